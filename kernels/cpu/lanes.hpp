@@ -1,0 +1,130 @@
+// The CPU's team: one thread, with one trajectory in each lane of a SIMD vector.
+#pragma once
+#include <utility>
+
+#include "../job.hpp"
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+namespace gpuamea::GPUAMEA_TARGET {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+template <class Vector>
+inline auto lane(const Vector& vector, int l) {
+  return vector[l];
+}
+
+template <class Vector, class Real>
+inline void set_lane(Vector& vector, int l, Real value) {
+  vector[l] = value;
+}
+
+template <class Mask>
+inline bool any(Mask mask) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi32_mask(__m512i(mask), __m512i(mask)) != 0;
+#elif defined(__AVX2__)
+  return _mm256_movemask_epi8(__m256i(mask)) != 0;
+#else
+  decltype(+mask[0]) merged = 0;
+  for (unsigned l = 0; l < sizeof(mask) / sizeof(mask[0]); ++l) merged |= mask[l];
+  return merged != 0;
+#endif
+}
+
+inline double square_root(double x) { return __builtin_sqrt(x); }
+inline float square_root(float x) { return __builtin_sqrtf(x); }
+inline double logarithm(double x) { return __builtin_log(x); }
+inline float logarithm(float x) { return __builtin_logf(x); }
+inline double exponential(double x) { return __builtin_exp(x); }
+inline float exponential(float x) { return __builtin_expf(x); }
+
+template <class Scalar>
+struct Lanes {
+  using Real = Scalar;
+  typedef Real Pack __attribute__((vector_size(kVectorBytes)));
+  using Mask = decltype(Pack{} < Pack{});
+  static constexpr int kWidth = kVectorBytes / sizeof(Real);
+
+  static constexpr int first() { return 0; }
+  static constexpr int stride() { return 1; }
+  static constexpr bool leader() { return true; }
+  static void sync() {}
+  template <class Value, int kCount>
+  static void sum(Value (&)[kCount]) {}
+
+  // Both copies move kWidth / 2 rows at a time; columns of the batch are padded to allow it.
+  template <class Number, class Amplitude>
+  static void load(const Number* const (&sources)[kWidth], int rows, Amplitude* into) {
+    for (int r = 0; r < rows; r += kWidth / 2) {
+      Pack block[kWidth];
+#pragma GCC unroll 16
+      for (int l = 0; l < kWidth; ++l) {
+        __builtin_prefetch(sources[l] + r + kPrefetchRows);
+        __builtin_memcpy(&block[l], sources[l] + r, sizeof(Pack));
+      }
+      transpose(block);
+#pragma GCC unroll 16
+      for (int k = 0; k < kWidth / 2; ++k) into[r + k] = {block[2 * k], block[2 * k + 1]};
+    }
+  }
+
+  template <class Number, class Amplitude>
+  static void store(const Amplitude* from, int rows, Number* const (&destinations)[kWidth],
+                    int count) {
+    for (int r = 0; r < rows; r += kWidth / 2) {
+      Pack block[kWidth];
+#pragma GCC unroll 16
+      for (int k = 0; k < kWidth / 2; ++k) {
+        block[2 * k] = from[r + k].re;
+        block[2 * k + 1] = from[r + k].im;
+      }
+      transpose(block);
+#pragma GCC unroll 16
+      for (int l = 0; l < kWidth; ++l) {
+        if (l >= count) continue;
+        __builtin_prefetch(destinations[l] + r + kPrefetchRows, 1);
+        __builtin_memcpy(destinations[l] + r, &block[l], sizeof(Pack));
+      }
+    }
+  }
+
+ private:
+  static constexpr int kPrefetchRows = 256 / sizeof(Real);
+
+  // Alternates the lanes of a and b, from lane kFrom on.
+  template <int kFrom, int... kLane>
+  static Pack interleave(Pack a, Pack b, std::integer_sequence<int, kLane...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, (kFrom + kLane / 2 + kLane % 2 * kWidth)...);
+#else
+    return __builtin_shuffle(a, b, Mask{(kFrom + kLane / 2 + kLane % 2 * kWidth)...});
+#endif
+  }
+
+  __attribute__((always_inline)) static void transpose(Pack (&block)[kWidth]) {
+    constexpr auto kLanes = std::make_integer_sequence<int, kWidth>{};
+#pragma GCC unroll 4
+    for (int round = 1; round < kWidth; round *= 2) {
+      Pack mixed[kWidth];
+#pragma GCC unroll 8
+      for (int k = 0; k < kWidth / 2; ++k) {
+        mixed[2 * k] = interleave<0>(block[k], block[k + kWidth / 2], kLanes);
+        mixed[2 * k + 1] = interleave<kWidth / 2>(block[k], block[k + kWidth / 2], kLanes);
+      }
+#pragma GCC unroll 16
+      for (int k = 0; k < kWidth; ++k) block[k] = mixed[k];
+    }
+  }
+};
+
+}  // namespace gpuamea::GPUAMEA_TARGET

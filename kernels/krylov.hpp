@@ -1,0 +1,155 @@
+// Time evolution inside the Krylov space, and the way back out of it.
+// Coefficients are kept without the factor exp(-i a_0 t), which all components share.
+#pragma once
+#include "arnoldi.hpp"
+
+namespace gpuamea::GPUAMEA_TARGET {
+
+template <class Pack>
+struct KrylovSpace {
+  Recurrence<Pack> recurrence;
+  Complex<Pack> gram[(kMaxKrylov + 1) * (kMaxKrylov + 1)];  // <u_i|u_j>
+  Complex<Pack> at_end[kMaxKrylov + 1];                     // coefficients where the step ends
+  Complex<Pack> at_sample[kMaxKrylov + 1];                  // and at a sampling time on the way
+  Complex<Pack> scratch[2][kMaxKrylov + 1];
+  Pack spread;  // bounds the norm of T - a_0
+
+  STAGE int vectors() const { return recurrence.products + 1; }
+
+  // Row i of (T - a_0) y.
+  STAGE Complex<Pack> generator(int i, const Complex<Pack>* y) const {
+    Complex<Pack> sum{};
+    if (i > 0) sum = y[i - 1] * recurrence.coupling[i];
+    add_product(sum, recurrence.diagonal[i] - recurrence.diagonal[0], y[i]);
+    const Complex<Pack> above = i + 1 < vectors() ? y[i + 1] : Complex<Pack>{};
+    sum.re += above.re * recurrence.coupling[i + 1];
+    sum.im += above.im * recurrence.coupling[i + 1];
+    return sum;
+  }
+};
+
+// Completes the space once the basis is built: its Gram matrix, and the bound on T.
+template <class Team>
+PASS void close_space(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& space) {
+  using Pack = typename Team::Pack;
+  const Team& team = tile.team;
+  const Recurrence<Pack>& recurrence = space.recurrence;
+  const int count = space.vectors(), chunk = tile.job.chunk_rows;
+  clear(team, space.gram, count * count);
+  for (int c = 0; c < tile.job.components; ++c) {
+    const int rows = tile.dimension(tile.sector_of(c));
+    for (int start = 0; start < rows; start += chunk) {
+      add_gram(team, tile.vector(0) + tile.offset(c) + start, tile.job.vector_stride, count,
+               smaller(chunk, rows - start), space.gram);
+    }
+  }
+  for (int i = team.first(); i < count; i += team.stride()) {
+    for (int j = i; j < count; ++j) {
+      const Complex<Pack> entry =
+          space.gram[i * count + j] * recurrence.scale[i] * recurrence.scale[j];
+      space.gram[j * count + i] = {entry.re, -entry.im};
+      space.gram[i * count + j] = entry;
+    }
+  }
+  if (team.leader()) {
+    Pack spread{};
+    for (int i = 0; i < count; ++i) {
+      const Complex<Pack> offset = recurrence.diagonal[i] - recurrence.diagonal[0];
+      const Pack row = magnitude(offset.re) + magnitude(offset.im) + recurrence.coupling[i] +
+                       recurrence.coupling[i + 1];
+      spread = recurrence.size >= typename Team::Real(i) ? larger(spread, row) : spread;
+    }
+    space.spread = spread;
+  }
+  team.sync();
+}
+
+// Puts y back to the start of the step, in the columns where `mask` is set.
+template <class Team>
+STAGE void rewind(const Team& team, const KrylovSpace<typename Team::Pack>& space,
+                  typename Team::Mask mask, Complex<typename Team::Pack>* y) {
+  using Pack = typename Team::Pack;
+  for (int i = team.first(); i < space.vectors(); i += team.stride()) {
+    y[i] = select(mask, Complex<Pack>{Pack{} + typename Team::Real(i == 0), Pack{}}, y[i]);
+  }
+  team.sync();
+}
+
+// y <- exp(-i (T - a_0) time) y, by Taylor series over pieces short enough to lose no digits.
+template <class Team>
+PASS void propagate(const Team& team, KrylovSpace<typename Team::Pack>& space,
+                    typename Team::Pack time, Complex<typename Team::Pack>* y) {
+  using Pack = typename Team::Pack;
+  using Real = typename Team::Real;
+  constexpr Real kNegligible = sizeof(Real) == 8 ? 1e-11 : 1e-7;
+  const Pack angle = magnitude(time) * space.spread;
+  const Pack pieces = by_lane<Team>([&](int l) { return int(lane(angle, l) / 3) + 1; });
+  for (int piece = 0; any(pieces > Real(piece)); ++piece) {
+    const Pack length = pieces > Real(piece) ? time / pieces : Pack{};
+    for (int i = team.first(); i < space.vectors(); i += team.stride()) space.scratch[0][i] = y[i];
+    team.sync();
+    Pack bound = magnitude(length) * space.spread;  // of the next term
+    for (int order = 1; any(bound > kNegligible); ++order) {
+      const Pack factor = bound > kNegligible ? length * (Real(1) / order) : Pack{};
+      for (int i = team.first(); i < space.vectors(); i += team.stride()) {
+        const Complex<Pack> product = space.generator(i, space.scratch[(order - 1) & 1]);
+        const Complex<Pack> term{product.im * factor, -product.re * factor};
+        space.scratch[order & 1][i] = term;
+        y[i] = y[i] + term;
+      }
+      team.sync();
+      bound *= magnitude(factor) * space.spread * (Real(order) / (order + 1));
+    }
+  }
+}
+
+template <class Pack>
+struct Norm {
+  Pack square, slope;  // y† G y and its time derivative
+};
+
+template <class Team>
+STAGE Norm<typename Team::Pack> norm_of(const Team& team,
+                                        const KrylovSpace<typename Team::Pack>& space,
+                                        const Complex<typename Team::Pack>* y) {
+  using Pack = typename Team::Pack;
+  const int count = space.vectors();
+  Complex<Pack> totals[2] = {};
+  for (int i = team.first(); i < count; i += team.stride()) {
+    Complex<Pack> dual{};
+    for (int j = 0; j < count; ++j) add_product(dual, space.gram[i * count + j], y[j]);
+    add_overlap(totals[0], dual, y[i]);
+    add_overlap(totals[1], dual, space.generator(i, y));
+  }
+  team.sum(totals);
+  return {totals[0].re, totals[1].im + totals[1].im};
+}
+
+// Writes the normalised state with coefficients y. `into` may be vector 0.
+template <class Team>
+PASS void form_state(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& space,
+                     const Complex<typename Team::Pack>* y, Complex<typename Team::Pack>* into) {
+  using Pack = typename Team::Pack;
+  const Team& team = tile.team;
+  const int count = space.vectors();
+  const Pack normalisation = inverse_root<Team>(norm_of(team, space, y).square);
+  Complex<Pack>* factors = space.scratch[0];
+  for (int j = team.first(); j < count; j += team.stride()) {
+    factors[j] = y[j] * (space.recurrence.scale[j] * normalisation);
+  }
+  team.sync();
+  const i64 stride = tile.job.vector_stride;
+  for (int c = 0; c < tile.job.components; ++c) {
+    const Complex<Pack>* basis = tile.vector(0) + tile.offset(c);
+    Complex<Pack>* state = into + tile.offset(c);
+    const int rows = tile.dimension(tile.sector_of(c));
+    for (int r = team.first(); r < rows; r += team.stride()) {
+      Complex<Pack> amplitude{};
+      for (int j = 0; j < count; ++j) add_product(amplitude, factors[j], basis[j * stride + r]);
+      state[r] = amplitude;
+    }
+  }
+  team.sync();
+}
+
+}  // namespace gpuamea::GPUAMEA_TARGET

@@ -1,0 +1,107 @@
+// One step of a tile: every column goes on to its jump, its horizon, or the end of its Krylov
+// space.
+#pragma once
+#include "jump.hpp"
+#include "measure.hpp"
+#include "prepare.hpp"
+#include "search.hpp"
+
+namespace gpuamea::GPUAMEA_TARGET {
+
+template <class Pack>
+struct StepMemory {
+  KrylovSpace<Pack> space;
+  Pack channel_weights[kMaxChannels];
+};
+
+// Measures a multi-state at every sampling time that the step passed, from the same Krylov space.
+template <class Team>
+STAGE void sample_in_passing(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& space,
+                             Trajectory (&columns)[Team::kWidth]) {
+  using Pack = typename Team::Pack;
+  const Job& job = tile.job;
+  Pack reached{};
+  rewind(tile.team, space, reached == reached, space.at_sample);
+  while (true) {
+    const Pack elapsed = by_lane<Team>([&](int l) {
+      const Trajectory& column = columns[l];
+      if (l >= tile.count || !sample_due(job, column.next_sample, column.time)) return -1.0;
+      const double start = trajectory(job, tile.members[l]).time;
+      return larger(column.next_sample * job.sample_step - start, 0.0);
+    });
+    const typename Team::Mask due = elapsed >= 0;
+    if (!any(due)) return;
+    propagate(tile.team, space, due ? elapsed - reached : Pack{}, space.at_sample);
+    reached = due ? elapsed : reached;
+    form_state(tile, space, space.at_sample, tile.spare());
+    measure_correlations(tile, due, tile.spare(), columns);
+    for (int l = 0; l < tile.count; ++l) columns[l].next_sample += lane(due, l) ? 1 : 0;
+  }
+}
+
+// weight |psi| |phi| bounds all that a realisation can still add. Below the cutoff it goes on with
+// probability p at weight 1/p; with no signal left it ends, and counts as zero from then on.
+template <class Team>
+STAGE void play_roulette(const Tile<Team>& tile, const Complex<typename Team::Pack>* state,
+                         Trajectory (&columns)[Team::kWidth]) {
+  using Pack = typename Team::Pack;
+  Pack main{}, others{};
+  for (int c = 0; c < tile.job.components; ++c) {
+    const Pack square =
+        squared_norm(tile.team, state + tile.offset(c), tile.dimension(tile.sector_of(c)));
+    (c == 0 ? main : others) += square;
+  }
+  for (int l = 0; l < tile.count; ++l) {
+    Trajectory& column = columns[l];
+    const double signal = column.weight * square_root(double(lane(main, l)) * lane(others, l));
+    if (signal == 0) column.weight = 0;
+    if (signal == 0 || signal >= tile.job.roulette_cutoff) continue;
+    const double survival = signal / (2 * tile.job.roulette_cutoff);
+    const bool survives = draw(tile.job, tile.members[l], column.draws).first < survival;
+    column.weight = survives ? column.weight / survival : 0;
+  }
+}
+
+// Everything that follows the Arnoldi process.
+template <class Team>
+STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& memory) {
+  using Pack = typename Team::Pack;
+  const Job& job = tile.job;
+  KrylovSpace<Pack>& space = memory.space;
+  Trajectory columns[Team::kWidth];
+  tile.read(columns);
+  close_space(tile, space);
+
+  const Pack left =
+      by_lane<Team>([&](int l) { return horizon(job, columns[l]) - columns[l].time; });
+  const Pack threshold = by_lane<Team>([&](int l) { return columns[l].jump_threshold; });
+  const StepEnd<Team> end =
+      search_jump(tile.team, space, threshold, trusted_time<Team>(job, space, left));
+  for (int l = 0; l < tile.count; ++l) {
+    Trajectory& column = columns[l];
+    const double stop = horizon(job, column), time = column.time + lane(end.time, l);
+    column.time = lane(end.time, l) >= lane(left, l) ? stop : smaller(time, stop);
+    column.jump_threshold -= lane(end.decay, l);
+  }
+  if (job.components > 1) sample_in_passing(tile, space, columns);
+
+  Complex<Pack>* state = tile.vector(0);
+  form_state(tile, space, space.at_end, state);
+  if (job.components > 1) play_roulette(tile, state, columns);
+  if (any(end.jumps)) {
+    jump(tile, end.jumps, memory.channel_weights, state, tile.vector(1), columns);
+    state = tile.vector(1);
+  }
+  tile.store(state, columns);
+  tile.write(columns);
+}
+
+template <class Team>
+STAGE void step_tile(const Tile<Team>& tile, StepMemory<typename Team::Pack>& memory) {
+  auto& recurrence = memory.space.recurrence;
+  begin_arnoldi(tile, recurrence);
+  while (wants_more(tile.job, recurrence)) extend_arnoldi<false>(tile, recurrence);
+  finish_step(tile, memory);
+}
+
+}  // namespace gpuamea::GPUAMEA_TARGET

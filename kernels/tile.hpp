@@ -1,0 +1,133 @@
+// A tile: trajectories of one sector that a team works on together, and its view of the operators.
+//
+// A team provides
+//   Real, Pack, Mask, kWidth   the precision, and one value or flag per trajectory of the tile
+//   first(), stride()          which rows this member takes
+//   leader(), sync()           who writes shared scalars, and the barrier
+//   sum(values)                totals over all members, in a fixed order; also a barrier
+//   load(), store()            copies between columns of the batch and a vector of packs
+#pragma once
+#include "numbers.hpp"
+
+namespace gpuamea::GPUAMEA_TARGET {
+
+// The rows of one operator that lead into one sector.
+template <class Real>
+struct SparseRows {
+  const i64* __restrict__ row_start;
+  const i32* __restrict__ columns;
+  const u16* __restrict__ codes;
+  const Complex<Real>* __restrict__ values;
+  int rows;
+
+  template <class Pack>
+  STAGE Complex<Pack> times(int row, const Complex<Pack>* vector) const {
+    // Two sums, so that the four multiply-adds of an entry do not wait for each other.
+    Complex<Pack> direct{}, crossed{};
+    const i64 end = row_start[row + 1];
+    for (i64 entry = row_start[row]; entry < end; ++entry) {
+      const Complex<Real> value = values[codes[entry]];
+      const Complex<Pack> amplitude = vector[columns[entry]];
+      direct.re += value.re * amplitude.re;
+      direct.im += value.re * amplitude.im;
+      crossed.re += value.im * amplitude.im;
+      crossed.im += value.im * amplitude.re;
+    }
+    return {direct.re - crossed.re, direct.im + crossed.im};
+  }
+};
+
+template <class Team>
+struct Tile {
+  using Real = typename Team::Real;
+  using Amplitude = Complex<typename Team::Pack>;
+
+  const Job& job;
+  Team team;
+  Amplitude* workspace;
+  i64 members[Team::kWidth];  // lanes past `count` repeat a member, and write nothing
+  int count;
+  int sector;
+
+  // The workspace holds the Krylov basis, a spare vector, a chunk of probes and their sums.
+  STAGE Amplitude* vector(int k) const { return workspace + k * job.vector_stride; }
+  STAGE Amplitude* spare() const { return vector(job.krylov_size + 1); }
+  STAGE Amplitude* probes() const { return vector(job.krylov_size + 2); }
+  STAGE Amplitude* sums() const { return probes() + job.most_probes * (job.chunk_rows + 1); }
+
+  STAGE i64 offset(int component) const { return component * job.component_rows; }
+
+  STAGE int sector_of(int component, int base) const {
+    return base < 0 ? -1 : job.component_sector[base * job.components + component];
+  }
+  STAGE int sector_of(int component) const { return sector_of(component, sector); }
+
+  STAGE int dimension(int of) const {
+    return of < 0 ? 0 : int(job.sector_start[of + 1] - job.sector_start[of]);
+  }
+
+  STAGE int target(int op, int source) const {
+    return source < 0 ? -1 : job.target_sector[op * job.sectors + source];
+  }
+
+  // Operator `op` applied to sector `source`; it has no rows where the result is zero.
+  STAGE SparseRows<Real> rows_of(int op, int source) const {
+    const int into = target(op, source);
+    const i64 first = job.pattern[op] * (job.sector_start[job.sectors] + 1) +
+                      (into < 0 ? 0 : job.sector_start[into]);
+    return {job.row_start + first, job.columns, job.codes,
+            static_cast<const Complex<Real>*>(job.values) + job.value_start[op], dimension(into)};
+  }
+
+  // Copies one component of every member out of a matrix with `components` of them per column.
+  PASS void load(const cplx* matrix, i64 components, int component, Amplitude* into) const {
+    const Complex<Real>* sources[Team::kWidth];
+    for (int l = 0; l < Team::kWidth; ++l) {
+      sources[l] = static_cast<const Complex<Real>*>(matrix) +
+                   (members[l] * components + component) * job.component_rows;
+    }
+    team.load(sources, dimension(sector_of(component)), into + offset(component));
+  }
+
+  STAGE void load(Amplitude* into) const {
+    for (int c = 0; c < job.components; ++c) load(job.states, job.components, c, into);
+    team.sync();
+  }
+
+  // Copies `from` back into the batch; the members may by now be in different sectors.
+  PASS void store(const Amplitude* from, const Trajectory (&columns)[Team::kWidth]) const {
+    for (int c = 0; c < job.components; ++c) {
+      Complex<Real>* destinations[Team::kWidth];
+      int rows = 0;
+      for (int l = 0; l < count; ++l) {
+        destinations[l] = static_cast<Complex<Real>*>(job.states) +
+                          (members[l] * job.components + c) * job.component_rows;
+        rows = larger(rows, dimension(sector_of(c, columns[l].sector)));
+      }
+      team.store(from + offset(c), rows, destinations, count);
+    }
+  }
+
+  STAGE void read(Trajectory (&columns)[Team::kWidth]) const {
+    for (int l = 0; l < Team::kWidth; ++l) columns[l] = trajectory(job, members[l]);
+  }
+
+  STAGE void write(const Trajectory (&columns)[Team::kWidth]) const {
+    team.sync();
+    if (team.leader()) {
+      for (int l = 0; l < count; ++l) trajectory(job, members[l]) = columns[l];
+    }
+    team.sync();
+  }
+};
+
+template <class Team>
+STAGE typename Team::Pack squared_norm(const Team& team, const Complex<typename Team::Pack>* vector,
+                                       int rows) {
+  typename Team::Pack total[1] = {};
+  for (int r = team.first(); r < rows; r += team.stride()) add_square(total[0], vector[r]);
+  team.sum(total);
+  return total[0];
+}
+
+}  // namespace gpuamea::GPUAMEA_TARGET
