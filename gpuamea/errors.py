@@ -1,0 +1,42 @@
+"""The errors that users are meant to see, and the checks of single numbers that raise them."""
+
+import math
+from numbers import Integral, Real
+
+
+class GpuameaError(Exception):
+    """A run cannot start or go on. The message names the cause and the remedy."""
+
+
+class InputError(GpuameaError, ValueError):
+    """A parameter or a file is at fault."""
+
+
+def finite(name: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, but is {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: float) -> float:
+    if finite(name, value) <= 0:
+        raise InputError(f"{name} must be positive, but is {value:g}")
+    return float(value)
+
+
+def non_negative(name: str, value: float) -> float:
+    if finite(name, value) < 0:
+        raise InputError(f"{name} must not be negative, but is {value:g}")
+    return float(value)
+
+
+def whole(name: str, value: int, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= value <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most}, but is {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: str, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, but is {value!r}")
+    return value

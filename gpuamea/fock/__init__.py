@@ -1,0 +1,1 @@
+"""Sectors of the conserved charges, and sparse operators on them."""

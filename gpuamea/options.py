@@ -1,0 +1,63 @@
+"""How to sample: everything about a run that is not physics."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpuamea.errors import non_negative, one_of, positive, whole
+from gpuamea.limits import MAX_THREADS, MAX_TRAJECTORIES
+
+DEVICES = ("auto", "cpu", "cuda")
+PRECISIONS = ("double", "single")
+MATVECS = ("auto", "cupy", "fused")
+METHODS = ("trajectories", "exact")
+OPTIMIZERS = ("lm", "adam", "tempering")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """A run ends when the largest standard error of its main result is below `tolerance` (by default
+    1e-3, and 1% of the peak for a spectrum), or after `time_limit` seconds of sampling.
+
+    `trajectories` is the size of the batch over all ranks of `communicator`, an mpi4py communicator.
+    `output` names an HDF5 file for the result and for a checkpoint every `checkpoint_every` seconds;
+    `force` lets it replace an existing file. `progress` is called with a text and a fraction.
+    """
+
+    tolerance: float | None = None
+    time_limit: float | None = None
+    trajectories: int | None = None
+    seed: int | None = None
+    threads: int | None = None
+    device: str = "auto"
+    precision: str = "double"
+    matvec: str = "auto"
+    control_variates: bool = True
+    roulette: bool = True
+    output: str | Path | None = None
+    force: bool = False
+    checkpoint_every: float = 300.0
+    communicator: Any = None
+    progress: Callable[[str, float], None] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("tolerance", "time_limit"):
+            if getattr(self, name) is not None:
+                positive(name, getattr(self, name))
+        for name, least, most in (
+            ("trajectories", 1, MAX_TRAJECTORIES),
+            ("seed", 0, 2**64 - 1),
+            ("threads", 1, MAX_THREADS),
+        ):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
+        non_negative("checkpoint_every", self.checkpoint_every)
+        one_of("device", self.device, DEVICES)
+        one_of("precision", self.precision, PRECISIONS)
+        one_of("matvec", self.matvec, MATVECS)
+
+    def _settings(self) -> dict[str, Any]:
+        """What a file keeps, so that a resumed run goes on in the same way."""
+        local = ("threads", "output", "force", "communicator", "progress")
+        return {name: value for name, value in vars(self).items() if name not in local}
