@@ -1,0 +1,1 @@
+"""From a lead to a few damped bath sites."""

@@ -1,0 +1,75 @@
+"""The auxiliary bath, and the choices that a fit leaves to the user."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.errors import non_negative, one_of, positive
+from gpuamea.options import OPTIMIZERS
+from gpuamea.trees import stored
+
+
+@stored("bath")
+@dataclass(frozen=True, eq=False)
+class AuxiliaryBath:
+    """Δ^R = v†(ω − M)⁻¹v with M = E − i(Γ1 + Γ2); `energy` is E and `coupling` is v.
+
+    `chi` is its distance from the lead that it was fitted to, without any frequency weight.
+    """
+
+    bath_sites: int
+    chi: float
+    energy: Array
+    coupling: Array
+    gamma1: Array
+    gamma2: Array
+
+    def hybridization(self, omega: Array) -> tuple[Array, Array]:
+        """Δ^R(ω) and Δ^K(ω)."""
+        shifted = np.asarray(omega)[:, None, None] * np.eye(self.bath_sites) - self._matrix().T
+        u = np.linalg.solve(shifted, self.coupling.conj())
+        keldysh = 2 * np.sum(u @ (self.gamma2 - self.gamma1) * u.conj(), axis=1).real
+        return u @ self.coupling, 1j * keldysh
+
+    def poles(self) -> Array:
+        return np.linalg.eigvals(self._matrix())
+
+    def mirrored(self) -> "AuxiliaryBath":
+        """The particle-hole image, which fits the lead with ω and μ reversed."""
+        return AuxiliaryBath(
+            self.bath_sites,
+            self.chi,
+            -self.energy.conj(),
+            self.coupling.conj(),
+            self.gamma2.conj(),
+            self.gamma1.conj(),
+        )
+
+    def _matrix(self) -> Array:
+        return np.asarray(self.energy - 1j * (self.gamma1 + self.gamma2))
+
+
+@stored("fit_options")
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The fit minimises ln ∫ dω W(ω) [(δ Im Δ^R)² + (δ Im Δ^K)²] + rate_penalty tr(Γ1 + Γ2)/D,
+
+    where D is the half-width of the band. W is 1, except that it is zero for |ω| > `window`,
+    `outside_weight` outside the band, and rises to `fermi_weight` within about `fermi_width` of the
+    Fermi edges (by default a tenth of D).
+    """
+
+    optimizer: str = "lm"
+    window: float | None = None
+    outside_weight: float = 1.0
+    fermi_weight: float = 1.0
+    fermi_width: float | None = None
+    rate_penalty: float = 0.05
+
+    def __post_init__(self) -> None:
+        one_of("optimizer", self.optimizer, OPTIMIZERS)
+        for name in ("window", "outside_weight", "fermi_weight", "fermi_width"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, positive(name, getattr(self, name)))
+        object.__setattr__(self, "rate_penalty", non_negative("rate_penalty", self.rate_penalty))

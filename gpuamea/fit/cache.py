@@ -1,0 +1,69 @@
+"""Ladders of fits on disk. A cache that is damaged or cannot be written costs only time."""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+from dataclasses import fields
+from functools import cache
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from gpuamea.fit.bath import AuxiliaryBath, FitOptions
+from gpuamea.fit.growth import fit_ladder
+from gpuamea.leads.lead import Lead
+from gpuamea.trees import fingerprint
+
+_FIELDS = [field.name for field in fields(AuxiliaryBath)]
+
+
+def cached_ladder(lead: Lead, options: FitOptions, bath_sites: int) -> tuple[AuxiliaryBath, ...]:
+    """The fits with 1 to `bath_sites` sites."""
+    key = fingerprint((lead, options, _code(), np.__version__))
+    ladder = _read(key)[:bath_sites]
+    if len(ladder) < bath_sites:
+        ladder = tuple(islice(fit_ladder(lead, options), bath_sites))
+        with contextlib.suppress(OSError, RuntimeError):
+            _write(key, ladder)
+    return ladder
+
+
+def cache_folder() -> Path:
+    if own := os.environ.get("GPUAMEA_CACHE"):
+        return Path(own)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gpuamea"
+
+
+@cache
+def _code() -> str:
+    """The source of the fit and the leads, so that a change to either makes new entries."""
+    package = Path(__file__).parent.parent
+    files = sorted([*package.glob("fit/*.py"), *package.glob("leads/*.py")])
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _read(key: str) -> tuple[AuxiliaryBath, ...]:
+    try:
+        with (cache_folder() / f"{key}.npz").open("rb") as file, np.load(file) as entry:
+            ladder = tuple(
+                AuxiliaryBath(
+                    n + 1, float(entry[f"chi{n}"]), *(entry[f"{name}{n}"] for name in _FIELDS[2:])
+                )
+                for n in range(len(entry.files) // len(_FIELDS))
+            )
+            return ladder if str(entry["checksum"]) == fingerprint((key, ladder)) else ()
+    except Exception:  # a damaged archive can raise nearly anything
+        return ()
+
+
+def _write(key: str, ladder: tuple[AuxiliaryBath, ...]) -> None:
+    arrays = {
+        f"{name}{n}": getattr(bath, name) for n, bath in enumerate(ladder) for name in _FIELDS
+    }
+    cache_folder().mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
+        partial = Path(scratch) / "ladder.npz"
+        np.savez(partial, checksum=fingerprint((key, ladder)), **arrays)
+        partial.replace(cache_folder() / f"{key}.npz")

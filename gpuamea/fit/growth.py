@@ -1,0 +1,151 @@
+"""The ladder of fits: one site more at a time, from several starts, and more rank while it pays."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gpuamea.arrays import Array, adjoint
+from gpuamea.fit.bath import AuxiliaryBath, FitOptions
+from gpuamea.fit.cost import Cost, Target
+from gpuamea.fit.model import Model
+from gpuamea.fit.optimizers import BY_NAME
+from gpuamea.leads.lead import Lead
+
+_SURVIVORS = (12, 6, 4, 3, 2, 2, 1, 1, 1, 1, 1, 1)  # starts that enter each round
+_RANK_GAIN = 0.25  # in ln χ², which a higher rank must bring: it doubles the jump operators
+_PARENTS = 2
+_SYMMETRY_PRICE = 0.3  # in ln χ², the most that is paid to keep particle-hole symmetry
+
+
+def fit_ladder(lead: Lead, options: FitOptions) -> Iterator[AuxiliaryBath]:
+    """The fits with 1, 2, 3, ... sites. They depend on nothing but the arguments."""
+    target = Target(lead, options)
+    model, parents = Model(0, 1), np.zeros((1, 0))
+    while True:
+        random = np.random.default_rng(model.sites)
+        model, starts = _with_new_site(target, model, parents, random)
+        parents, value = _descend(target, model, starts, random, _SURVIVORS)
+        while model.rank < (model.sites - 1) // 2:
+            wider, starts = _with_new_rank(model, parents[0], random)
+            trial, lower = _descend(target, wider, starts, random, (1, 1))
+            if lower > value - _RANK_GAIN / 2:
+                break
+            trial, lower = _descend(target, wider, trial, random, (1,) * 6)
+            if lower > value - _RANK_GAIN:
+                break
+            model, parents, value = wider, trial, lower
+        yield _bath(target, model, _keep_symmetry(target, model, parents, value))
+
+
+def refit(lead: Lead, options: FitOptions, start: AuxiliaryBath) -> AuxiliaryBath:
+    """The nearest minimum to an earlier bath, as a self-consistency loop wants it."""
+    target = Target(lead, options)
+    levels, modes = np.linalg.eigh(start.energy)
+    modes = modes * np.exp(1j * np.angle(adjoint(modes) @ start.coupling))
+    rates, vectors = np.linalg.eigh(adjoint(modes) @ np.array([start.gamma1, start.gamma2]) @ modes)
+    model = Model(start.bath_sites, max(1, int(np.sum(rates > 1e-9 * rates.max(), axis=1).max())))
+    factors = (vectors * np.sqrt(np.maximum(rates, 0) / target.width)[:, None])[..., -model.rank :]
+    couplings = (adjoint(modes) @ start.coupling).real / np.sqrt(target.width * target.height)
+    parameters = model.join(target.reduced(levels), couplings, np.hstack(list(factors)))
+    best, value = _descend(target, model, parameters[None], np.random.default_rng(0), (1,) * 12)
+    return _bath(target, model, _keep_symmetry(target, model, best, value))
+
+
+def _descend(
+    target: Target,
+    model: Model,
+    stack: Array,
+    random: np.random.Generator,
+    survivors: tuple[int, ...],
+) -> tuple[Array, float]:
+    """The best distinct minima found, best first, and the lowest cost. Each round has a new grid,
+    on which a spike that hid between the points of the last one shows its true cost."""
+    optimizer = BY_NAME[target.options.optimizer]
+    cost = Cost.around(target, model, stack)
+    values, runners_up = cost.value(stack), stack[:0]
+    for index, count in enumerate(survivors):
+        if index > 0 and count < len(stack):
+            stack, values, runners_up = stack[:count], values[:count], stack[count:]
+            cost = Cost.around(target, model, stack)
+        with np.errstate(all="ignore"):
+            moved = optimizer(cost, stack, index / len(survivors), random)
+        cost = Cost.around(target, model, moved)
+        new, lowest = cost.value(moved), values.min()
+        stack, values = np.where((new < values)[:, None], moved, stack), np.minimum(new, values)
+        if np.any(new > values):
+            cost = Cost.around(target, model, np.concatenate([stack, moved]))
+        order = np.argsort(values, kind="stable")
+        distinct = order[np.diff(values[order], prepend=-np.inf) > 1e-4]
+        stack, values = stack[distinct], values[distinct]
+        if len(stack) == 1 and 0 <= lowest - values[0] < 5e-4 and np.all(new <= values[0] + 1e-3):
+            break
+    return np.concatenate([stack, runners_up])[:_PARENTS], float(values[0])
+
+
+def _keep_symmetry(target: Target, model: Model, minima: Array, value: float) -> Array:
+    """The best of the minima; for a particle-hole symmetric lead, made exactly symmetric too.
+    Otherwise a current would flow without bias."""
+    if not target.is_symmetric():
+        return np.asarray(minima[0])
+    stack = np.array([model.symmetrised(parameters) for parameters in minima])
+    for _ in range(3):
+        moved, _ = _descend(target, model, stack, np.random.default_rng(0), (len(stack),))
+        stack = np.array([model.symmetrised(parameters) for parameters in moved])
+        values = Cost.around(target, model, stack).value(stack)
+        if values.min() < value + 1e-2:
+            break
+    affordable = values.min() < value + _SYMMETRY_PRICE or model.sites == 1
+    return np.asarray(stack[values.argmin()] if affordable else minima[0])
+
+
+def _with_new_site(
+    target: Target, model: Model, parents: Array, random: np.random.Generator
+) -> tuple[Model, Array]:
+    """Starts with a weakly coupled level at a Fermi edge, at a band edge, or anywhere."""
+    larger = Model(model.sites + 1, model.rank)
+    edges = np.clip(target.fermi_edges.real, -1, 1)
+    starts = []
+    for index in range(_SURVIVORS[0]):
+        levels, couplings, factors = model.split(parents[index // 8 % len(parents)])
+        edge = edges[index // 2 % len(edges)]
+        level = (edge, -1.0, 1.0, edge, random.uniform(-1, 1))[index % 8 % 5]
+        width = 0.5 / larger.sites * np.exp(random.normal() / 2)
+        if level == edge and model.sites:
+            poles = np.linalg.eigvals(model.matrix(parents[0]))
+            width = min(width, np.abs(poles - edge).min() / 2)
+        row = random.normal(size=(2 * model.rank, 2)) @ [1, 1j]
+        row *= np.sqrt(width) / np.linalg.norm(row)
+        coupling = np.sqrt(width) * (0.3 if model.sites else 1)
+        level += width * random.normal() / 2
+        starts.append(
+            larger.join(
+                np.append(levels, level), np.append(couplings, coupling), np.vstack([factors, row])
+            )
+        )
+    return larger, np.array(starts)
+
+
+def _with_new_rank(
+    model: Model, parameters: Array, random: np.random.Generator
+) -> tuple[Model, Array]:
+    levels, couplings, factors = model.split(parameters)
+    sizes = 0.1 * np.linalg.norm(factors, axis=1, keepdims=True)
+    columns = sizes * (random.normal(size=(model.sites, 2, 2)) @ [1, 1j])
+    wider = Model(model.sites, model.rank + 1)
+    factors = np.insert(factors, [model.rank, 2 * model.rank], columns, axis=1)
+    return wider, wider.join(levels, couplings, factors)[None]
+
+
+def _bath(target: Target, model: Model, parameters: Array) -> AuxiliaryBath:
+    levels, couplings, factors = model.split(parameters)
+    loss, gain = (target.width * part @ adjoint(part) for part in np.hsplit(factors, 2))
+    bath = AuxiliaryBath(
+        bath_sites=model.sites,
+        chi=np.nan,
+        energy=np.diag(target.centre + target.width * levels) + 0j,
+        coupling=couplings * np.sqrt(target.width * target.height) + 0j,
+        gamma1=(loss + adjoint(loss)) / 2,
+        gamma2=(gain + adjoint(gain)) / 2,
+    )
+    return replace(bath, chi=target.chi(bath))

@@ -1,0 +1,1 @@
+"""Physical reservoirs, as Δ^R(ω) and Δ^K(ω)."""

@@ -1,0 +1,81 @@
+"""The built-in bands. They stay where they are when μ moves."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.errors import InputError, finite, non_negative, positive
+from gpuamea.leads.lead import Lead, fermi, graded_breakpoints
+from gpuamea.limits import MAX_ENERGY
+from gpuamea.trees import stored
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ThermalBand(Lead):
+    gamma: float = 1.0
+    half_width: float = 2.0
+    mu: float = 0.0
+    temperature: float = 0.025
+
+    def __post_init__(self) -> None:
+        checks = {"gamma": positive, "half_width": positive, "mu": finite}
+        for field in fields(self):
+            value = checks.get(field.name, non_negative)(field.name, getattr(self, field.name))
+            if abs(value) > MAX_ENERGY or (
+                field.name in ("gamma", "half_width") and value < 1 / MAX_ENERGY
+            ):
+                raise InputError(
+                    f"{field.name} is {value:g}, beyond the limit of {MAX_ENERGY:g} or its inverse"
+                )
+            object.__setattr__(self, field.name, value + 0.0)
+
+    @abstractmethod
+    def _shape(self, omega: Array) -> Array: ...
+
+    def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
+        retarded = -self.gamma * self._shape(omega)
+        return retarded, 2 * (1 - 2 * fermi(omega - self.mu, self.temperature)) * retarded
+
+    def band(self) -> tuple[float, float]:
+        return -self.half_width, self.half_width
+
+    def fermi_edges(self) -> Array:
+        return np.array([self.mu - 1j * np.pi * self.temperature])
+
+    def _breakpoints(self, edge_width: float) -> Array:
+        ends = np.array(self.band())
+        features = np.append(ends - 1j * np.pi * edge_width, self.fermi_edges())
+        return graded_breakpoints(ends + np.array([-30, 30]) * edge_width, features)
+
+
+@stored("semicircle")
+@dataclass(frozen=True, kw_only=True)
+class Semicircle(_ThermalBand):
+    """Γ(ω) = −Im Δ^R = gamma √(1 − ω²/half_width²). The defaults are a chain with hopping 1."""
+
+    def _shape(self, omega: Array) -> Array:
+        return np.sqrt(np.maximum(1 - (omega / self.half_width) ** 2, 0))
+
+    def breakpoints(self) -> Array:
+        return self._breakpoints(0.0)
+
+    def retarded(self, omega: Array) -> Array:
+        x = omega / self.half_width + 0j
+        return np.asarray(self.gamma * (x - np.sqrt(x - 1) * np.sqrt(x + 1)))
+
+
+@stored("flat_band")
+@dataclass(frozen=True, kw_only=True)
+class FlatBand(_ThermalBand):
+    """Γ(ω) = gamma f(ω − half_width) f(−ω − half_width), with f(x) = 1/(1 + exp(x/edge_width))."""
+
+    edge_width: float = 0.0
+
+    def _shape(self, omega: Array) -> Array:
+        upper, lower = (fermi(sign * omega - self.half_width, self.edge_width) for sign in (1, -1))
+        return np.asarray(upper * lower)
+
+    def breakpoints(self) -> Array:
+        return self._breakpoints(self.edge_width)

@@ -1,0 +1,1 @@
+"""An impurity and its baths as a Lindblad system, with its observables."""

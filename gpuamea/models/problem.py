@@ -1,0 +1,120 @@
+"""An impurity between leads, and what is asked about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpuamea.arrays import Array, finite_array
+from gpuamea.errors import InputError, positive, whole
+from gpuamea.fit.bath import AuxiliaryBath, FitOptions
+from gpuamea.leads.lead import Lead, LeadSum
+from gpuamea.limits import MAX_FREQUENCIES, MAX_MODES
+from gpuamea.models.anderson import Anderson
+from gpuamea.models.irlm import Irlm
+from gpuamea.system import LindbladSystem
+from gpuamea.trees import stored
+
+
+@stored("spectrum_options")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpectrumOptions:
+    """The frequencies `omega`, the time window `t_max` and its step `dt` are chosen from the system
+    where they are None. `predict_tail` continues G(t) beyond the window by linear prediction.
+    `current_check` measures the IRLM's contact too when a current flows, which takes 5/3 as long."""
+
+    omega: Array | Sequence[float] | None = None
+    t_max: float | None = None
+    dt: float | None = None
+    predict_tail: bool = False
+    current_check: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("t_max", "dt"):
+            if getattr(self, name) is not None:
+                positive(name, getattr(self, name))
+        if self.omega is not None:
+            omega = finite_array("omega", self.omega, float)
+            if omega.ndim != 1 or not 1 <= len(omega) <= MAX_FREQUENCIES:
+                raise InputError(
+                    f"omega must list 1 to {MAX_FREQUENCIES} frequencies, but has shape {omega.shape}"
+                )
+            object.__setattr__(self, "omega", omega)
+
+
+@stored("problem")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """The IRLM takes a left and a right lead; the Anderson impurity takes any number, and fits their
+    sum. Several `bath_sites` are solved in turn and extrapolated to χ = 0. With `start`, the baths of
+    an earlier result, the fit only adjusts those."""
+
+    model: Anderson | Irlm
+    leads: Sequence[Lead]
+    bath_sites: int | Sequence[int] = 4
+    fit: FitOptions = field(default_factory=FitOptions)
+    spectrum: SpectrumOptions | None = None
+    start: Sequence[AuxiliaryBath] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Anderson | Irlm):
+            raise InputError(f"model must be an Anderson or an Irlm, but is {self.model!r}")
+        leads = LeadSum((self.leads,) if isinstance(self.leads, Lead) else tuple(self.leads)).leads
+        if isinstance(self.model, Irlm) and len(leads) != 2:
+            raise InputError(f"the IRLM needs two leads, left and right, but has {len(leads)}")
+        most = (MAX_MODES - (3 if isinstance(self.model, Irlm) else 2)) // 2
+        listed = np.ravel(np.array(self.bath_sites, object)).tolist() or [None]
+        sizes = sorted(
+            {
+                whole(
+                    "bath_sites (more would not fit in memory)"
+                    if isinstance(n, int) and n > most
+                    else "bath_sites",
+                    n,
+                    1,
+                    most,
+                )
+                for n in listed
+            }
+        )
+        for name, value in (
+            ("leads", leads),
+            ("bath_sites", tuple(sizes)),
+            ("start", tuple(self.start)),
+        ):
+            object.__setattr__(self, name, value)
+        if self.start and [(bath.bath_sites,) for bath in self.start] != [self.bath_sites] * len(
+            fitted_leads(self)
+        ):
+            raise InputError(
+                f"start must hold {len(fitted_leads(self))} bath(s), each with the one size in bath_sites"
+            )
+
+
+def bath_sizes(problem: Problem) -> list[int]:
+    return list(map(int, np.ravel(problem.bath_sites)))
+
+
+def fitted_leads(problem: Problem) -> tuple[Lead, ...]:
+    return (
+        tuple(problem.leads)
+        if isinstance(problem.model, Irlm)
+        else (LeadSum(tuple(problem.leads)),)
+    )
+
+
+def auxiliary_system(problem: Problem, baths: Sequence[AuxiliaryBath]) -> LindbladSystem:
+    return problem.model.system(*baths)
+
+
+def irlm_bath_sites(sites: int) -> int:
+    """N_B for L = 3 + 2 N_B."""
+    if whole("sites", sites, -(2**62), 2**62) % 2 == 0 or sites < 5:
+        raise InputError(
+            f"sites must be odd and at least 5 (dot, two contacts and two equal baths), but is {sites}"
+        )
+    if sites > MAX_MODES:
+        raise InputError(
+            f"{sites} sites cannot fit in memory; the limit is {MAX_MODES} modes, and 13 to 19 are usual"
+        )
+    return (sites - 3) // 2
