@@ -1,0 +1,1 @@
+"""From sums over trajectories to results with error bars."""

@@ -1,0 +1,80 @@
+"""Control variates: subtracting the best combination of quantities whose mean is known to be zero."""
+
+import numpy as np
+
+from gpuamea.arrays import Array, adjoint
+
+_FOLDS = 9
+_RIDGES = np.geomspace(1e-12, 1e2, 15)
+
+
+def apply_controls(values: Array, controls: Array) -> Array:
+    """[..., unit, quantity]: each unit's mean over its blocks, less its controls' share.
+
+    `values` is [..., unit, block, quantity] and `controls` is [..., unit, block, control]; leading axes
+    are separate problems. The coefficients for a fold of units are fitted on the next half of the
+    folds, round a circle. So they cause no bias; and since no two folds are fitted on each other, the
+    results are uncorrelated, and their spread gives the error.
+    """
+    units = values.shape[-3]
+    folds = min(_FOLDS, units - 1 + units % 2)
+    result: Array = values.mean(axis=-2)
+    if folds < 3:
+        return result
+    moments = [
+        _moments(
+            _rows(values[..., fold::folds, :, :] - result.mean(axis=-2)[..., None, None, :]),
+            _rows(controls[..., fold::folds, :, :]),
+        )
+        for fold in range(folds)
+    ]
+    for fold in range(folds):
+        training = [moments[(fold + step) % folds] for step in range(1, folds // 2 + 1)]
+        coefficients = _ridge_regression(
+            *(np.sum(parts, axis=0) for parts in zip(*training, strict=True))
+        )
+        result[..., fold::folds, :] -= controls[..., fold::folds, :, :].mean(axis=-2) @ coefficients
+    return result
+
+
+def _rows(blocks: Array) -> Array:
+    return blocks.reshape(*blocks.shape[:-3], -1, blocks.shape[-1])
+
+
+def _moments(values: Array, controls: Array) -> tuple[Array, ...]:
+    transposed = adjoint(controls)
+    return (
+        np.array(values.shape[-2]),
+        values.sum(axis=-2, keepdims=True),
+        np.sum(np.abs(values) ** 2, axis=-2, keepdims=True),
+        transposed.sum(axis=-1, keepdims=True),
+        transposed @ controls,
+        transposed @ values,
+    )
+
+
+def _ridge_regression(
+    rows: Array, total: Array, squares: Array, control_total: Array, gram: Array, overlaps: Array
+) -> Array:
+    """[..., control, quantity], with each quantity's ridge chosen by generalised cross-validation.
+
+    The controls are not centred: one whose sample mean is far from zero has not yet shown its
+    fluctuations, and must not get a large coefficient.
+    """
+    overlaps = overlaps - control_total * total / rows
+    squares = squares - np.abs(total) ** 2 / rows
+    lengths = np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1).real)[..., None]
+    lengths = np.maximum(lengths, 1e-5 * lengths.max(axis=-2, keepdims=True) + 1e-150)
+    spectrum, axes = np.linalg.eigh(gram / lengths / lengths.mT)
+    spectrum = np.maximum(spectrum, 0)[..., None, :]
+    projections = adjoint(axes) @ (overlaps / lengths)
+
+    gains = np.where(spectrum > 1e-11, 1 / (spectrum + _RIDGES[:, None]), 0)  # [..., ridge, axis]
+    freedom = np.sum(gains * spectrum, axis=-1, keepdims=True)
+    residuals = np.maximum(squares - (gains * (2 - gains * spectrum)) @ np.abs(projections) ** 2, 0)
+    scores = np.where(
+        freedom < 0.6 * rows - 1, residuals / np.maximum(1 - (freedom + 1) / rows, 0.1) ** 2, np.inf
+    )
+    chosen = np.take_along_axis(gains, scores.argmin(axis=-2)[..., None], axis=-2).mT
+    useful = scores.min(axis=-2, keepdims=True) < squares
+    return np.asarray(axes @ (chosen * projections * useful) / lengths)

@@ -1,0 +1,67 @@
+"""The limit χ → 0 of any observable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuamea.arrays import Array, finite_array
+from gpuamea.errors import InputError
+from gpuamea.trees import stored
+
+
+@stored("extrapolation")
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """`error` is statistical. `systematic_error` is an estimate, not a bound: the three after it,
+    added in quadrature."""
+
+    value: Array
+    error: Array
+    systematic_error: Array
+    scatter: Array  # the intercept's error, from the residuals of the line
+    leave_one_out: Array  # the largest shift when one size is left out
+    noninteracting: Array  # the miss of the same extrapolation at U = 0
+    slope: Array
+
+
+def extrapolate(
+    chi: ArrayLike, values: ArrayLike, errors: ArrayLike, noninteracting: ArrayLike = 0.0
+) -> Extrapolation:
+    """The unweighted straight line through (chi[k], values[k]), at χ = 0. Values may be real arrays.
+
+    Two sizes leave no residuals; then the distance from the better of them stands in.
+    """
+    x, y, sigma = (
+        finite_array(n, a, float) for n, a in (("chi", chi), ("values", values), ("errors", errors))
+    )
+    if x.ndim != 1 or y.shape[:1] != x.shape or sigma.shape != y.shape:
+        raise InputError(
+            f"values and errors must have one entry for each chi, but the shapes are {y.shape}, {sigma.shape} and {x.shape}"
+        )
+    if len(np.unique(x)) < 2:
+        raise InputError("an extrapolation needs at least two sizes with different chi")
+    rows = _line(x)
+    value, slope = np.tensordot(rows, y, 1)
+    if len(x) > 2:
+        residuals = y - value - np.multiply.outer(x, slope)
+        scatter = np.sqrt(np.sum(residuals**2, axis=0) / (len(x) - 2) * np.sum(rows[0] ** 2))
+        others = [
+            np.tensordot(_line(np.delete(x, k))[0], np.delete(y, k, axis=0), 1)
+            for k in range(len(x))
+        ]
+    else:
+        scatter, others = np.zeros_like(value), [y[x.argmin()]]
+    shift = np.abs(np.array(others) - value).max(axis=0)
+    miss = np.abs(noninteracting) + np.zeros_like(value)
+    error = np.sqrt(np.tensordot(rows[0] ** 2, sigma**2, 1))
+    return Extrapolation(
+        value, error, np.sqrt(scatter**2 + shift**2 + miss**2), scatter, shift, miss, slope
+    )
+
+
+def _line(chi: Array) -> Array:
+    """The weights that give the intercept and the slope."""
+    return np.linalg.pinv(np.column_stack([np.ones_like(chi), chi / chi.max()])) / np.array(
+        [[1], [chi.max()]]
+    )

@@ -1,0 +1,123 @@
+"""Independent estimates of one quantity, from which its mean and its standard error follow."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.trees import stored
+
+
+@stored("samples")
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """`values[u]` is the mean over unit u, which holds `weights[u]` measurements.
+
+    `floor` is an error that their spread cannot show, and is added in quadrature. For complex values,
+    errors are complex too: one for the real and one for the imaginary part.
+    """
+
+    values: Array
+    weights: Array
+    floor: Array
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(np.sum(self._shares * self.values, axis=0))
+
+    @property
+    def error(self) -> Array:
+        shares, deviations = self._shares, self.values - self.mean
+        # Unbiased for units of unequal size, whose variances are inverse to their weights.
+        factors = shares**2 / (1 - shares) if len(shares) > 1 else shares * np.nan
+        return by_part(
+            lambda d, floor: np.asarray(np.sqrt(np.sum(factors * d**2, axis=0) + floor**2)),
+            deviations,
+            self.floor,
+        )
+
+    @property
+    def largest_error(self) -> float:
+        error = self.error
+        return float(np.maximum(error.real, error.imag).max())
+
+    @property
+    def _shares(self) -> Array:
+        return np.asarray(self.weights / self.weights.sum()).reshape(
+            -1, *[1] * (self.values.ndim - 1)
+        )
+
+    def __getitem__(self, index: object) -> "Samples":
+        key = index if isinstance(index, tuple) else (index,)
+        return Samples(self.values[:, *key], self.weights, np.asarray(self.floor[key]))
+
+    @property
+    def real(self) -> "Samples":
+        return Samples(self.values.real, self.weights, self.floor.real)
+
+    @property
+    def imag(self) -> "Samples":
+        return Samples(self.values.imag, self.weights, self.floor.imag)
+
+    def __mul__(self, factor: float) -> "Samples":
+        return Samples(self.values * factor, self.weights, self.floor * abs(factor))
+
+
+def by_part(function: Callable[..., Array], *arrays: Array) -> Array:
+    """Applies a real function to the real and the imaginary parts apart."""
+    if not np.iscomplexobj(arrays[0]):
+        return function(*arrays)
+    return np.asarray(
+        function(*(a.real for a in arrays)) + 1j * function(*(a.imag for a in arrays))
+    )
+
+
+def exact(values: Array) -> Samples:
+    return Samples(np.array([values, values]), np.ones(2), np.zeros_like(values))
+
+
+def jackknife(function: Callable[..., Array], *inputs: Samples) -> Samples:
+    """A function of the means of samples with the same units, with their full covariance propagated.
+
+    `function` gets and returns arrays with one leading axis, which it must leave alone.
+    """
+    left_out = [(s.mean - s._shares * s.values) / (1 - s._shares) for s in inputs]
+    results = function(
+        *(np.concatenate([s.mean[None], rest]) for s, rest in zip(inputs, left_out, strict=True))
+    )
+    whole, weights = results[0], inputs[0].weights
+    shares = Samples(results[1:], weights, whole)._shares
+    deviations = (whole - results[1:]) * (1 - shares) / shares
+    return Samples(
+        whole + deviations - np.sum(shares * deviations, axis=0), weights, np.zeros_like(whole)
+    )
+
+
+def combine(runs: Sequence[Samples]) -> Samples:
+    """Independent runs as one."""
+    totals = np.array([run.weights.sum() for run in runs])
+    floors = np.array(
+        [run.floor * total / totals.sum() for run, total in zip(runs, totals, strict=True)]
+    )
+    return Samples(
+        np.concatenate([run.values for run in runs]),
+        np.concatenate([run.weights for run in runs]),
+        by_part(lambda parts: np.linalg.norm(parts, axis=0), floors),
+    )
+
+
+def rare_event_floor(values: Array, size: float) -> Array:
+    """`size` where a few units carry all of the spread, or where there is none; else zero.
+
+    There the spread says little about events that have not happened yet.
+    """
+
+    def floor(part: Array) -> Array:
+        squares = (part - part.mean(axis=0)) ** 2
+        # (Σd²)²/Σd⁴ counts the units that matter; it is a third of them for a normal distribution.
+        return np.where(
+            np.sum(squares, axis=0) ** 2 <= len(part) / 10 * np.sum(squares**2, axis=0), size, 0.0
+        )
+
+    return by_part(floor, values)

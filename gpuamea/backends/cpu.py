@@ -1,0 +1,108 @@
+"""The kernels in SIMD lanes, on threads."""
+
+import mmap
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.backends.base import Backend, Budget, Engine, Job, compiled
+from gpuamea.fock.operators import OperatorSet
+from gpuamea.limits import available_memory
+
+_HUGE_PAGE = 2 << 20
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    chunk_rows = 16
+
+    def __init__(
+        self, precision: str = "double", threads: int = 1, instruction_set: str | None = None
+    ) -> None:
+        super().__init__(precision)
+        self.threads = threads
+        self.instruction_set: str = instruction_set or compiled().instruction_sets()[0]
+        self.lanes = compiled().tile_width(self.instruction_set, self.single)
+        self.description = f"{self.instruction_set}, {threads} thread{'s' * (threads > 1)}"
+        self.work = np.zeros(4)  # lanes, steps, products, operations: see kernels/cpu/variant.hpp
+
+    def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        """Aligned for any vector, and on huge pages where the system has them."""
+        size = int(np.prod(shape)) * dtype.itemsize
+        memory = mmap.mmap(-1, size + _HUGE_PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        if size >= _HUGE_PAGE // 4:
+            with suppress(AttributeError, OSError):
+                memory.madvise(mmap.MADV_HUGEPAGE)
+        raw = np.frombuffer(memory, np.uint8)
+        first = -raw.ctypes.data % _HUGE_PAGE
+        return raw[first : first + size].view(dtype).reshape(shape)
+
+    def upload(self, array: Array) -> Array:
+        return array
+
+    def download(self, array: Array) -> Array:
+        return array.copy()
+
+    def overwrite(self, array: Array, values: Array) -> None:
+        array[...] = values
+
+    def address(self, array: Array) -> int:
+        return int(array.ctypes.data)
+
+    def free_memory(self) -> int:
+        return available_memory()
+
+    def sharing(self, node_size: int) -> int:
+        return node_size
+
+    def operator_memory(self, plan: OperatorSet) -> int:
+        return plan.memory
+
+    def teams(self, trajectories: int, rows: int) -> int:
+        return max(1, min(self.threads, -(-2 * trajectories // self.lanes)))
+
+    def bind(self, job: Job, host: Mapping[str, Any]) -> Engine:
+        return _CpuEngine(self, job)
+
+    def sum_groups(self, records: Array, starts: Array) -> Array:
+        sums = records[starts[:-1]]
+        for member in range(1, np.diff(starts).max(initial=0)):
+            present = np.flatnonzero(np.diff(starts) > member)
+            sums[present] += records[starts[present] + member]
+        return sums
+
+
+class _CpuEngine(Engine):
+    def __init__(self, backend: CpuBackend, job: Job) -> None:
+        self._backend = backend
+        shape = (
+            backend.teams(job["trajectories"], job["component_rows"]),
+            job["workspace_rows"],
+            backend.lanes,
+        )
+        self._workspace = backend.zeros(shape, backend.complex)
+
+    def advance(self, job: Job, budget: Budget) -> int:
+        return self._run(job, budget, prepare=False)
+
+    def prepare(self, job: Job) -> None:
+        self._run(job, Budget(), prepare=True)
+
+    def _run(self, job: Job, budget: Budget, prepare: bool) -> int:
+        backend = self._backend
+        active, *work = compiled().run(
+            backend.pack(job).tobytes(),
+            backend.instruction_set,
+            backend.single,
+            prepare,
+            backend.address(self._workspace),
+            len(self._workspace),
+            budget.seconds,
+            budget.steps,
+            budget.least_active,
+        )
+        backend.work += work
+        return int(active)

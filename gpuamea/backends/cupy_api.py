@@ -1,0 +1,100 @@
+"""All that we ask of CuPy, whose own type stubs do not describe it; and how its kernels are built."""
+
+import hashlib
+from importlib import resources
+from typing import Any, Protocol
+
+from gpuamea.errors import GpuameaError
+
+KERNELS = (
+    "advance",
+    "prepare",
+    "census",
+    "begin_staged",
+    "extend_staged",
+    "finish_staged",
+    "sum_groups",
+)
+INSTALL = 'run `pip install ".[cuda12]"` or `pip install ".[cuda13]"` in the checkout, to match the driver'
+
+
+class Kernel(Protocol):
+    def __call__(self, grid: tuple[int], block: tuple[int], args: tuple[Any, ...]) -> None: ...
+
+
+class Module(Protocol):
+    def get_function(self, name: str) -> Kernel: ...
+
+
+class Runtime(Protocol):
+    def getDeviceCount(self) -> int: ...
+    def getDeviceProperties(self, device: int) -> dict[str, Any]: ...
+    def setDevice(self, device: int) -> None: ...
+    def memGetInfo(self) -> tuple[int, int]: ...
+
+
+class Cuda(Protocol):
+    runtime: Runtime
+
+
+class MemoryPool(Protocol):
+    def free_all_blocks(self) -> None: ...
+
+
+class CuPy(Protocol):
+    ndarray: type
+    cuda: Cuda
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any: ...
+    def asarray(self, a: Any) -> Any: ...
+    def RawModule(self, *, code: str, options: tuple[str, ...]) -> Module: ...
+    def get_default_memory_pool(self) -> MemoryPool: ...
+
+
+def load_cupy() -> tuple[CuPy, int]:
+    """CuPy and the number of devices. The error says which of CuPy, driver and device is missing."""
+    try:
+        import cupy
+    except ImportError as error:
+        missing = (
+            "is not installed" if error.name == "cupy" else f"does not load ({first_line(error)})"
+        )
+        raise GpuameaError(f"CuPy {missing}; {INSTALL}") from None
+    try:
+        count = int(cupy.cuda.runtime.getDeviceCount())
+    except RuntimeError as error:
+        if getattr(error, "status", None) != 100:  # cudaErrorNoDevice
+            raise GpuameaError(
+                f"there is no usable NVIDIA driver ({first_line(error)}); install one that is "
+                "recent enough for this CuPy, or go to a node with a GPU"
+            ) from None
+        count = 0
+    if count == 0:
+        raise GpuameaError(
+            "no CUDA device is visible; check CUDA_VISIBLE_DEVICES, or ask the queue for a GPU"
+        )
+    return cupy, count
+
+
+def first_line(error: Exception) -> str:
+    return next(
+        (line.strip() for line in str(error).splitlines() if line.strip(" =")), type(error).__name__
+    )
+
+
+def kernel_source(single: bool) -> tuple[str, tuple[str, ...]]:
+    """The code and the options for NVRTC. CuPy's cache ignores headers, so their hash is an option."""
+    folder = resources.files("gpuamea_kernels")
+    files = [*folder.iterdir(), *(folder / "cuda").iterdir()]
+    headers = sorted(
+        (file for file in files if file.name.endswith((".hpp", ".cuh"))), key=lambda file: file.name
+    )
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in headers)).hexdigest()[:16]
+    real = "float" if single else "double"
+    options = (
+        "--std=c++17",
+        f"-I{folder}",
+        f"-DGPUAMEA_REAL={real}",
+        f"-DGPUAMEA_SOURCES=0x{digest}",
+    )
+    return (folder / "cuda" / "entry.cu").read_text("utf-8"), options

@@ -1,0 +1,138 @@
+"""Which MPI rank runs which trajectories, and what the ranks say to each other."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from gpuamea.errors import GpuameaError
+from gpuamea.limits import available_cores
+
+_Value = TypeVar("_Value")
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+_PATIENCE = 3.0  # seconds that a failed rank waits to see whether all have failed
+
+
+def launched() -> tuple[int, int]:
+    """How many copies a launcher has started, and which one this is."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
+            return int(os.environ[size]), int(os.environ[rank])
+    return 1, int(os.environ.get("PMIX_RANK", 0))
+
+
+def world() -> Any:
+    """MPI's world under mpiexec or srun, and None for a single process."""
+    size, _ = launched()
+    if size == 1 and "PMIX_RANK" not in os.environ:
+        return None
+    remedy = "install the extra `mpi`, with mpi4py using the launcher's MPI library"
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        if size == 1 and os.environ["PMIX_RANK"] == "0":
+            return None
+        cause = str(error).splitlines()[0]
+        raise GpuameaError(
+            f"started as several MPI ranks, but mpi4py does not work ({cause}); {remedy}"
+        ) from None
+    if MPI.COMM_WORLD.size == 1 < size:
+        raise GpuameaError(f"started as {size} ranks, but mpi4py sees only one; {remedy}")
+    return MPI.COMM_WORLD
+
+
+class Ranks:
+    """A communicator, or a single process. All ranks must make the same calls in the same order."""
+
+    def __init__(self, communicator: Any = None) -> None:
+        self.communicator = (
+            communicator if communicator is not None and communicator.size > 1 else None
+        )
+        self.size, self.rank, self.node_size, self.node_rank = 1, 0, 1, 0
+        self.cores = available_cores()
+        if self.communicator is not None:
+            from mpi4py import MPI
+
+            self.size, self.rank = communicator.size, communicator.rank
+            node = communicator.Split_type(MPI.COMM_TYPE_SHARED)
+            self.node_size, self.node_rank = node.size, node.rank
+            mask = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+            sharing = sum(bool(mask & other) for other in node.allgather(mask))
+            self.cores = max(1, self.cores // sharing)
+            node.Free()
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def share(self, count: int) -> range:
+        """This rank's part of range(count). It may be empty."""
+        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def all_gather(self, value: _Value) -> list[_Value]:
+        return [value] if self.communicator is None else list(self.communicator.allgather(value))
+
+    def gather(self, value: _Value) -> list[_Value]:
+        """All values on the root, and none elsewhere."""
+        return [value] if self.communicator is None else list(self.communicator.gather(value) or [])
+
+    def from_root(self, function: Callable[[], _Value]) -> _Value:
+        """Calls `function` on the root; all ranks get its value, or raise its GpuameaError."""
+        if self.communicator is None:
+            return function()
+        value: _Value = _unwrap(
+            self.communicator.bcast(_attempt(function) if self.is_root else None)
+        )
+        return value
+
+    def on_each(self, function: Callable[[], _Value]) -> _Value:
+        """Calls `function` everywhere; if it raises a GpuameaError anywhere, all ranks raise it."""
+        value, error = _attempt(function)
+        for other in self.all_gather(error):
+            _unwrap((None, other))
+        result: _Value = value
+        return result
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """An exception on all ranks passes. On some only, it would hang the rest: the first of them
+        reports it and ends the job."""
+        if self.communicator is None:
+            yield
+            return
+        failures = self.communicator.Dup()
+        try:
+            yield
+        except Exception as error:
+            arrival = failures.Ibarrier()
+            deadline = time.monotonic() + _PATIENCE + min(self.rank, 20) / 2
+            while not arrival.Test():
+                if time.monotonic() > deadline:
+                    kind = "" if isinstance(error, GpuameaError) else f"{type(error).__name__}: "
+                    print(f"Error on rank {self.rank}: {kind}{error}", file=sys.stderr, flush=True)
+                    time.sleep(0.2)  # for the launcher to pass the message on
+                    self.communicator.Abort(2 if isinstance(error, GpuameaError) else 1)
+                time.sleep(0.01)
+            raise
+        finally:
+            failures.Free()
+
+
+def _attempt(function: Callable[[], Any]) -> tuple[Any, GpuameaError | None]:
+    try:
+        return function(), None
+    except GpuameaError as error:
+        return None, error
+
+
+def _unwrap(outcome: tuple[Any, GpuameaError | None]) -> Any:
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]

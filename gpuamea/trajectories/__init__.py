@@ -1,0 +1,1 @@
+"""The batch of trajectories, and the samplers that drive it."""

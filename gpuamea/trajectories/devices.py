@@ -1,0 +1,87 @@
+"""Choosing a backend, and checking a GPU against the CPU before it is trusted."""
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.backends.base import Backend
+from gpuamea.backends.cpu import CpuBackend
+from gpuamea.backends.cuda import CudaBackend
+from gpuamea.backends.cupy_api import first_line
+from gpuamea.errors import GpuameaError
+from gpuamea.parallel import Ranks
+from gpuamea.system import Dynamics, LindbladSystem
+from gpuamea.trajectories.batch import PlacedOperators, Stream
+from gpuamea.trajectories.correlations import GreenInTime
+from gpuamea.trajectories.evolution import Evolution
+from gpuamea.trajectories.measurement import Epoch
+from gpuamea.trajectories.samplers import make_sampler
+
+_CHECKED: set[tuple[str, bool, bool]] = set()
+
+
+def choose_backend(
+    device: str, precision: str, threads: int | None, matvec: str, ranks: Ranks
+) -> Backend:
+    """`auto` takes GPUs if every rank has one; otherwise the description says why it did not."""
+    reason = ""
+    if device != "cpu":
+        try:
+            return ranks.on_each(lambda: CudaBackend(precision, matvec, ranks.node_rank))
+        except GpuameaError as error:
+            if device == "cuda":
+                raise GpuameaError(f"cannot use --device cuda: {error}") from None
+            reason = f"; no GPU, since {str(error).split(';')[0].split(' (')[0]}"
+    backend = CpuBackend(precision, threads or ranks.cores)
+    backend.description += reason
+    return backend
+
+
+def self_check(backend: Backend, rows: int) -> None:
+    """On first use of a GPU, compares a short run with the CPU's, by the route that a sector of
+    `rows` rows takes. Raises GpuameaError if they differ."""
+    if not isinstance(backend, CudaBackend):
+        return
+    staged = backend.is_staged(rows)
+    key = (backend.description, backend.single, staged)
+    if key in _CHECKED:
+        return
+    precision = "single" if backend.single else "double"
+    remedy = "use --device cpu, and report this with the output of `gpuamea doctor`"
+    try:
+        found = _short_run(CudaBackend(precision, "cupy" if staged else "fused", backend.device))
+    except Exception as error:  # whatever CuPy or its libraries raise, the device is of no use
+        raise GpuameaError(
+            f"the self-check of {backend.description} failed ({first_line(error)}); {remedy}"
+        ) from None
+    difference = np.abs(found - _short_run(CpuBackend(precision))).max()
+    if not difference < (2e-3 if backend.single else 1e-4):
+        raise GpuameaError(
+            f"in the self-check, {backend.description} differs from the CPU by {difference:.2g}; {remedy}"
+        )
+    _CHECKED.add(key)
+
+
+def _short_run(backend: Backend) -> Array:
+    """Jumps and records of plain trajectories and multi-states, with sectors that need several warps."""
+    modes = 10
+    hops = np.diag(np.exp(1j * np.arange(modes - 1)), 1)
+    ends = np.eye(modes)[[0, -1]]
+    system = LindbladSystem(
+        hops + hops.conj().T, 0.8 * np.diag(ends[0]), 0.9 * np.diag(ends[1]), [(4, 5, 2.0)]
+    )
+    dynamics, times = Dynamics(system), np.arange(4) * 0.4
+    results = []
+    for measurement in (
+        Evolution(dynamics=dynamics, density=np.diag(np.arange(modes) % 2.0), times=times),
+        GreenInTime(dynamics=dynamics, modes=(4,), times=times, control_variates=False),
+    ):
+        operators = PlacedOperators(measurement.plan(), backend)
+        sampler = make_sampler(measurement, operators, Stream(1, 0, range(3)), 1e-5)
+        sampler.open(Epoch(0, len(times), realisations=1))
+        sampler.start()
+        sampler.advance(np.inf)
+        results += [
+            sampler.recording.sum_records(np.array([0, 1, 3])).ravel(),
+            sampler.recording.read_table()["jumps"],
+        ]
+    return np.concatenate(results)

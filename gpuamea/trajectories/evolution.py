@@ -1,0 +1,71 @@
+"""Observables against time, from a given start."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuamea.analysis.samples import Samples, rare_event_floor
+from gpuamea.analysis.tally import Tally
+from gpuamea.arrays import Array
+from gpuamea.fock.operators import OperatorSet
+from gpuamea.trajectories import one_body
+from gpuamea.trajectories.measurement import Outcome, Realisations, Start
+from gpuamea.trajectories.steady import DEFAULT_TOLERANCE
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evolution(Realisations):
+    """Finds `one_body` and `densities` at the `times`, starting from the Gaussian state with `density`."""
+
+    density: Array
+    times: Array
+
+    @cached_property
+    def start(self) -> Start:
+        return Start.with_density(self.dynamics, self.density)
+
+    @property
+    def sample_step(self) -> float:
+        return float(self.times[1])
+
+    @property
+    def slots(self) -> int:
+        return len(self.times)
+
+    def record_size(self, plan: OperatorSet) -> int:
+        return one_body.record_size(plan)
+
+    def feature_count(self) -> int:
+        return len(one_body.free_entries(self.dynamics)) + len(self.densities)
+
+    def features(self, plan: OperatorSet, records: Array) -> Array:
+        size = self.dynamics.system.modes**2
+        kept = [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
+        return np.stack([one_body.features(plan, group)[:, kept] for group in records])
+
+    def krylov_tolerance(self, tolerance: float | None) -> float:
+        # With little damping, the errors of all steps add up, and are the same in every realisation.
+        steps = 1 + self.times[-1] * self.dynamics.energy_scale * self.dynamics.system.modes
+        return (
+            min(super().krylov_tolerance(tolerance), max(1e-3 * self.damping_ratio, 1e-6 / steps))
+            / 10
+        )
+
+    def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
+        return self._estimate(tally).largest_error, tolerance or DEFAULT_TOLERANCE
+
+    def evaluate(self, tally: Tally) -> Outcome:
+        found, free = self._estimate(tally), len(one_body.free_entries(self.dynamics))
+        return Outcome(
+            {
+                "one_body": one_body.as_matrix(self.dynamics, found[:, :free]),
+                "densities": found[:, free:],
+            }
+        )
+
+    def _estimate(self, tally: Tally) -> Samples:
+        values, weights = tally.means(), tally.sizes * float(max(tally.repeats, 1))
+        floor = rare_event_floor(values, 1 / weights.sum())
+        floor[0] = 0
+        return Samples(values, weights, floor + self.rounding)

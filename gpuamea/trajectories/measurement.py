@@ -1,0 +1,194 @@
+"""What is to be measured: the part of a sampler that knows nothing of batches and backends."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuamea.analysis.samples import Samples
+from gpuamea.analysis.tally import Tally
+from gpuamea.arrays import Array
+from gpuamea.fock.operators import Operator, OperatorSet, ladder
+from gpuamea.fock.rotation import sparse_basis
+from gpuamea.relaxation import energy_spread
+from gpuamea.system import Dynamics
+from gpuamea.trajectories.batch import Component
+from gpuamea.trees import stored
+
+
+@stored("epoch")
+@dataclass(frozen=True)
+class Epoch:
+    """The stretch of sampling between two looks at the error."""
+
+    first_sample: int
+    slots: int
+    samples_per_slot: int = 1
+    realisations: int = 0  # of each trajectory, from the start of the run to the end of the epoch
+
+
+@dataclass(frozen=True)
+class Verdict:
+    finished: bool
+    progress: float  # from 0 to 1, a guess
+    error: float = np.nan
+    next_check: int = 0
+
+
+@stored("outcome")
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one stage of a study has found. Without any data, the values are NaN."""
+
+    samples: dict[str, Samples]
+    details: dict[str, Array] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    stopped_by: str = "signal"
+    tolerance: float | None = None
+    trajectories: int = 0
+    simulated_time: float = 0.0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Start:
+    """A mixture of Slater determinants: each of the `orbitals` (rows) is filled with its probability."""
+
+    orbitals: Array
+    probabilities: Array
+
+    @staticmethod
+    def with_density(dynamics: Dynamics, density: Array) -> "Start":
+        """The Gaussian state with D_ij = ⟨c_j†c_i⟩."""
+        orbitals, probabilities = np.zeros(density.shape, complex), np.zeros(len(density))
+        for modes in dynamics.charges:
+            probabilities[modes], vectors = np.linalg.eigh(density[np.ix_(modes, modes)])
+            orbitals[np.ix_(modes, modes)] = vectors.T
+        return Start(orbitals, probabilities)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measurement(ABC):
+    """Its operator set's extras begin with the creators of the start's orbitals."""
+
+    dynamics: Dynamics
+    densities: tuple[tuple[int, ...], ...] = ()  # products of n_j to measure
+    control_variates: bool = True
+    single_precision: bool = False
+
+    @property
+    @abstractmethod
+    def start(self) -> Start: ...
+
+    @property
+    @abstractmethod
+    def sample_step(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def slots(self) -> int:
+        """The most that an epoch has."""
+
+    @abstractmethod
+    def record_size(self, plan: OperatorSet) -> int: ...
+
+    @abstractmethod
+    def features(self, plan: OperatorSet, records: Array) -> Array:
+        """From the kernels' records to the tally's features, which are in the user's basis and units."""
+
+    @abstractmethod
+    def empty_tally(self, sizes: Array) -> Tally: ...
+
+    @abstractmethod
+    def next_epoch(self, tally: Tally) -> Epoch: ...
+
+    @abstractmethod
+    def absorb(self, tally: Tally, epoch: Epoch, features: Array) -> Tally: ...
+
+    @abstractmethod
+    def assess(self, tally: Tally, tolerance: float | None) -> Verdict: ...
+
+    @abstractmethod
+    def evaluate(self, tally: Tally) -> Outcome: ...
+
+    def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
+        """The tally with what can be used of an epoch in which all have come to sample `reached`."""
+        return tally
+
+    def no_outcome(self) -> Outcome:
+        blank = self.evaluate(self.empty_tally(np.ones(2, int)))
+        samples = {name: s * np.nan for name, s in blank.samples.items()}
+        return replace(blank, samples=samples, warnings=("stopped before the first measurement",))
+
+    @property
+    def pinned(self) -> set[int]:
+        return {mode for modes in self.densities for mode in modes}
+
+    def plan(self, basis: Array | None = None) -> OperatorSet:
+        basis = sparse_basis(self.dynamics, self.pinned) if basis is None else basis
+        creators = (ladder(self.dynamics, basis, orbital, +1) for orbital in self.start.orbitals)
+        return OperatorSet(
+            self.dynamics, basis, self.densities, (*creators, *self.excitations(basis))
+        )
+
+    def excitations(self, basis: Array) -> tuple[Operator, ...]:
+        """The operators that make the further components of a multi-state."""
+        return ()
+
+    def components(self, plan: OperatorSet) -> list[Component]:
+        first = self.dynamics.system.modes
+        extra = enumerate(plan.extras[first:], plan.first_extra + first)
+        return [Component(), *(Component(index, op.charge, op.shift) for index, op in extra)]
+
+    @property
+    def rounding(self) -> float:
+        """Below this, a difference between numbers of order one means nothing."""
+        return 1e-6 if self.single_precision else 1e-11
+
+    @cached_property
+    def damping_ratio(self) -> float:
+        """The mean decay rate of the norm over the spread of energies; Krylov errors must scale with it."""
+        rate = np.trace(self.dynamics.loss + self.dynamics.gain).real
+        spread = energy_spread(self.dynamics)
+        return float(min(1, rate / spread)) if spread > 0 else 1.0
+
+    def krylov_tolerance(self, tolerance: float | None) -> float:
+        """See "Accuracy of a step" in docs/method.md."""
+        wanted = float(np.clip(10 * (tolerance or 1e-3), 1e-4, 1e-3))
+        return wanted * max(self.damping_ratio, 1e-3)
+
+
+class Realisations(Measurement, ABC):
+    """A function of time, averaged over realisations that all run through the same `slots` times."""
+
+    _LEAST = 512
+
+    @abstractmethod
+    def feature_count(self) -> int: ...
+
+    @abstractmethod
+    def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]: ...
+
+    def empty_tally(self, sizes: Array) -> Tally:
+        return Tally(sizes, np.zeros((len(sizes), self.slots, self.feature_count())), 0)
+
+    def next_epoch(self, tally: Tally) -> Epoch:
+        return Epoch(
+            0, self.slots, realisations=tally.repeats + min(max(tally.repeats // 4, 1), 64)
+        )
+
+    def absorb(self, tally: Tally, epoch: Epoch, features: Array) -> Tally:
+        return replace(tally, sums=tally.sums + features, repeats=epoch.realisations)
+
+    def assess(self, tally: Tally, tolerance: float | None) -> Verdict:
+        if tally.repeats * tally.trajectories < self._LEAST:
+            return Verdict(False, 0.0)
+        error, goal = self.error_and_goal(tally, tolerance)
+        if error <= goal:
+            return Verdict(True, 1.0, error)
+        # An analysis can cost as much as an epoch, so the next one waits until it might succeed.
+        progress = (goal / error) ** 2
+        return Verdict(
+            False, progress, error, int(tally.repeats * min(0.9 / max(progress, 1e-9), 4))
+        )

@@ -1,0 +1,78 @@
+"""The features of a plain trajectory: C_ij = ⟨c_i†c_j⟩, packed; the densities; then the real and
+imaginary parts of F_ij = ⟨e_i c_i†c_j⟩ for the interacting modes i, with e_i = Σ_k U_ik (n_k − ½)."""
+
+import numpy as np
+
+from gpuamea.analysis.samples import Samples
+from gpuamea.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
+from gpuamea.fock.operators import OperatorSet
+from gpuamea.system import Dynamics
+
+
+def record_size(plan: OperatorSet) -> int:
+    return sum(count**2 for count in plan.probe_counts) + len(plan.densities)
+
+
+def feature_count(dynamics: Dynamics, densities: int) -> int:
+    modes = dynamics.system.modes
+    return modes**2 + densities + 2 * modes * len(dynamics.interacting)
+
+
+def features(plan: OperatorSet, records: Array) -> Array:
+    dynamics, lead = plan.dynamics, records.shape[:-1]
+    size = dynamics.system.modes
+    one_body = np.zeros((*lead, size, size), complex)
+    forced = np.zeros((*lead, len(dynamics.interacting), size), complex)
+    used = 0
+    for modes, potentials, count in zip(
+        dynamics.charges, plan.potential_modes, plan.probe_counts, strict=True
+    ):
+        gram = unpack_hermitian(records[..., used : used + count**2].reshape(*lead, count, count))
+        basis, n = plan.basis[np.ix_(modes, modes)], len(modes)
+        rotated = gram[..., :n] @ basis.T
+        one_body[..., modes[:, None], modes] = basis.conj() @ rotated[..., :n, :]
+        rows = np.searchsorted(dynamics.interacting, potentials)
+        forced[..., rows[:, None], modes] = rotated[..., n:, :] * dynamics.energy_scale
+        used += count**2
+    parts = (pack_hermitian(one_body), records[..., used:], forced.real, forced.imag)
+    return np.concatenate(
+        [part.reshape(*lead, int(np.prod(part.shape[len(lead) :]))) for part in parts], axis=-1
+    )
+
+
+def free_entries(dynamics: Dynamics) -> Array:
+    """The entries of the packed C that conserved charges do not force to zero."""
+    charge = np.array([dynamics.charge_of(mode) for mode in range(dynamics.system.modes)])
+    return np.flatnonzero(charge[:, None] == charge)
+
+
+def controls(dynamics: Dynamics, means: Array) -> Array:
+    """⟨𝓛†(c_i†c_j)⟩ = dC_ij/dt, which vanishes on average in the steady state."""
+    size, lead = dynamics.system.modes, means.shape[:-1]
+    count = size * len(dynamics.interacting)
+    one_body = unpack_hermitian(means[..., : size**2].reshape(*lead, size, size))
+    half = -1j * one_body @ dynamics.retarded.T + dynamics.gain.T
+    if count:
+        forced = means[..., -2 * count : -count] + 1j * means[..., -count:]
+        half[..., dynamics.interacting, :] += 1j * forced.reshape(*lead, -1, size)
+    return pack_hermitian(half + adjoint(half)).reshape(*lead, -1)[..., free_entries(dynamics)]
+
+
+def operator_row(operator: Array) -> Array:
+    """The weights on the packed C that give Σ O_ij C_ij, for a Hermitian O."""
+    return np.asarray(
+        np.triu(operator.real) + np.triu(operator.real, 1) + 2 * np.tril(operator.imag, -1)
+    ).ravel()
+
+
+def as_matrix(dynamics: Dynamics, free: Samples) -> Samples:
+    """From the free entries along the last axis to the complex matrix C."""
+    size = dynamics.system.modes
+
+    def unpack(values: Array) -> Array:
+        packed = np.zeros((*values.shape[:-1], size**2))
+        packed[..., free_entries(dynamics)] = values
+        return unpack_hermitian(packed.reshape(*values.shape[:-1], size, size))
+
+    floor = unpack(free.floor)
+    return Samples(unpack(free.values), free.weights, np.abs(floor.real) + 1j * np.abs(floor.imag))

@@ -1,0 +1,67 @@
+"""How many trajectories a batch gets, and whether they fit."""
+
+from gpuamea.analysis.series import MOST_BLOCKS
+from gpuamea.analysis.tally import group_starts
+from gpuamea.backends.base import Backend
+from gpuamea.limits import available_memory, require_memory
+from gpuamea.parallel import Ranks
+from gpuamea.trajectories.batch import layout
+from gpuamea.trajectories.measurement import Measurement
+
+_GPU_TRAJECTORIES = 4096  # per rank
+_FEWEST = 16
+_TALLY_COPIES = 6  # that an analysis holds at once
+
+
+def batch_size(measurement: Measurement, backend: Backend, ranks: Ranks, wanted: int | None) -> int:
+    """The trajectories over all ranks: `wanted`, or a default. Raises InputError if they do not fit.
+
+    Every trajectory pays a burn-in, so a CPU takes just enough to fill its tiles. A GPU takes
+    thousands, or as many as its free memory holds.
+    """
+    plan = measurement.plan()
+    components = len(measurement.components(plan))
+    sizes = layout(plan, backend, components)
+    amplitude = backend.complex.itemsize
+    record = 8 * measurement.slots * measurement.record_size(plan)
+    column = sizes["component_rows"] * amplitude * (components + (components > 1)) + record
+    batches = [sizes, layout(plan, backend, 1)] if components > 1 else [sizes]
+    workspace = sum(batch["workspace_rows"] for batch in batches) * backend.lanes * amplitude
+
+    def on_backend(trajectories: int) -> int:
+        own = -(-trajectories // ranks.size)
+        return (
+            backend.operator_memory(plan)
+            + own * column
+            + backend.teams(own, plan.largest_sector) * workspace
+        )
+
+    free = backend.free_memory() // backend.sharing(ranks.node_size)
+    if wanted is not None:
+        trajectories = wanted
+    elif backend.name == "cpu":
+        alone = 256 if plan.largest_sector < 20_000 else 128 if plan.largest_sector < 50_000 else 64
+        trajectories = max(alone, alone // 2 * ranks.size)
+    else:
+        trajectories = _GPU_TRAJECTORIES * ranks.size
+        while trajectories > _FEWEST * ranks.size and on_backend(trajectories) > 0.8 * free:
+            trajectories //= 2
+    trajectories = min(ranks.all_gather(trajectories))
+
+    def check() -> None:
+        what = f"a run with {plan.dynamics.system.modes} modes and {trajectories} trajectories"
+        what += f", on each of {ranks.node_size} ranks of a node," * (ranks.node_size > 1)
+        remedy = "use fewer modes, --trajectories or --threads, or --precision single"
+        slots = max(measurement.slots, MOST_BLOCKS)
+        tally = _TALLY_COPIES * len(group_starts(trajectories)) * record * slots / measurement.slots
+        on_host = tally / ranks.node_size
+        if backend.name == "cpu":
+            require_memory(on_backend(trajectories) + on_host, what, remedy, free)
+        else:
+            require_memory(on_backend(trajectories), f"on the GPU, {what}", remedy, free)
+            require_memory(
+                plan.memory + on_host, what, remedy, available_memory() // ranks.node_size
+            )
+
+    ranks.on_each(check)
+    return trajectories
