@@ -1,0 +1,43 @@
+# Every target sets up what it needs. PYTHON picks the interpreter; ARGS goes to the program that runs.
+PYTHON ?= python3
+BIN := .venv/bin
+KERNELS := $(shell find kernels -name '*.[ch]pp' -o -name '*.cu' -o -name '*.cuh')
+EMULATOR := $(wildcard tests/emulation/*.[ch]pp)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: run test validate bench format clean
+
+run: .venv/base
+	$(BIN)/python cli.py iv --interaction 2 --hopping 0.2,0.5 --bias 0.8:2:0.4 --sites 7:13 --plot iv.png $(ARGS)
+
+test: .venv/test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS) $(EMULATOR)
+	$(BIN)/mypy
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+validate: .venv/test
+	$(BIN)/python -m pytest -m validate $(ARGS)
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+format: .venv/test
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(KERNELS) $(EMULATOR)
+
+clean:
+	rm -rf .venv
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# Python code runs from the checkout, so only a change to the kernels needs a new install.
+.venv/base: pyproject.toml CMakeLists.txt $(KERNELS) | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/test .venv/bench: .venv/%: pyproject.toml CMakeLists.txt $(KERNELS) | $(BIN)/python
+	$(INSTALL) ".[$*,mpi]" mpich
+	touch $@ .venv/base

@@ -1,0 +1,5 @@
+"""`python -m gpuamea`"""
+
+from gpuamea.cli import main
+
+main()

@@ -1,0 +1,203 @@
+"""The drawings. Bands and bars are one standard error unless a label says otherwise."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from gpuamea.arrays import Array
+from gpuamea.models.irlm import (
+    Irlm,
+    biased_chains,
+    landauer_current,
+    self_dual_current,
+    voltage_scale,
+)
+from gpuamea.studies import results
+
+
+def band(
+    axes: Axes, x: Array, values: Array, errors: Array, label: str | None = None, style: str = "-"
+) -> None:
+    order = np.argsort(x)
+    (line,) = axes.plot(x[order], values[order], style, linewidth=1.3, label=label)
+    axes.fill_between(
+        x[order],
+        (values - errors)[order],
+        (values + errors)[order],
+        color=line.get_color(),
+        alpha=0.3,
+        linewidth=0,
+    )
+
+
+def draw_fit(figure: Figure, result: results.FitResult) -> None:
+    figure.set_size_inches(11, 3.6)
+    retarded, keldysh, ladder = figure.subplots(1, 3)
+    low, high = result.lead.band()
+    omega, bath = np.linspace(1.4 * low - 0.4 * high, 1.4 * high - 0.4 * low, 2001), result.fits[-1]
+    parts = zip(
+        (retarded, keldysh),
+        "RK",
+        result.lead.imaginary_parts(omega),
+        bath.hybridization(omega),
+        strict=True,
+    )
+    for axes, letter, physical, auxiliary in parts:
+        axes.plot(omega, physical, color="black", label="physical")
+        axes.plot(omega, auxiliary.imag, "--", color="C3", label=f"{bath.bath_sites} bath sites")
+        axes.set(xlabel=r"$\omega$", ylabel=rf"Im $\Delta^{letter}(\omega)$")
+    retarded.legend(loc="upper center", frameon=False)
+    ladder.semilogy([fit.bath_sites for fit in result.fits], [fit.chi for fit in result.fits], "o-")
+    ladder.set(xlabel="bath sites $N_B$", ylabel=r"$\chi$")
+    ladder.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def draw_iv(figure: Figure, result: results.IvResult) -> None:
+    """At U = 2 in units of V_c, where all hoppings share one curve."""
+    axes, scaled = figure.subplots(), result.interaction == 2
+    reached = [0.0]
+    for color, hopping in enumerate(dict.fromkeys(point.hopping for point in result.points)):
+        points = [point for point in result.points if point.hopping == hopping and point.sizes]
+        if not points:
+            continue
+        unit = voltage_scale(hopping) if scaled else 1.0
+        rows = [
+            (p.bias, p.extrapolated, p.extrapolated_error, p.systematic_error, p.sizes[-1].current)
+            for p in points
+        ]
+        bias, value, error, systematic, largest = np.array(rows).T / unit
+        label = f"$J'$ = {hopping:g}, "
+        axes.plot(
+            bias,
+            largest,
+            "o",
+            color=f"C{color}",
+            fillstyle="none",
+            label=label + f"{points[0].sizes[-1].sites} sites",
+        )
+        if np.isfinite(value).any():
+            axes.errorbar(
+                bias,
+                value,
+                np.hypot(error, systematic),
+                fmt="o",
+                color=f"C{color}",
+                label=label + r"$\chi \to 0$",
+            )
+        reached += bias.tolist()
+        if result.interaction == 0:
+            grid = np.linspace(min(0, *bias), max(0, *bias), 41)
+            exact = [
+                landauer_current(Irlm(hopping=hopping), *biased_chains(v, result.temperature))
+                for v in grid
+            ]
+            axes.plot(grid, exact, color="black", linewidth=1, label=None if color else "Landauer")
+    if scaled:
+        grid, unit = 1.05 * np.linspace(min(reached), max(reached), 120), voltage_scale(1.0)
+        axes.plot(
+            grid,
+            [self_dual_current(v * unit, 1.0) / unit for v in grid],
+            color="black",
+            linewidth=1,
+            label="closed form, $T$ = 0",
+        )
+    axes.set(xlabel="$V/V_c$" if scaled else "$V$", ylabel="$I/V_c$" if scaled else "$I$")
+    axes.set_title(
+        f"$U$ = {result.interaction:g}, $T$ = {result.temperature:g}; bars include the estimated systematic error",
+        fontsize=10,
+    )
+    falls = scaled and max(reached) > 2.5 and min(reached) == 0
+    if axes.has_data():
+        axes.legend(loc="upper right" if falls else "upper left", frameon=False, fontsize=9)
+    if lines := [point for point in result.points if np.isfinite(point.extrapolated)]:
+        inset = axes.inset_axes((0.25, 0.12, 0.34, 0.33) if falls else (0.66, 0.12, 0.31, 0.3))
+        _draw_extrapolation(
+            inset, min(lines, key=lambda point: (abs(point.bias - 1.2), -point.hopping))
+        )
+
+
+def _draw_extrapolation(axes: Axes, point: results.IvPoint) -> None:
+    chi, current, error = np.array(
+        [(size.chi, size.current, size.current_error) for size in point.sizes]
+    ).T
+    axes.errorbar(chi, current, error, fmt="o", markersize=4, color="0.3")
+    ends = np.array([0, chi.max()])
+    axes.plot(ends, np.polyval(np.polyfit(chi, current, 1), ends), color="C3", linewidth=1)
+    axes.plot(0, point.extrapolated, "o", color="C3", fillstyle="none")
+    axes.plot(0, point.exact, "D", color="black", markersize=3)
+    axes.set_title(f"$V$ = {point.bias:g}, $J'$ = {point.hopping:g}", fontsize=8)
+    axes.set_xlabel(r"$\chi$", fontsize=8, labelpad=0)
+    axes.set_ylabel("$I$", fontsize=8, labelpad=0)
+    axes.tick_params(labelsize=7)
+
+
+def draw_binning(axes: Axes, binning: results.Binning) -> None:
+    axes.plot(binning.bin_time, binning.bin_error, "o-")
+    axes.set(
+        xscale="log",
+        xlabel="length of a bin in time",
+        ylabel="error without control variates",
+        ylim=(0, None),
+    )
+    axes.set_title("Binning analysis: the error levels off where bins are independent", fontsize=10)
+
+
+def draw_spectrum(figure: Figure, spectrum: results.Spectrum) -> None:
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    arrays = np.atleast_2d(
+        spectrum.spectral,
+        spectrum.spectral_error,
+        spectrum.distribution,
+        spectrum.distribution_error,
+    )
+    labels = ["spin up", "spin down"] if len(arrays[0]) == 2 else [None]
+    for spectral, error, filled, filled_error, label, style in zip(
+        *arrays, labels, ("-", "--"), strict=False
+    ):
+        band(top, spectrum.omega, spectral, error, label, style)
+        band(
+            bottom,
+            spectrum.omega,
+            np.where((filled_error < 0.1) & (spectral > 3 * error), filled, np.nan),
+            filled_error,
+            style=style,
+        )
+    top.set(ylabel=r"$A(\omega)$")
+    bottom.set(xlabel=r"$\omega$", ylabel=r"$f(\omega)$", ylim=(-0.15, 1.15))
+    if labels[0]:
+        top.legend(frameon=False)
+
+
+def draw_green(figure: Figure, green: results.Green) -> None:
+    pairs = ((">", green.greater, green.greater_error), ("<", green.lesser, green.lesser_error))
+    for axes, (mark, *arrays) in zip(figure.subplots(2, sharex=True), pairs, strict=True):
+        values, errors = (array.reshape(len(array), -1)[:, 0] for array in arrays)
+        band(axes, green.times, values.real, errors.real, "real part")
+        band(axes, green.times, values.imag, errors.imag, "imaginary part")
+        axes.set(ylabel=f"$G^{mark}(t)$ of mode {green.modes[0]}")
+    axes.set(xlabel="$t$")
+    axes.legend(frameon=False)
+
+
+def draw_steady_state(figure: Figure, result: results.SolveResult) -> None:
+    figure.set_size_inches(11 if result.binning else 6, 4)
+    axes = figure.subplots(1, 2 if result.binning else 1, squeeze=False)[0]
+    occupation = np.diag(result.one_body).real
+    axes[0].errorbar(
+        range(len(occupation)), occupation, np.diag(result.one_body_error).real, fmt="o"
+    )
+    axes[0].set(xlabel="mode", ylabel="occupation")
+    axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    if result.binning:
+        draw_binning(axes[1], result.binning)
+
+
+def draw_evolution(figure: Figure, result: results.EvolutionResult) -> None:
+    axes = figure.subplots()
+    for mode, (values, errors) in enumerate(
+        zip(result.occupation.T, result.occupation_error.T, strict=True)
+    ):
+        band(axes, result.times, values, errors, f"mode {mode}", ("-", "--", ":")[mode // 10])
+    axes.set(xlabel="$t$", ylabel="occupation")
+    figure.legend(loc="outside right upper", frameon=False, fontsize=8)

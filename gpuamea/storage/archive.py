@@ -1,0 +1,101 @@
+"""A study's file: what was asked, the fitted baths, each stage's outcome and state, and the result."""
+
+import platform
+from collections import deque
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.parallel import Ranks
+from gpuamea.storage.checkpoints import gather_state, write_state
+from gpuamea.storage.hdf5 import read_tree, reading, write_tree, writing
+from gpuamea.system import LindbladSystem
+from gpuamea.trajectories.measurement import Outcome
+from gpuamea.trajectories.stage import Stage
+from gpuamea.trees import from_tree, to_tree
+
+
+@dataclass
+class Archive:
+    """All of a file but the states and tallies, which stay on the disk."""
+
+    study: Any
+    settings: dict[str, Any]
+    baths: tuple[tuple[AuxiliaryBath, ...], ...] = ()
+    systems: dict[str, LindbladSystem] = field(default_factory=dict)
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    result: Any = None
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in ("gpuamea", "numpy", "scipy", "h5py", "cupy-cuda12x", "cupy-cuda13x", "mpi4py"):
+        for distribution in metadata.distributions(name=package):
+            found[package] = distribution.version
+    return found
+
+
+def read_archive(path: Path) -> Archive:
+    with reading(path) as file:
+        stages = file["stages"]
+
+        def read(node: Any) -> Any:
+            return from_tree(read_tree(node))
+
+        return Archive(
+            read(file["study"]),
+            read(file["settings"]),
+            read(file["baths"]),
+            {name: read(stages[name]["system"]) for name in stages},
+            {name: read(stages[name]["outcome"]) for name in stages},
+            read(file["result"]) if "result" in file else None,
+        )
+
+
+def write_archive(
+    path: Path,
+    archive: Archive,
+    ranks: Ranks,
+    *,
+    earlier: Path | None = None,
+    running: tuple[str, Stage] | None = None,
+) -> None:
+    """The state of the `running` stage comes from all ranks, and the others' from the `earlier` file."""
+    chunks = gather_state(running[1]) if running else iter(())
+
+    def write() -> None:
+        try:
+            with writing(path) as file:
+                parts = {
+                    "study": archive.study,
+                    "settings": archive.settings,
+                    "versions": versions(),
+                    "baths": archive.baths,
+                }
+                if archive.result is not None:
+                    parts["result"] = archive.result
+                for key, part in parts.items():
+                    write_tree(file, key, to_tree(part))
+                stages = {
+                    name: {"system": archive.systems[name], "outcome": outcome}
+                    for name, outcome in archive.outcomes.items()
+                }
+                write_tree(file, "stages", to_tree(stages))
+                if running:
+                    write_state(file["stages"][running[0]], running[1], chunks)
+                if earlier:
+                    with reading(earlier) as old:
+                        for name in stages:
+                            if (
+                                "state" not in file["stages"][name]
+                                and f"stages/{name}/state" in old
+                            ):
+                                old.copy(f"stages/{name}/state", file["stages"][name], "state")
+        finally:
+            deque(chunks, maxlen=0)  # the other ranks are still sending
+
+    if not ranks.is_root:
+        deque(chunks, maxlen=0)
+    ranks.from_root(write)

@@ -1,0 +1,83 @@
+"""What this installation has, and whether it works."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuamea.backends.base import compiled
+from gpuamea.backends.cuda import CudaBackend
+from gpuamea.backends.cupy_api import first_line, load_cupy
+from gpuamea.backends.nvrtc import compile_kernels
+from gpuamea.errors import GpuameaError
+from gpuamea.fit.cache import cache_folder
+from gpuamea.limits import available_memory
+from gpuamea.options import PRECISIONS, Sampling
+from gpuamea.parallel import Ranks
+from gpuamea.storage.archive import versions
+from gpuamea.studies.solve import solve
+from gpuamea.system import LindbladSystem
+from gpuamea.trajectories.devices import self_check
+
+
+def diagnose(ranks: Ranks) -> dict[str, str]:
+    """One line on each subject. What is missing or broken is a finding, not an error."""
+    checks: dict[str, Callable[[], str]] = {
+        "versions": lambda: ", ".join(f"{name} {version}" for name, version in versions().items()),
+        "instruction_set": lambda: str(compiled().instruction_sets()[0]),
+        "threads": lambda: str(ranks.cores),
+        "memory": lambda: f"{available_memory() / 1e9:.1f} GB available",
+        "fit_cache": lambda: str(cache_folder()),
+        "cpu_check": _check_cpu,
+        "MPI": lambda: _mpi(ranks),
+        "CUDA_devices": _devices,
+        "CUDA_kernels": _compile,
+        "GPU_self-check": lambda: _check_gpu(ranks),
+    }
+    findings = {}
+    for name, check in checks.items():
+        try:
+            findings[name] = check()
+        except Exception as error:  # a broken library may raise anything
+            findings[name] = (
+                f"{'no' if isinstance(error, GpuameaError | ImportError) else 'FAILED'}: {first_line(error)}"
+            )
+    return findings
+
+
+def _check_cpu() -> str:
+    system = LindbladSystem([[0, 1], [1, 0.5]], np.diag([0.5, 0]), np.diag([0, 0.3]), [(0, 1, 1.0)])
+    sampled = solve(system, sampling=Sampling(seed=1, device="cpu", tolerance=5e-3))
+    miss = np.abs(sampled.one_body - solve(system, method="exact").one_body)
+    if np.any(miss > 5 * np.abs(sampled.one_body_error) + 1e-6):
+        raise RuntimeError(f"trajectories miss the exact steady state by {miss.max():.2g}")
+    return "passed: trajectories agree with the exact steady state"
+
+
+def _mpi(ranks: Ranks) -> str:
+    import mpi4py
+
+    mpi4py.rc.initialize = ranks.size > 1  # outside a launcher, some libraries end the process
+    try:
+        from mpi4py import MPI
+    except RuntimeError as error:
+        raise GpuameaError(f"mpi4py finds no library ({first_line(error)})") from None
+    return f"{' '.join(MPI.Get_library_version().splitlines()[0].split())}; {ranks.size} rank(s)"
+
+
+def _devices() -> str:
+    cupy, count = load_cupy()
+    return ", ".join(
+        cupy.cuda.runtime.getDeviceProperties(device)["name"].decode() for device in range(count)
+    )
+
+
+def _compile() -> str:
+    compile_kernels(single=False, architecture="sm_80")
+    return "NVRTC compiles them for sm_80"
+
+
+def _check_gpu(ranks: Ranks) -> str:
+    for precision in PRECISIONS:
+        for matvec in ("fused", "cupy"):
+            self_check(CudaBackend(precision, matvec, ranks.node_rank), 1)
+    return "passed: both routes agree with the CPU, in both precisions"
