@@ -19,6 +19,10 @@ function(add_stages target)
   target_compile_definitions(stages_${target} PRIVATE GPUAMEA_TARGET=${target})
   target_compile_options(stages_${target} PRIVATE -O2 -ffp-contract=fast -fno-math-errno -Wall ${ARGN})
   target_link_libraries(cpu PRIVATE stages_${target})
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+    # Without this, GCC copies a pair of vectors through the stack, which is up to 3 times slower.
+    target_compile_options(stages_${target} PRIVATE --param=sra-max-scalarization-size-Ospeed=2048)
+  endif()
 endfunction()
 
 add_stages(baseline)

@@ -13,6 +13,7 @@ struct KrylovSpace {
   Complex<Pack> at_sample[kMaxKrylov + 1];                  // and at a sampling time on the way
   Complex<Pack> scratch[2][kMaxKrylov + 1];
   Pack spread;  // bounds the norm of T - a_0
+ Pack negligible; // errors of the work within the space, far below those of the space itself
 
   STAGE int vectors() const { return recurrence.products + 1; }
 
@@ -60,6 +61,8 @@ PASS void close_space(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& 
       spread = recurrence.size >= typename Team::Real(i) ? larger(spread, row) : spread;
     }
     space.spread = spread;
+const double rounding = sizeof(typename Team::Real) == 8 ? 1e-13 : 2e-6;
+space.negligible = Pack{} + typename Team::Real(larger(tile.job.krylov_tolerance / 100, rounding));
   }
   team.sync();
 }
@@ -81,7 +84,7 @@ PASS void propagate(const Team& team, KrylovSpace<typename Team::Pack>& space,
                     typename Team::Pack time, Complex<typename Team::Pack>* y) {
   using Pack = typename Team::Pack;
   using Real = typename Team::Real;
-  constexpr Real kNegligible = sizeof(Real) == 8 ? 1e-11 : 1e-7;
+  const Pack negligible = space.negligible * Real(0.1);
   const Pack angle = magnitude(time) * space.spread;
   const Pack pieces = by_lane<Team>([&](int l) { return int(lane(angle, l) / 3) + 1; });
   for (int piece = 0; any(pieces > Real(piece)); ++piece) {
@@ -89,8 +92,8 @@ PASS void propagate(const Team& team, KrylovSpace<typename Team::Pack>& space,
     for (int i = team.first(); i < space.vectors(); i += team.stride()) space.scratch[0][i] = y[i];
     team.sync();
     Pack bound = magnitude(length) * space.spread;  // of the next term
-    for (int order = 1; any(bound > kNegligible); ++order) {
-      const Pack factor = bound > kNegligible ? length * (Real(1) / order) : Pack{};
+    for (int order = 1; any(bound > negligible); ++order) {
+      const Pack factor = bound > negligible ? length * (Real(1) / order) : Pack{};
       for (int i = team.first(); i < space.vectors(); i += team.stride()) {
         const Complex<Pack> product = space.generator(i, space.scratch[(order - 1) & 1]);
         const Complex<Pack> term{product.im * factor, -product.re * factor};
@@ -145,7 +148,7 @@ PASS void form_state(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& s
     const int rows = tile.dimension(tile.sector_of(c));
     for (int r = team.first(); r < rows; r += team.stride()) {
       Complex<Pack> amplitude{};
-      for (int j = 0; j < count; ++j) add_product(amplitude, factors[j], basis[j * stride + r]);
+      for (int j = 0; j < count; ++j) {prefetch(basis + j * stride + r + kRowsAhead); add_product(amplitude, factors[j], basis[j * stride + r]);}
       state[r] = amplitude;
     }
   }

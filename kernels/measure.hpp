@@ -27,7 +27,7 @@ PASS void fill_probes(const Tile<Team>& tile, int charge, int source,
     for (int j = 0; j < modes; ++j) probes[j * stride] = Complex<typename Team::Pack>{};
     for (i64 e = lowering.row_start[start + r]; e < lowering.row_start[start + r + 1]; ++e) {
       const int code = lowering.codes[e];
-      probes[(code >> 1) * stride] = ket[lowering.columns[e]] * lowering.values[code].re;
+      probes[code / 4 * stride] = lowering.source(e, ket) * lowering.values[code];
     }
     for (int k = 0; k < potential_count; ++k) {
       const int p = first_potential + k;

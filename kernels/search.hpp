@@ -38,7 +38,7 @@ STAGE StepEnd<Team> search_jump(const Team& team, KrylovSpace<typename Team::Pac
   using Pack = typename Team::Pack;
   using Real = typename Team::Real;
   using Mask = typename Team::Mask;
-  constexpr Real kResolution = sizeof(Real) == 8 ? 1e-9 : 2e-6;
+  const Pack resolution = space.negligible;
   const Pack zero{}, rate = Real(-2) * space.recurrence.diagonal[0].im;
   Pack lower = zero, upper = limit;
   Pack next = rate * limit > threshold ? threshold / rate : limit;
@@ -61,8 +61,8 @@ STAGE StepEnd<Team> search_jump(const Team& team, KrylovSpace<typename Team::Pac
     upper = beyond ? end.time : upper;
     lower = beyond ? lower : end.time;
     crossed = crossed | beyond;
-    end.jumps = (magnitude(excess) <= kResolution * larger(threshold, zero + 1)) |
-                (crossed & (upper - lower <= kResolution * upper));
+    end.jumps = (magnitude(excess) <= resolution * larger(threshold, zero + 1)) |
+                (crossed & (upper - lower <= resolution * upper));
     searching = searching & !end.jumps & (beyond | (end.time < limit));
 
     const Pack newton = end.time - excess / (rate - norm.slope / norm.square);

@@ -11,27 +11,39 @@
 
 namespace gpuamea::GPUAMEA_TARGET {
 
-// The rows of one operator that lead into one sector.
+constexpr int kEntriesAhead = EA;  // the array of columns is padded for this
+constexpr int kRowsAhead = RA;
+
+// The rows of one operator that lead into one sector. Columns and codes come ready scaled, so that
+// a CPU needs no arithmetic on addresses.
 template <class Real>
 struct SparseRows {
   const i64* __restrict__ row_start;
   const i32* __restrict__ columns;
   const u16* __restrict__ codes;
-  const Complex<Real>* __restrict__ values;
+  const Real* __restrict__ values;
   int rows;
 
   template <class Pack>
+  STAGE const Complex<Pack>& source(i64 entry, const Complex<Pack>* vector) const {
+    return *reinterpret_cast<const Complex<Pack>*>(reinterpret_cast<const char*>(vector) + 8 * i64(columns[entry]));
+  }
+
+  // With kFar, the vector is too large for the cache, and amplitudes are asked for ahead of time.
+  template <bool kFar = false, class Pack>
   STAGE Complex<Pack> times(int row, const Complex<Pack>* vector) const {
     // Two sums, so that the four multiply-adds of an entry do not wait for each other.
     Complex<Pack> direct{}, crossed{};
     const i64 end = row_start[row + 1];
     for (i64 entry = row_start[row]; entry < end; ++entry) {
-      const Complex<Real> value = values[codes[entry]];
-      const Complex<Pack> amplitude = vector[columns[entry]];
-      direct.re += value.re * amplitude.re;
-      direct.im += value.re * amplitude.im;
-      crossed.re += value.im * amplitude.im;
-      crossed.im += value.im * amplitude.re;
+      if constexpr (kFar) prefetch(&source(entry + kEntriesAhead, vector));
+      const i64 code = codes[entry];
+ const Real re = values[code], im = values[code + 1];
+      const Complex<Pack>& amplitude = source(entry, vector);
+      direct.re += re * amplitude.re;
+      direct.im += re * amplitude.im;
+      crossed.re += im * amplitude.im;
+      crossed.im += im * amplitude.re;
     }
     return {direct.re - crossed.re, direct.im + crossed.im};
   }
@@ -75,8 +87,7 @@ struct Tile {
     const int into = target(op, source);
     const i64 first = job.pattern[op] * (job.sector_start[job.sectors] + 1) +
                       (into < 0 ? 0 : job.sector_start[into]);
-    return {job.row_start + first, job.columns, job.codes,
-            static_cast<const Complex<Real>*>(job.values) + job.value_start[op], dimension(into)};
+    return {job.row_start + first, job.columns, job.codes, static_cast<const Real*>(job.values) + 2 * job.value_start[op], dimension(into)};
   }
 
   // Copies one component of every member out of a matrix with `components` of them per column.

@@ -110,6 +110,11 @@ class Backend(ABC):
     def sum_groups(self, records: DeviceArray, starts: Array) -> Array:
         """On the host, the sums of records[starts[g]:starts[g + 1]], each added up in order."""
 
+    @property
+    def words_per_row(self) -> int:
+        """The size of a row of a workspace, in units of 8 bytes."""
+        return self.lanes * self.complex.itemsize // 8
+
     def element_type(self, field: str) -> np.dtype[Any]:
         kind = job_fields()[field].removesuffix("*")
         return {"real": self.real, "cplx": self.complex}.get(kind) or np.dtype(_SCALARS[kind])

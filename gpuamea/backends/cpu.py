@@ -17,7 +17,7 @@ _HUGE_PAGE = 2 << 20
 
 class CpuBackend(Backend):
     name = "cpu"
-    chunk_rows = 16
+    chunk_rows = 32
 
     def __init__(
         self, precision: str = "double", threads: int = 1, instruction_set: str | None = None

@@ -178,8 +178,11 @@ class _StagedEngine(_FusedEngine):
         entries, shape = slice(starts[0], starts[-1]), (last - first, last - first)
         if starts[0] == starts[-1]:
             return None
-        data = host["values"][host["codes"][entries]].astype(self.backend.complex)
-        matrix = csr_array((data, host["columns"][entries].copy(), starts - starts[0]), shape=shape)
+        data = host["values"][host["codes"][entries] // 2]
+        columns = host["columns"][entries] // self.backend.words_per_row
+        matrix = csr_array(
+            (data.astype(self.backend.complex), columns, starts - starts[0]), shape=shape
+        )
         matrix.sort_indices()
         parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
         on_device = csr_matrix(tuple(map(self.backend.upload, parts)), shape=shape)

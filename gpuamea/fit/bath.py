@@ -57,13 +57,14 @@ class FitOptions:
 
     where D is the half-width of the band. W is 1, except that it is zero for |ω| > `window`,
     `outside_weight` outside the band, and rises to `fermi_weight` within about `fermi_width` of the
-    Fermi edges (by default a tenth of D).
+    Fermi edges (by default a tenth of D). `fermi_weight` is 1 by default; but an
+    Anderson impurity in a band much wider than Γ gets up to 100, within Γ, unless there is a window.
     """
 
     optimizer: str = "lm"
     window: float | None = None
     outside_weight: float = 1.0
-    fermi_weight: float = 1.0
+    fermi_weight: float | None = None
     fermi_width: float | None = None
     rate_penalty: float = 0.05
 

@@ -17,6 +17,7 @@ from gpuamea.leads.lead import Lead
 from gpuamea.leads.panels import gauss_rule, nodes_and_weights, refine
 
 _ORDER = 5
+_FREE_LEVELS = 1.1
 _MOST_BREAKPOINTS = 4000
 
 
@@ -33,6 +34,7 @@ class Target:
         self.all_edges = np.union1d(np.clip(edges, *self.ends), self.ends)
         self.edges = self.all_edges[:: 1 + len(edges) // _MOST_BREAKPOINTS]
         self.fermi_edges = self.reduced(lead.fermi_edges())
+        self.fermi_weight = options.fermi_weight or 1.0
         self.fermi_width = options.fermi_width / self.width if options.fermi_width else 0.1
         x, weights = nodes_and_weights(self.all_edges, 2)
         gamma = -lead.imaginary_parts(self.centre + self.width * np.tan(x))[0]
@@ -56,13 +58,13 @@ class Target:
 
     def weight(self, omega: Array) -> Array:
         distance = np.abs(omega[:, None] - self.fermi_edges.real).min(axis=1) / self.fermi_width
-        near_fermi = 1 + (self.options.fermi_weight - 1) / (1 + distance**2)
+        near_fermi = 1 + (self.fermi_weight - 1) / (1 + distance**2)
         return np.asarray(near_fermi * np.where(np.abs(omega) > 1, self.options.outside_weight, 1))
 
     def panels(self, poles: Array, ratio: float) -> Array:
         """Edges in x that resolve the poles and the weight."""
         edges = np.union1d(np.clip(np.linspace(-np.pi / 2, np.pi / 2, 9), *self.ends), self.ends)
-        if self.options.fermi_weight != 1:
+        if self.fermi_weight != 1:
             poles = np.append(poles, self.fermi_edges.real - 1j * self.fermi_width)
         poles = poles.real - 1j * np.maximum(np.abs(poles.imag), 1e-6)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -128,20 +130,29 @@ class Cost:
         square = self._square(residuals)
         slopes *= self.scale
         jacobian = slopes.reshape(*parameters.shape, -1)
-        penalty = 2 * self.rate_penalty * (np.arange(parameters.shape[1]) >= 2 * self.model.sites)
         gradient = (
             2 * (jacobian @ residuals.reshape(len(parameters), -1, 1))[..., 0] / square[:, None]
         )
         hessian = 2 * jacobian @ jacobian.mT / square[:, None, None]
+        excess = self._excess(parameters)
+        curvature = 2 * self.rate_penalty * (excess != 0)[..., None] * np.eye(parameters.shape[1])
         return (
             self._total(parameters, square),
-            gradient + penalty * parameters,
-            hessian + np.diag(penalty),
+            gradient + 2 * self.rate_penalty * excess,
+            hessian + curvature,
         )
+
+    def _excess(self, parameters: Array) -> Array:
+        """What makes sampling slow, as numbers to be squared: H, whose squares add up to
+        tr(Γ1 + Γ2), and how far a level lies outside the band."""
+        excess, n = parameters.copy(), self.model.sites
+        excess[:, :n] -= np.clip(excess[:, :n], -_FREE_LEVELS, _FREE_LEVELS)
+        excess[:, n : 2 * n] = 0
+        return excess
 
     def _square(self, residuals: Array) -> Array:
         return np.asarray(np.sum(residuals**2, axis=(1, 2)) + self.unresolved)
 
     def _total(self, parameters: Array, square: Array) -> Array:
-        total = np.log(square) + self.rate_penalty * self.model.total_rate(parameters)
+        total = np.log(square) + self.rate_penalty * np.sum(self._excess(parameters) ** 2, axis=1)
         return np.where(np.isfinite(total), total, np.inf)

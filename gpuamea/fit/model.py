@@ -26,10 +26,6 @@ class Model:
         shape = (*parameters.shape[:-1], n, 2 * self.rank)
         return parameters[..., :n], parameters[..., n : 2 * n], factors.reshape(shape)
 
-    def total_rate(self, parameters: Array) -> Array:
-        """tr(Γ1 + Γ2)"""
-        return np.asarray(np.sum(parameters[..., 2 * self.sites :] ** 2, axis=-1))
-
     def matrix(self, parameters: Array) -> Array:
         levels, _, factors = self.split(parameters)
         return np.asarray(levels[..., None] * np.eye(self.sites) - 1j * factors @ adjoint(factors))

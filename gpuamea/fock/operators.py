@@ -121,7 +121,8 @@ def ladder(dynamics: Dynamics, basis: Array, orbital: Array, shift: int) -> Oper
     return Operator(tuple(map(term, modes)), coefficients, dynamics.charge_of(modes[0]), shift)
 
 
-def build_operators(plan: OperatorSet) -> SectorOperators:
+def build_operators(plan: OperatorSet, column_stride: int = 1) -> SectorOperators:
+    """Columns are multiplied by `column_stride`."""
     dynamics, operators = plan.dynamics, plan.operators
     damped = np.diag(dynamics.loss + dynamics.gain) != 0
     damped[dynamics.interacting] = False
@@ -130,6 +131,7 @@ def build_operators(plan: OperatorSet) -> SectorOperators:
     ]
     sectors = build_sectors(dynamics.charges, baths, hops(plan.effective))
     row_start, columns, codes = build_patterns(sectors, plan.patterns)
+    columns *= column_stride
     tables = [np.outer(operator.coefficients, [1, -1]).ravel() for operator in operators]
     diagonal, potentials = _diagonals(plan, sectors.states)
     probes = [

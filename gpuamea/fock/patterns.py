@@ -9,6 +9,7 @@ from gpuamea.arrays import Array
 from gpuamea.fock.sectors import Sectors, bit_mask
 
 _ROWS_AT_A_TIME = 1 << 13
+_PADDING = 256  # the kernels look ahead in the columns
 
 
 class Term(NamedTuple):
@@ -44,11 +45,11 @@ def entry_count(terms: Sequence[Term], modes: int) -> int:
 def build_patterns(
     sectors: Sectors, patterns: Sequence[Sequence[Term]]
 ) -> tuple[Array, Array, Array]:
-    """Row starts [pattern, state], columns within the source's sector, and codes 2 * term + sign."""
+    """Row starts [pattern, state], columns within the source's sector, and the codes of job.hpp."""
     count = len(sectors.states)
     total = sum(entry_count(terms, count.bit_length() - 1) for terms in patterns)
     row_start = np.empty((len(patterns), count + 1), np.int64)
-    columns, codes = np.empty(max(total, 1), np.int32), np.empty(max(total, 1), np.uint16)
+    columns, codes = np.zeros(total + _PADDING, np.int32), np.zeros(total + _PADDING, np.uint16)
     written = 0
     for starts, terms in zip(row_start, patterns, strict=True):
         filled, empty, flipped, passed = np.array(terms, np.int32).reshape(-1, 4).T.copy()
@@ -57,11 +58,13 @@ def build_patterns(
             targets = sectors.states[first : first + _ROWS_AT_A_TIME]
             present = targets[:, None] & (filled | empty) == filled
             lengths = np.count_nonzero(present, axis=1)
-            term = np.flatnonzero(present).astype(np.int32) % np.int32(max(len(terms), 1))
+            term = np.flatnonzero(present) - np.repeat(
+                np.arange(len(targets)) * len(terms), lengths
+            )
             target = np.repeat(targets, lengths)
             starts[first + 1 : first + 1 + len(targets)] = written + np.cumsum(lengths)
             entries = slice(written, written + len(term))
-            columns[entries] = sectors.position[target ^ flipped[term]]
-            codes[entries] = 2 * term + (np.bitwise_count(target & passed[term]) & 1)
+            columns[entries] = sectors.position.take(target ^ flipped.take(term))
+            codes[entries] = 4 * term + 2 * (np.bitwise_count(target & passed.take(term)) & 1)
             written += len(term)
     return row_start, columns, codes

@@ -1,13 +1,14 @@
 """An impurity between leads, and what is asked about it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpuamea.arrays import Array, finite_array
 from gpuamea.errors import InputError, positive, whole
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
+from gpuamea.fit.cost import Target
 from gpuamea.leads.lead import Lead, LeadSum
 from gpuamea.limits import MAX_FREQUENCIES, MAX_MODES
 from gpuamea.models.anderson import Anderson
@@ -77,7 +78,13 @@ class Problem:
                 for n in listed
             }
         )
+        fit = (
+            _for_kondo_physics(self.fit, LeadSum(leads))
+            if isinstance(self.model, Anderson)
+            else self.fit
+        )
         for name, value in (
+            ("fit", fit),
             ("leads", leads),
             ("bath_sites", tuple(sizes)),
             ("start", tuple(self.start)),
@@ -89,6 +96,21 @@ class Problem:
             raise InputError(
                 f"start must hold {len(fitted_leads(self))} bath(s), each with the one size in bath_sites"
             )
+
+
+def _for_kondo_physics(options: FitOptions, lead: Lead) -> FitOptions:
+    """In a wide band, a plain fit spends its sites on the band edges and leaves the Fermi edge too
+    soft for a Kondo peak."""
+    if options.fermi_weight is not None or options.window is not None:
+        return options
+    target = Target(lead, options)
+    width = max(target.height, -lead.fermi_edges().imag.max())
+    weight = float(np.clip((target.width / (2 * width)) ** 2, 1, 100))
+    return replace(
+        options,
+        fermi_weight=float(f"{weight:.2g}"),
+        fermi_width=options.fermi_width or float(f"{width:.2g}"),
+    )
 
 
 def bath_sizes(problem: Problem) -> list[int]:

@@ -255,11 +255,8 @@ def _lead(table: dict[str, Any], number: int, folder: Path, notes: list[str]) ->
 def _spectrum(measure: _Measure) -> SpectrumOptions | None:
     if not measure.spectrum:
         return None
-    if (
-        (measure.omega_max is None
-        and measure.given("omega_points"))
-        or (measure.omega
-        and measure.omega_max)
+    if (measure.omega_max is None and measure.given("omega_points")) or (
+        measure.omega and measure.omega_max
     ):
         raise InputError(
             "in [measure]: give either omega, or omega_max with or without omega_points"

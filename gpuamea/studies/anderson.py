@@ -40,7 +40,10 @@ class AuxiliaryAnderson:
         return 0, self.dynamics.system.modes // 2
 
     def measurements(self, burn_in: float = 0.0) -> list[Measurement]:
-        steady = SteadyState(dynamics=self.dynamics, densities=(self.dots,))
+        numbers = tuple(
+            np.diag(row) + 0j for row in np.eye(self.dynamics.system.modes)[list(self.dots)]
+        )
+        steady = SteadyState(dynamics=self.dynamics, densities=(self.dots,), operators=numbers)
         if self.problem.spectrum is None:
             return [steady]
         modes = self.dots if self.model.field else self.dots[:1]
@@ -58,7 +61,7 @@ class AuxiliaryAnderson:
         steady = context.sample(
             f"occupations, {name}", self.measurements()[0], tolerance, first_share
         )
-        occupation = steady.samples["one_body"][list(self.dots), list(self.dots)].real
+        occupation = steady.samples["observables"]
         result = AndersonResult(
             sites=self.dynamics.system.modes,
             chi=self.baths[0].chi,

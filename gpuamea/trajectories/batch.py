@@ -53,7 +53,7 @@ class PlacedOperators:
     """A run's operators, built and put on a backend. Batches share them."""
 
     def __init__(self, plan: OperatorSet, backend: Backend) -> None:
-        built = build_operators(plan)
+        built = build_operators(plan, backend.words_per_row)
         self.plan, self.backend, self.sectors, self.host = (
             plan,
             backend,
@@ -70,7 +70,6 @@ class Batch:
         self,
         operators: PlacedOperators,
         stream: Stream,
-        krylov_tolerance: float,
         components: Sequence[Component] = (Component(),),
     ) -> None:
         backend, sectors = operators.backend, operators.sectors
@@ -102,7 +101,7 @@ class Batch:
             "seed": stream.seed,
             "stream": stream.index,
             "first_trajectory": stream.numbers.start,
-            "krylov_tolerance": krylov_tolerance,
+            "krylov_tolerance": 1e-6,
             "samples_per_slot": 1,
         }
         self._engine = backend.bind(self.job, {**operators.host, **described})

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from gpuamea.trajectories.measurement import Outcome, Realisations, Start
 from gpuamea.trajectories.steady import DEFAULT_TOLERANCE
 from gpuamea.trajectories.windows import resolving_step
 
-_ROULETTE_CUTOFF = 0.2  # of the signal that a realisation starts with
+_ROULETTE_CUTOFF = 0.13  # of the signal that a realisation starts with
 _RELATIVE_TOLERANCE = 0.01
 
 
@@ -35,6 +36,8 @@ class Correlations(Realisations):
     burn_in: float = 0.0
     roulette: bool = True
 
+    _spacing_factor: ClassVar[float] = 2.0  # G(0) is as noisy as the parent, which must forget it
+
     @cached_property
     def relaxation(self) -> Relaxation:
         return relaxation(self.dynamics)
@@ -46,7 +49,7 @@ class Correlations(Realisations):
     @property
     def spacing(self) -> float:
         """The time that a parent runs between two branchings."""
-        return float(f"{min(self.relaxation.time / 2, self.times[-1] / 2):.2g}")
+        return float(f"{min(self._spacing_factor * self.relaxation.time, 2 * self.times[-1]):.2g}")
 
     @property
     def roulette_cutoff(self) -> float:
@@ -134,6 +137,11 @@ class Correlations(Realisations):
             forced,
         )
 
+    @property
+    def _least_error(self) -> float:
+        """Relative to the largest value: what the integrals over time, in splines, leave open."""
+        return 1e-5 if self.controlled else max(self.rounding, 1e-7)
+
     def _weights(self, tally: Tally) -> Array:
         return np.asarray(tally.sizes * float(max(tally.repeats, 1)))
 
@@ -184,7 +192,7 @@ class GreenInTime(Correlations):
         weights, kept = self._weights(tally), slice(None, None, self.oversampling)
 
         def samples(plain: Array, values: Array) -> Samples:
-            floor = rare_event_floor(plain, 1 / weights.sum()) + self._step_error * (1 + 1j)
+            floor = rare_event_floor(plain, 1 / weights.sum()) + self._least_error * (1 + 1j)
             return Samples(values, weights, floor)
 
         found = {}
@@ -214,10 +222,6 @@ class GreenInTime(Correlations):
         ].mT
         return Outcome({**found, "density": samples(density, density)})
 
-    @property
-    def _step_error(self) -> float:
-        return self.rounding
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GreenInFrequency(Correlations):
@@ -227,6 +231,8 @@ class GreenInFrequency(Correlations):
     omega: Array
     spectral: Callable[[Samples, Samples], Samples]
     predict_tail: bool = False
+
+    _spacing_factor: ClassVar[float] = 0.5  # G^R(0) is the same for every parent
 
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
         found = self._transform(tally, -1)
@@ -267,12 +273,8 @@ class GreenInFrequency(Correlations):
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
             columns.append(values)
         values = np.stack(columns, axis=2)
-        floor = np.abs(values.mean(axis=0)).max(axis=0) * self._relative_floor * (1 + 1j)
+        floor = np.abs(values.mean(axis=0)).max(axis=0) * self._least_error * (1 + 1j)
         return Samples(values, weights, np.broadcast_to(floor, values.shape[1:]))
-
-    @property
-    def _relative_floor(self) -> float:
-        return self.rounding
 
     def _tails(self, stack: Array) -> Array:
         tails = [

@@ -76,8 +76,8 @@ def _short_run(backend: Backend) -> Array:
         GreenInTime(dynamics=dynamics, modes=(4,), times=times, control_variates=False),
     ):
         operators = PlacedOperators(measurement.plan(), backend)
-        sampler = make_sampler(measurement, operators, Stream(1, 0, range(3)), 1e-5)
-        sampler.open(Epoch(0, len(times), realisations=1))
+        sampler = make_sampler(measurement, operators, Stream(1, 0, range(3)))
+        sampler.open(Epoch(0, len(times), realisations=1), krylov_tolerance=1e-6)
         sampler.start()
         sampler.advance(np.inf)
         results += [

@@ -10,7 +10,7 @@ from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
 from gpuamea.trajectories import one_body
-from gpuamea.trajectories.measurement import Outcome, Realisations, Start
+from gpuamea.trajectories.measurement import Epoch, Outcome, Realisations, Start
 from gpuamea.trajectories.steady import DEFAULT_TOLERANCE
 
 
@@ -44,13 +44,9 @@ class Evolution(Realisations):
         kept = [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
         return np.stack([one_body.features(plan, group)[:, kept] for group in records])
 
-    def krylov_tolerance(self, tolerance: float | None) -> float:
-        # With little damping, the errors of all steps add up, and are the same in every realisation.
-        steps = 1 + self.times[-1] * self.dynamics.energy_scale * self.dynamics.system.modes
-        return (
-            min(super().krylov_tolerance(tolerance), max(1e-3 * self.damping_ratio, 1e-6 / steps))
-            / 10
-        )
+    def krylov_tolerance(self, trajectories: int, epoch: Epoch) -> float:
+        # Close to a pure state there is little noise, and the errors of the steps add up.
+        return super().krylov_tolerance(trajectories, epoch) / 30
 
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
         return self._estimate(tally).largest_error, tolerance or DEFAULT_TOLERANCE

@@ -27,6 +27,10 @@ class Epoch:
     samples_per_slot: int = 1
     realisations: int = 0  # of each trajectory, from the start of the run to the end of the epoch
 
+    @property
+    def end_sample(self) -> int:
+        return self.first_sample + self.slots * self.samples_per_slot
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -153,10 +157,11 @@ class Measurement(ABC):
         spread = energy_spread(self.dynamics)
         return float(min(1, rate / spread)) if spread > 0 else 1.0
 
-    def krylov_tolerance(self, tolerance: float | None) -> float:
-        """See "Accuracy of a step" in docs/method.md."""
-        wanted = float(np.clip(10 * (tolerance or 1e-3), 1e-4, 1e-3))
-        return wanted * max(self.damping_ratio, 1e-3)
+    def krylov_tolerance(self, trajectories: int, epoch: Epoch) -> float:
+        """Falls like the statistical error, so the bias stays a small part of it at any tolerance.
+        See "Accuracy of a step" in docs/method.md."""
+        samples = trajectories * (epoch.realisations * 100 or epoch.end_sample)
+        return float(np.clip(0.5 * samples**-0.5, 1e-6, 1e-2)) * max(self.damping_ratio, 1e-4)
 
 
 class Realisations(Measurement, ABC):

@@ -21,15 +21,11 @@ class Sampler(ABC):
     """Everything that changes is in `batches`, so a checkpoint needs nothing else."""
 
     def __init__(
-        self,
-        measurement: Measurement,
-        operators: PlacedOperators,
-        stream: Stream,
-        tolerance: float | None,
+        self, measurement: Measurement, operators: PlacedOperators, stream: Stream
     ) -> None:
         self.measurement, self.plan, self.stream = measurement, operators.plan, stream
         self.scale = measurement.dynamics.energy_scale
-        self.plain = Batch(operators, stream, measurement.krylov_tolerance(tolerance))
+        self.plain = Batch(operators, stream)
         self.batches = {"plain": self.plain}
         self.recording = self._recording_batch()
         self.recording.allocate_records(measurement.slots, measurement.record_size(self.plan))
@@ -51,14 +47,14 @@ class Sampler(ABC):
         )
         self.plain.start_slater(self.plan.first_extra + np.arange(len(probabilities)), occupied)
 
-    def open(self, epoch: Epoch) -> None:
-        self.epoch = epoch
-        end = epoch.first_sample + epoch.slots * epoch.samples_per_slot
-        self.until = (end - 1) * self.step
+    def open(self, epoch: Epoch, krylov_tolerance: float) -> None:
+        self.epoch, self.until = epoch, (epoch.end_sample - 1) * self.step
+        for batch in self.batches.values():
+            batch.job["krylov_tolerance"] = krylov_tolerance
         self.recording.job |= {
             "sample_step": self.step,
             "first_sample": epoch.first_sample,
-            "end_sample": end,
+            "end_sample": epoch.end_sample,
             "samples_per_slot": epoch.samples_per_slot,
         }
 
@@ -119,10 +115,7 @@ class CorrelationSampler(Sampler):
 
     def _recording_batch(self) -> Batch:
         stream = Stream(self.stream.seed, self.stream.index + 2, self.stream.numbers)
-        tolerance = self.plain.job["krylov_tolerance"]
-        batch = Batch(
-            self.plain.operators, stream, tolerance, self.measurement.components(self.plan)
-        )
+        batch = Batch(self.plain.operators, stream, self.measurement.components(self.plan))
         batch.job["roulette_cutoff"] = self.measurement.roulette_cutoff
         self.batches["multi"] = batch
         return batch
@@ -161,10 +154,8 @@ class CorrelationSampler(Sampler):
         return True
 
 
-def make_sampler(
-    measurement: Measurement, operators: PlacedOperators, stream: Stream, tolerance: float | None
-) -> Sampler:
+def make_sampler(measurement: Measurement, operators: PlacedOperators, stream: Stream) -> Sampler:
     if isinstance(measurement, Correlations):
-        return CorrelationSampler(measurement, operators, stream, tolerance)
+        return CorrelationSampler(measurement, operators, stream)
     kind = EvolutionSampler if isinstance(measurement, Evolution) else SteadySampler
-    return kind(measurement, operators, stream, tolerance)
+    return kind(measurement, operators, stream)

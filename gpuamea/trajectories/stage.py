@@ -56,10 +56,10 @@ class Stage:
         self._group_starts = own - own[0]
         plan = measurement.plan(ranks.from_root(lambda: measurement.plan(basis).basis))
         stream = Stream(seed, STREAMS_PER_STAGE * index, range(own[0], own[-1]))
-        self.sampler = make_sampler(measurement, PlacedOperators(plan, backend), stream, tolerance)
+        self.sampler = make_sampler(measurement, PlacedOperators(plan, backend), stream)
         self.tally = measurement.empty_tally(np.diff(starts) if ranks.is_root else np.ones(1, int))
         self.seconds = 0.0
-        self.sampler.open(measurement.next_epoch(self.tally))
+        self._open(measurement.next_epoch(self.tally))
 
     def run(self, time_limit: float | None, hooks: Hooks) -> str:
         """Returns what ended it."""
@@ -120,7 +120,10 @@ class Stage:
     def restore(self, tally: Tally | None, epoch: Epoch, seconds: float) -> None:
         """Takes up a stored stage, once its batches are filled. Only the root has a tally."""
         self.tally, self.seconds = tally or self.tally, seconds
-        self.sampler.open(epoch)
+        self._open(epoch)
+
+    def _open(self, epoch: Epoch) -> None:
+        self.sampler.open(epoch, self.measurement.krylov_tolerance(self.trajectories, epoch))
 
     def _assess(self, last: Verdict) -> Verdict:
         def assess() -> Verdict:
@@ -139,7 +142,7 @@ class Stage:
             self.tally = replace(
                 self.measurement.absorb(self.tally, self.sampler.epoch, features), jumps=jumps
             )
-        self.sampler.open(self.ranks.from_root(lambda: self.measurement.next_epoch(self.tally)))
+        self._open(self.ranks.from_root(lambda: self.measurement.next_epoch(self.tally)))
 
     def _gather_features(self) -> Array | None:
         own = self.sampler.recording.sum_records(self._group_starts)[:, : self.sampler.epoch.slots]

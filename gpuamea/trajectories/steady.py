@@ -19,14 +19,14 @@ DEFAULT_TOLERANCE = 1e-3
 _BURN_IN = 4  # relaxation times, at least
 _LEAST_JUMPS = 2000
 _SAMPLES_WITHOUT_JUMPS = 1_000_000  # after which a state that never jumps is believed
-_SAMPLES_PER_CONTROL_BLOCK = 3
+_SAMPLES_PER_CONTROL_BLOCK = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SteadyState(Measurement):
     """Finds `one_body`, `densities` and `observables`: the values Σ O_ij ⟨c_i†c_j⟩ of `operators`.
 
-    The tolerance is on the observables if there are any, and else on all the rest.
+    The tolerance is on the densities and the observables; without observables, on `one_body` too.
     """
 
     operators: tuple[Array, ...] = ()
@@ -41,9 +41,9 @@ class SteadyState(Measurement):
 
     @cached_property
     def sample_step(self) -> float:
-        """About five Krylov steps, since a measurement costs about one."""
+        """A few Krylov steps, since a measurement costs about one."""
         steps_per_time = self.relaxation.jump_rate + self.relaxation.energy_spread / 4
-        step = 1 / max(steps_per_time / 6, 1 / self.relaxation.time)
+        step = 1 / max(steps_per_time / 4, 1 / self.relaxation.time)
         return float(f"{step:.2g}")  # so that rounding on another machine gives the same step
 
     @property
@@ -125,7 +125,8 @@ class SteadyState(Measurement):
 
     @property
     def _main(self) -> Array:
-        return self._quantities[:, -len(self.operators) :] if self.operators else self._quantities
+        skipped = len(one_body.free_entries(self.dynamics)) if self.operators else 0
+        return self._quantities[:, skipped:]
 
     @cached_property
     def _watched(self) -> Array:

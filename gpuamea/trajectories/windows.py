@@ -11,7 +11,7 @@ from gpuamea.limits import MAX_TIMES
 from gpuamea.relaxation import relaxation
 from gpuamea.system import Dynamics
 
-_PHASE_PER_STEP = 1.3  # radians at the edge of the spectrum
+_PHASE_PER_STEP = 1.0  # radians at the edge of the spectrum
 _DECAY = 7.5  # e-foldings of the slowest pole in a window
 _FREQUENCIES = 401
 
@@ -61,7 +61,7 @@ def time_grid(dynamics: Dynamics, t_max: float | None, dt: float | None) -> Arra
 
 def frequency_grid(dynamics: Dynamics, fermi_edges: Sequence[complex] | Array = ()) -> Array:
     """Symmetric about zero, and dense where the poles and the Fermi edges are narrow."""
-    edge = bandwidth(dynamics)
+    edge = 1.4 * bandwidth(dynamics)
     poles = slow_poles(dynamics)
     narrowest = np.min(-poles.imag, initial=edge)
     # Interactions move the poles, but keep the sharp features at the Fermi edges.

@@ -1,0 +1,221 @@
+"""The real backend and the unmodified kernels, in emulation or on a GPU."""
+
+import shutil
+import sys
+from importlib import resources
+
+import numpy as np
+import pytest
+
+import gpuamea
+from gpuamea.backends import cupy_api
+from gpuamea.backends.base import Budget
+from gpuamea.backends.cpu import CpuBackend
+from gpuamea.backends.cuda import CudaBackend
+from gpuamea.parallel import Ranks
+from gpuamea.system import Dynamics
+from gpuamea.trajectories import steady
+from gpuamea.trajectories.correlations import GreenInTime
+from gpuamea.trajectories.devices import choose_backend, self_check
+from gpuamea.trajectories.sizing import batch_size
+from tests.support import (
+    SMALL,
+    assert_within,
+    batch_from_pattern,
+    cpu,
+    expected,
+    first_jumps,
+    started_sampler,
+    system_of,
+)
+
+pytestmark = pytest.mark.cuda
+ROUTES = pytest.mark.parametrize("matvec", ["fused", "cupy"])
+PRECISIONS = pytest.mark.parametrize("precision", ["double", "single"])
+
+
+def alternating(system):
+    return np.arange(system.modes) % 2
+
+
+@ROUTES
+@PRECISIONS
+@pytest.mark.parametrize("case", [*SMALL, "irlm-9"])
+def test_first_jumps_are_the_cpus(gpu, case, precision, matvec):
+    system, tolerance = system_of(case), 1e-9 if precision == "double" else 1e-6
+    found = first_jumps(
+        system, CudaBackend(precision, matvec), alternating(system), tolerance=tolerance
+    )
+    wanted = first_jumps(system, CpuBackend(), alternating(system))
+    assert np.array_equal(found[..., 1], wanted[..., 1])
+    assert np.abs(found[..., 0] - wanted[..., 0]).max() < 3000 * tolerance
+
+
+@ROUTES
+@PRECISIONS
+@pytest.mark.parametrize("case", SMALL)
+def test_steady_state_and_green_functions(gpu, case, precision, matvec):
+    known = expected(case)
+    options = cpu(
+        device="cuda", precision=precision, matvec=matvec, trajectories=64, tolerance=0.06
+    )
+    result = gpuamea.solve(
+        system_of(case), green=known["green"]["site"], t_max=2, dt=0.5, sampling=options
+    )
+    assert result.run.device == "cuda"
+    assert_within(result.one_body, result.one_body_error, known["one_body"], 0.02, floor=1e-5)
+    assert_within(
+        result.green.greater, result.green.greater_error, known["green"]["greater"][:5], 0.06
+    )
+    assert_within(
+        result.green.lesser, result.green.lesser_error, known["green"]["lesser"][:5], 0.06
+    )
+
+
+@ROUTES
+@pytest.mark.parametrize("case", SMALL)
+def test_whole_realisations_are_the_cpus(gpu, case, matvec):
+    """With roulette, destroyed components and a density, over the cases' whole window."""
+    mode = expected(case)["green"]["site"]
+    measurement = GreenInTime(
+        dynamics=Dynamics(system_of(case)),
+        modes=(mode,),
+        densities=((0,),),
+        times=np.arange(17) * 0.5,
+        burn_in=1,
+    )
+    records = []
+    for backend in (CudaBackend("double", matvec), CpuBackend()):
+        sampler = started_sampler(measurement, backend, count=6, tolerance=1e-8)
+        assert sampler.advance(np.inf)
+        records.append(sampler.recording.sum_records(np.array([0, 2, 6])))
+    assert np.abs(records[1]).max() > 0.5
+    assert np.abs(records[0] - records[1]).max() < 1e-4
+
+
+def test_the_fused_route_repeats_bit_for_bit(gpu):
+    system = system_of("irlm-9")
+    runs = [
+        first_jumps(
+            system, CudaBackend("single", "fused"), alternating(system), 8, count=n, tolerance=1e-4
+        )
+        for n in (2, 3)
+    ]
+    assert np.array_equal(runs[0], runs[1][:2])
+
+
+@ROUTES
+def test_launches_and_read_backs_do_not_grow_with_the_batch(emulator, matvec):
+    system, counts = system_of("irlm-7"), []
+    for size in (4, 40):
+        batch = batch_from_pattern(
+            system, CudaBackend("double", matvec), alternating(system), 1e3, count=size
+        )
+        emulator.calls.clear()
+        batch.advance(Budget(steps=1))  # one round, in which all are in one sector
+        counts.append(dict(emulator.calls))
+    assert counts[0] == counts[1]
+    vectors = batch.job["krylov_size"]
+    staged = {
+        "launch": 2 + vectors + 4,
+        "sparse product": vectors,
+        "read-back": 2,
+    }  # with the first census
+    assert counts[0] == (staged if matvec == "cupy" else {"launch": 2, "read-back": 1})
+    emulator.calls.clear()
+    batch.advance(Budget(steps=5))
+    assert emulator.calls["read-back"] <= 5 + 1 and emulator.calls["allocation"] == 0
+    assert emulator.calls["sparse product"] <= 5 * vectors * batch.job["sectors"]
+
+
+@pytest.mark.parametrize(
+    ("file", "barrier"),
+    [("tile.hpp", 0), ("krylov.hpp", 3), ("jump.hpp", 0), ("cuda/block.cuh", 1)],
+)
+def test_a_missing_barrier_is_noticed(emulator, tmp_path, monkeypatch, file, barrier):
+    copy = shutil.copytree(str(resources.files("gpuamea_kernels")), tmp_path / "kernels")
+    mark = "    sync();" if "cuda" in file else "team.sync();"
+    parts = (copy / file).read_text().split(mark)
+    without = (
+        mark.join(parts[: barrier + 1])
+        + "team;" * ("cuda" not in file)
+        + mark.join(parts[barrier + 1 :])
+    )
+    (copy / file).write_text(without)
+    monkeypatch.setattr(cupy_api.resources, "files", lambda _: copy)
+    with pytest.raises(gpuamea.GpuameaError, match="self-check"):
+        self_check(CudaBackend("double", "fused"), 1)
+
+
+def test_wrong_arrays_are_noticed(emulator):
+    system, backend = system_of("two-modes"), CudaBackend()
+    batch = batch_from_pattern(system, backend, [1, 0], 1.0)
+    shape = batch.job["states"].shape
+    for wrong in (backend.zeros(shape, np.dtype(np.complex64)), np.zeros(shape, complex)):
+        with pytest.raises(TypeError):
+            backend.pack(batch.job | {"states": wrong})
+    good, packed = backend.zeros((4,), np.dtype(np.int32)), backend.pack(batch.job)
+    for wrong in (backend.zeros((4,), np.dtype(np.int64)), np.zeros(4, np.int32)):
+        with pytest.raises(AssertionError):
+            backend.launch("census", 1, 32, packed, wrong, good)
+
+
+def test_batch_size_follows_free_memory(emulator):
+    measurement = steady.SteadyState(dynamics=Dynamics(system_of("irlm-13")))
+    assert batch_size(measurement, CudaBackend(), Ranks(), None) == 4096
+    emulator.memory = 2**26
+    assert 16 <= batch_size(measurement, CudaBackend(), Ranks(), None) <= 512
+    with pytest.raises(gpuamea.InputError, match=r"on the GPU.*GB of memory"):
+        batch_size(measurement, CudaBackend(), Ranks(), 4096)
+
+
+def test_running_out_of_memory_is_a_clear_error(emulator):
+    emulator.memory, emulator.reported_memory = 2**23, 2**33
+    with pytest.raises(gpuamea.GpuameaError, match="ran out of memory"):
+        gpuamea.solve(system_of("irlm-9"), sampling=cpu(device="cuda"))
+
+
+def test_auto_says_what_it_took_and_why(emulator, monkeypatch):
+    def choose(device):
+        return choose_backend(device, "double", 1, "auto", Ranks())
+
+    assert choose("auto").name == "cuda"
+    emulator.devices = 0
+    assert "no CUDA device" in choose("auto").description
+    with pytest.raises(gpuamea.GpuameaError, match="CUDA_VISIBLE_DEVICES"):
+        choose("cuda")
+
+    def no_driver():
+        raise RuntimeError("cudaErrorInsufficientDriver")
+
+    monkeypatch.setattr(sys.modules["cupy.cuda.runtime"], "getDeviceCount", no_driver)
+    with pytest.raises(gpuamea.GpuameaError, match="no usable NVIDIA driver"):
+        choose("cuda")
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert choose("auto").name == "cpu"
+    with pytest.raises(gpuamea.GpuameaError, match=r"CuPy is not installed.*cuda12"):
+        choose("cuda")
+
+
+def test_ranks_take_the_nodes_devices_in_turn(emulator):
+    emulator.devices, taken = 2, []
+    for node_rank in range(3):
+        ranks = Ranks()
+        ranks.node_rank = node_rank
+        backend = choose_backend("cuda", "double", None, "auto", ranks)
+        taken.append((emulator.device, backend.sharing(3)))
+    assert taken == [(0, 2), (1, 1), (0, 2)]
+
+
+def test_a_run_moves_between_devices(gpu, tmp_path):
+    file, known = tmp_path / "run.h5", expected("two-modes")["one_body"]
+    first = gpuamea.solve(
+        system_of("two-modes"),
+        sampling=cpu(trajectories=32, time_limit=1e-6, tolerance=0.02, output=file),
+    )
+    on_gpu = gpuamea.resume(file, device="cuda", time_limit=None)
+    back = gpuamea.resume(file, device="cpu", tolerance=1e-3)
+    assert [r.run.device for r in (first, on_gpu, back)] == ["cpu", "cuda", "cpu"]
+    assert first.run.simulated_time < on_gpu.run.simulated_time < back.run.simulated_time
+    assert_within(on_gpu.one_body, on_gpu.one_body_error, known, 0.02)
+    assert_within(back.one_body, back.one_body_error, known, 1e-3)

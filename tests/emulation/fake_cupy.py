@@ -1,0 +1,217 @@
+"""A stand-in for the CuPy calls that the backend makes. It is stricter than CuPy: what would go
+wrong in silence on a GPU raises here."""
+
+import ctypes
+import hashlib
+import re
+import subprocess
+import tempfile
+import weakref
+from collections import Counter
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+from scipy import sparse
+
+from gpuamea.backends.base import job_dtype, job_fields
+
+HERE = Path(__file__).parent
+
+
+class Machine:
+    """The emulated node, which tests set up and read."""
+
+    def __init__(self, build_folder):
+        self.build_folder = build_folder
+        self.devices = 1
+        self.device = None
+        self.memory = 2**30
+        self.reported_memory = None  # what memGetInfo claims, if not the truth
+        self.allocations = weakref.WeakValueDictionary()
+        self.calls = Counter()
+        self.launches = {}  # the argument types of each kernel's last launch
+
+    def free(self):
+        return self.memory - sum(array.nbytes for array in self.allocations.values())
+
+
+machine = None
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class ndarray:
+    def __init__(self, data):
+        self._data = data
+
+    shape = property(lambda self: self._data.shape)
+    dtype = property(lambda self: self._data.dtype)
+    flags = property(lambda self: self._data.flags)
+    data = property(lambda self: SimpleNamespace(ptr=self._data.ctypes.data))
+    T = property(lambda self: ndarray(self._data.T))
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("implicit conversion to a NumPy array")
+
+    def __getitem__(self, key):
+        for part, size in zip(key if isinstance(key, tuple) else (key,), self.shape, strict=False):
+            assert isinstance(part, slice | int), "fancy indices wrap on a GPU"
+            assert not isinstance(part, slice) or (part.stop or 0) <= size, "slice out of range"
+        return ndarray(self._data[key])
+
+    def __setitem__(self, key, value):
+        assert isinstance(value, ndarray | int), "a host array was assigned to a device array"
+        self[key]._data[...] = value if isinstance(value, int) else value._data
+
+    def get(self):
+        machine.calls["read-back"] += 1
+        return self._data.copy()
+
+    def set(self, arr):
+        assert type(arr) is np.ndarray and (arr.dtype, arr.shape) == (self.dtype, self.shape)
+        assert self.flags.c_contiguous
+        self._data[...] = arr
+
+    def fill(self, value):
+        self._data.fill(value)
+
+
+def zeros(shape, dtype=float):
+    assert np.dtype(dtype).names is None, "CuPy has no structured arrays"
+    if np.prod(shape, dtype=object) * np.dtype(dtype).itemsize > machine.free():
+        raise OutOfMemoryError
+    machine.calls["allocation"] += 1
+    data = np.zeros(shape, dtype)
+    machine.allocations[data.ctypes.data] = data
+    return ndarray(data)
+
+
+def asarray(a):
+    array = zeros(a.shape, a.dtype)
+    array.set(np.array(a))
+    return array
+
+
+class csr_matrix:
+    def __init__(self, arg1, shape=None):
+        assert all(isinstance(part, ndarray) for part in arg1)
+        assert arg1[1].dtype == arg1[2].dtype == np.int32
+        self._parts, self.shape, self.has_canonical_format = arg1, shape, False
+        self._matrix = sparse.csr_array(tuple(part._data for part in arg1), shape=shape)
+        self._matrix.check_format(full_check=True)
+
+    def __matmul__(self, other):
+        assert self.has_canonical_format and self._matrix.has_canonical_format
+        assert isinstance(other, ndarray) and other.dtype == self._matrix.dtype, "dtype is promoted"
+        assert other.shape[1] > 0
+        machine.calls["sparse product"] += 1
+        return ndarray(np.asfortranarray(self._matrix @ other._data))
+
+
+class RawKernel:
+    def __init__(self, library, name):
+        self.name, self._launch = name, getattr(library, f"launch_{name}")
+        describe = getattr(library, f"signature_{name}")
+        describe.restype = ctypes.c_char_p
+        self.parameters = describe().decode().split()
+
+    def __call__(self, grid, block, args):
+        assert all(type(n) is int for n in grid + block) and grid[0] > 0, "empty grids are clamped"
+        kinds, values = zip(*map(_by_value, args), strict=True)
+        assert list(kinds) == self.parameters, f"{self.name}{self.parameters} was given {kinds}"
+        machine.calls["launch"] += 1
+        machine.launches[self.name] = kinds
+        pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+        assert self._launch(grid[0], block[0], pointers), f"threads of {self.name} diverged"
+
+
+def _by_value(argument):
+    if isinstance(argument, ndarray):
+        assert argument.flags.c_contiguous, "a launch ignores strides"
+        return f"{argument.dtype}*", np.array([argument.data.ptr], np.uint64)
+    if isinstance(argument, np.ndarray):
+        assert argument.size == 1 and argument.dtype == job_dtype(), "a host array was passed"
+        for name, kind in job_fields().items():
+            address = int(argument[name][0]) if kind.endswith("*") else 0
+            assert not address or address in machine.allocations, f"{name} is not on the device"
+        return f"struct{argument.nbytes}", argument
+    value = np.array([argument])
+    return str(value.dtype), value
+
+
+class RawModule:
+    def __init__(self, *, code=None, options=()):
+        assert isinstance(options, tuple)
+        exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"KERNEL (\w+)\(", code))
+        source = f'#include "shim.hpp"\n{code}\n#include "launcher.hpp"\n{exports}'
+        key = hashlib.sha256(repr((source, options)).encode()).hexdigest()[:20]
+        library = machine.build_folder / f"{key}.so"
+        if not library.exists():
+            with tempfile.TemporaryDirectory(dir=machine.build_folder) as scratch:
+                built = Path(scratch) / "kernels.so"
+                flags = [
+                    "-O1",
+                    "-U_FORTIFY_SOURCE",
+                    "-fcf-protection=none",
+                    "-fno-gnu-unique",
+                    "-shared",
+                    "-fPIC",
+                ]
+                command = ["g++", *flags, *options, f"-I{HERE}", "-x", "c++", "-", "-o", built]
+                subprocess.run(command, input=source.encode(), check=True)
+                built.replace(library)
+        self._library = ctypes.CDLL(str(library))
+
+    def get_function(self, name):
+        return RawKernel(self._library, name)
+
+
+def getDeviceCount():
+    return machine.devices
+
+
+def getDeviceProperties(device):
+    return {"name": b"Emulated GPU", "multiProcessorCount": 1}
+
+
+def setDevice(device):
+    assert 0 <= device < machine.devices
+    machine.device = device
+
+
+def memGetInfo():
+    return machine.reported_memory or machine.free(), machine.memory
+
+
+class MemoryPool:
+    def free_all_blocks(self):
+        pass
+
+
+def get_default_memory_pool():
+    return MemoryPool()
+
+
+OFFERED = {
+    "cupy": (ndarray, zeros, asarray, RawModule, RawKernel, get_default_memory_pool),
+    "cupy.cuda": (MemoryPool,),
+    "cupy.cuda.runtime": (getDeviceCount, getDeviceProperties, setDevice, memGetInfo),
+    "cupyx": (),
+    "cupyx.scipy": (),
+    "cupyx.scipy.sparse": (csr_matrix,),
+}
+
+
+def modules(build_folder):
+    """Starts a new machine, and returns what belongs in sys.modules."""
+    global machine
+    machine = Machine(Path(build_folder))
+    made = {name: ModuleType(name) for name in OFFERED}
+    for name, members in OFFERED.items():
+        vars(made[name]).update({member.__name__: member for member in members})
+        if "." in name:
+            setattr(made[name.rpartition(".")[0]], name.rpartition(".")[2], made[name])
+    return made

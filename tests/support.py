@@ -1,0 +1,128 @@
+"""What many tests need: the reference cases, comparisons in units of the error, and the command line."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import gpuamea
+from gpuamea.backends.base import Budget
+from gpuamea.system import Dynamics
+from gpuamea.trajectories.batch import PlacedOperators, Stream
+from gpuamea.trajectories.evolution import Evolution
+from gpuamea.trajectories.measurement import Epoch
+from gpuamea.trajectories.samplers import make_sampler
+
+ROOT = Path(__file__).parent.parent
+CASES = ROOT / "tests" / "cases"
+SMALL = ["two-modes", "dense-5", "anderson-6", "irlm-7"]
+COMMAND = [sys.executable, str(ROOT / "cli.py")]
+
+
+def path_of(case):
+    return CASES / f"{case}.system.json"
+
+
+def system_of(case):
+    return gpuamea.read_system(path_of(case))
+
+
+def complex_array(parts):
+    return np.array(parts["real"]) + 1j * np.array(parts["imag"])
+
+
+def expected(case):
+    def convert(table):
+        return complex_array(table) if "real" in table else table
+
+    return json.loads((CASES / f"{case}.expected.json").read_text(), object_hook=convert)
+
+
+def cpu(seed=1, **options):
+    return gpuamea.Sampling(**{"seed": seed, "device": "cpu", "threads": 1, **options})
+
+
+def assert_within(values, errors, exact, largest_error, sigmas=4.5, floor=1e-8):
+    """Bounds the error too, so that a wide error bar cannot pass."""
+    for part in (np.real, np.imag):
+        assert np.all(part(errors) <= largest_error)
+        excess = np.abs(part(values) - part(exact)) / (sigmas * part(errors) + floor)
+        assert np.all(excess <= 1), f"off by {sigmas * np.max(excess):.1f} standard errors"
+
+
+def changed(system, scale=1.0, loss=1.0, gain=1.0, interaction=1.0):
+    pairs = [(i, j, scale * interaction * strength) for i, j, strength in system.interactions]
+    return gpuamea.LindbladSystem(
+        scale * system.hamiltonian,
+        scale * loss * system.gamma1,
+        scale * gain * system.gamma2,
+        pairs,
+    )
+
+
+def random_system(seed, modes, rank=1, pairs=1):
+    random = np.random.default_rng(seed)
+    h, loss, gain = (random.normal(size=(modes, n, 2)) @ [1, 1j] for n in (modes, rank, rank))
+    chosen = [
+        (*random.choice(modes, 2, replace=False), random.normal() * 2)
+        for _ in range(pairs * (modes > 1))
+    ]
+    gammas = (0.3 * part @ part.conj().T / modes for part in (loss, gain))
+    return gpuamea.LindbladSystem((h + h.conj().T) / 4, *gammas, chosen)
+
+
+def started_sampler(measurement, backend, seed=7, count=3, tolerance=1e-9):
+    """A sampler whose first epoch of one realisation is open."""
+    sampler = make_sampler(
+        measurement, PlacedOperators(measurement.plan(), backend), Stream(seed, 0, range(count))
+    )
+    sampler.open(Epoch(0, measurement.slots, realisations=1), tolerance)
+    sampler.start()
+    return sampler
+
+
+def batch_from_pattern(system, backend, pattern, until, **options):
+    measurement = Evolution(
+        dynamics=Dynamics(system), density=np.diag(pattern) + 0j, times=np.array([0, until])
+    )
+    sampler = started_sampler(measurement, backend, **options)
+    occupied = np.tile(measurement.start.probabilities > 0.5, (sampler.plain.size, 1))
+    sampler.plain.start_slater(sampler.plan.first_extra + np.arange(len(pattern)), occupied)
+    sampler.plain.update(until=sampler.until)
+    return sampler.plain
+
+
+def first_jumps(system, backend, pattern, jumps=20, **options):
+    """[trajectory, jump, (time, channel)]"""
+    batch = batch_from_pattern(system, backend, pattern, 1e6, **options)
+    logs = [[] for _ in range(batch.size)]
+    while min(map(len, logs)) < jumps:
+        batch.advance(Budget(steps=1))
+        for log, column in zip(logs, batch.read_table(), strict=True):
+            if column["jumps"] > len(log):
+                log.append((column["time"] / Dynamics(system).energy_scale, column["channel"]))
+    return np.array([log[:jumps] for log in logs])
+
+
+def run_cli(*arguments, launcher=(), status=0, **options):
+    done = subprocess.run(
+        [*launcher, *COMMAND, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        **options,
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def numbers(output):
+    """A command's JSON, without what may differ between equal runs."""
+    tree = json.loads(output)
+    return {
+        key: value
+        for key, value in tree.items()
+        if key not in ("solve_seconds", "device_detail", "ranks")
+    }

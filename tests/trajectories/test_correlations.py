@@ -1,0 +1,164 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import gpuamea
+from gpuamea.reference import free
+from gpuamea.reference.operators import FockSpace
+from gpuamea.reference.trajectory import Trajectory
+from gpuamea.system import Dynamics
+from tests.support import SMALL, assert_within, changed, cpu, expected, system_of
+
+LONG = pytest.mark.validate
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"precision": "single"}, {"control_variates": False, "roulette": False}],
+    ids=str,
+)
+@pytest.mark.parametrize("case", [*SMALL, "irlm-9", pytest.param("irlm-11", marks=LONG)])
+def test_cases(case, options):
+    known = expected(case)["green"]
+    green = gpuamea.solve(
+        system_of(case),
+        green=known["site"],
+        t_max=8,
+        dt=0.5,
+        sampling=cpu(tolerance=6e-3, **options),
+    ).green
+    assert_within(green.greater, green.greater_error, known["greater"], 6e-3)
+    assert_within(green.lesser, green.lesser_error, known["lesser"], 6e-3)
+
+
+@pytest.mark.parametrize(("case", "modes"), [("dense-5", [2, 0]), ("anderson-6", [0, 3, 1])])
+def test_matrices_and_even_operators(case, modes):
+    asked = {"green": modes, "density_correlation": modes, "t_max": 3, "dt": 0.5}
+    found = gpuamea.solve(system_of(case), **asked, sampling=cpu(tolerance=0.012))
+    exact = gpuamea.solve(system_of(case), **asked, method="exact")
+    assert found.green.greater.shape == (7, len(modes), len(modes))
+    assert_within(found.green.greater, found.green.greater_error, exact.green.greater, 0.012)
+    assert_within(found.green.lesser, found.green.lesser_error, exact.green.lesser, 0.012)
+    density = found.density_correlation
+    assert_within(density.values, density.values_error, exact.density_correlation.values, 0.012)
+
+
+def test_the_cases_can_tell_a_dropped_sign_and_dropped_realisations():
+    """The plain trajectory with either fault misses by far more than the tests above allow."""
+    space, known = FockSpace(Dynamics(system_of("two-modes"))), expected("two-modes")["green"]
+    c, parent = space.annihilators[0], Trajectory(space, np.eye(4, dtype=complex)[0], seed=1)
+    values = {1: [], -1: []}
+    for number in range(400):
+        parent.advance(20 + 5 * number)
+        theta = np.column_stack([parent.normalised, c.T @ parent.normalised])
+        for sign, found in values.items():
+            child = Trajectory(space, theta, 2, number, signs=(1, sign))
+            child.advance(3.0)
+            found.append(
+                -1j
+                * np.linalg.norm(theta) ** 2
+                * np.vdot(child.normalised[:, 0], c @ child.normalised[:, 1])
+            )
+    right, unsigned = np.array(values[-1]), np.array(values[1])
+    assert abs(right.mean() - known["greater"][6]) < 0.05
+    assert abs(unsigned.mean() - known["greater"][6]) > 0.06
+    assert abs(right[right != 0].mean() - known["greater"][6]) > 0.06
+
+
+def closed_form(result, model):
+    dynamics = Dynamics(model.system(*result.baths))
+    return (
+        g[:, result.sites // 2, result.sites // 2]
+        for g in free.green(dynamics, result.spectrum.omega)
+    )
+
+
+@pytest.mark.parametrize("controls", [True, False])
+@pytest.mark.parametrize("sites", [7, pytest.param(13, marks=LONG)])
+def test_the_free_spectrum_is_the_closed_form(sites, controls):
+    options = gpuamea.SpectrumOptions(current_check=False)
+    result = gpuamea.spectrum(
+        interaction=0,
+        hopping=0.5,
+        bias=1.2,
+        sites=sites,
+        options=options,
+        sampling=cpu(control_variates=controls, tolerance=0.015),
+    )
+    spectrum, (retarded, keldysh) = (
+        result.spectrum,
+        closed_form(result, gpuamea.Irlm(interaction=0)),
+    )
+    assert_within(
+        spectrum.spectral, spectrum.spectral_error, -retarded.imag / np.pi, 0.015, floor=2e-4
+    )
+    assert_within(spectrum.retarded, spectrum.retarded_error, retarded, 0.06, floor=6e-4)
+    assert_within(spectrum.keldysh, spectrum.keldysh_error, keldysh, 0.15, floor=1e-3)
+
+
+def exact_spectrum(result, model):
+    """By the trapezoid rule on a fine grid, which shares nothing with the product's transform."""
+    green = gpuamea.solve(
+        model.system(*result.baths), method="exact", green=result.sites // 2, t_max=60, dt=0.05
+    ).green
+    phases = np.exp(1j * np.outer(result.spectrum.omega, green.times))
+    return -np.trapezoid(phases * (green.greater - green.lesser), green.times).imag / np.pi
+
+
+@pytest.mark.parametrize("savings", [True, False])
+@pytest.mark.parametrize("seeds", [6, pytest.param(40, marks=LONG)])
+def test_the_error_band_is_calibrated(seeds, savings):
+    results = [
+        gpuamea.spectrum(
+            hopping=0.5,
+            sites=7,
+            sampling=cpu(seed, control_variates=savings, roulette=savings, tolerance=0.012),
+        )
+        for seed in range(seeds)
+    ]
+    exact = exact_spectrum(results[0], gpuamea.Irlm())
+    scores = np.array([(r.spectrum.spectral - exact) / r.spectrum.spectral_error for r in results])
+    print(f"scatter over error: {np.sqrt(np.mean(scores**2)):.3f}")
+    assert abs(np.sqrt(np.mean(scores**2)) - 1) < 0.5 / np.sqrt(seeds)
+    assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(seeds)
+
+
+def test_sum_rule_symmetry_and_the_current_from_the_contact():
+    result = gpuamea.spectrum(hopping=0.5, bias=1.2, sites=7, sampling=cpu(tolerance=3e-3))
+    spectrum = result.spectrum
+    assert abs(np.trapezoid(spectrum.spectral, spectrum.omega) - 1) < 0.01
+    assert np.array_equal(spectrum.omega, -spectrum.omega[::-1])
+    assert_within(spectrum.spectral, 2 * spectrum.spectral_error, spectrum.spectral[::-1], 6e-3)
+    assert_within(
+        result.contact_current,
+        np.hypot(result.contact_current_error, result.current_error),
+        result.current,
+        5e-3,
+    )
+    assert not result.warnings
+
+
+def test_a_short_window_is_reported_and_prediction_mends_it():
+    short = gpuamea.SpectrumOptions(t_max=20, omega=np.linspace(-0.5, 0.5, 11))
+    cut, mended = (
+        gpuamea.spectrum(interaction=0, sites=7, options=options, sampling=cpu(tolerance=0.02))
+        for options in (short, replace(short, predict_tail=True))
+    )
+    assert "cuts off signal" in cut.warnings[0]
+    exact = -next(closed_form(cut, gpuamea.Irlm(interaction=0, hopping=0.2))).imag / np.pi
+    assert np.abs(cut.spectrum.spectral - exact).max() > 0.3
+    assert_within(mended.spectrum.spectral, mended.spectrum.spectral_error, exact, 0.02, floor=0.02)
+
+
+@pytest.mark.parametrize("damping", [1, 0])
+@pytest.mark.parametrize("case", ["dense-5", "anderson-6"])
+def test_evolution(case, damping):
+    system = changed(system_of(case), loss=damping, gain=damping)
+    pattern = [1, 0, 0, 1, 1, 0][: system.modes]
+    found = gpuamea.evolve(system, pattern, t_max=4, dt=0.5, sampling=cpu(tolerance=4e-3))
+    exact = gpuamea.evolve(system, pattern, t_max=4, dt=0.5, method="exact")
+    assert np.allclose(found.occupation[0], pattern)
+    assert_within(found.one_body, found.one_body_error, exact.one_body, 4e-3)
+    assert_within(found.pair_density, found.pair_density_error, exact.pair_density, 4e-3)
+    assert damping or np.abs(found.one_body - exact.one_body).max() < 1e-6
