@@ -33,7 +33,7 @@ def adjoint(matrices: Array) -> Array:
 def pack_hermitian(matrices: Array) -> Array:
     """Real matrices with the real parts on and above the diagonal, and the imaginary parts of the
     upper triangle mirrored below it."""
-    return np.triu(matrices.real) - np.tril(matrices.imag, -1)
+    return np.asarray(np.triu(matrices.real) - np.tril(matrices.imag, -1))
 
 
 def unpack_hermitian(packed: Array) -> Array:

@@ -17,12 +17,13 @@ OPTIMIZERS = ("lm", "adam", "tempering")
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """A run ends when the largest standard error of its main result is below `tolerance` (by default
-    1e-3, and 1% of the peak for a spectrum), or after `time_limit` seconds of sampling.
+    """A run ends when the largest standard error of its main result is below `tolerance` (by
+    default 1e-3, and 1% of the peak for a spectrum), or after `time_limit` seconds of sampling.
 
-    `trajectories` is the size of the batch over all ranks of `communicator`, an mpi4py communicator.
-    `output` names an HDF5 file for the result and for a checkpoint every `checkpoint_every` seconds;
-    `force` lets it replace an existing file. `progress` is called with a text and a fraction.
+    `trajectories` is the size of the batch over all ranks of `communicator`, an mpi4py
+    communicator. `output` names an HDF5 file for the result and for a checkpoint every
+    `checkpoint_every` seconds; `force` lets it replace an existing file. `progress` is called with
+    a text and a fraction.
     """
 
     tolerance: float | None = None

@@ -16,7 +16,8 @@ _NAMES: dict[type, str] = {}
 
 
 def stored(name: str) -> Callable[[_Class], _Class]:
-    """Lets a dataclass be rebuilt from a tree. `name` and its field names are part of the file format."""
+    """Lets a dataclass be rebuilt from a tree. `name` and its field names are part of the file
+    format."""
 
     def register(cls: _Class) -> _Class:
         _CLASSES[name], _NAMES[cls] = cls, name

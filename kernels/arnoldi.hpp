@@ -62,7 +62,8 @@ STAGE typename Team::Pack expected_step(const Tile<Team>& tile, typename Team::P
 // Writes vector j + 1 = (H_eff - a_j) u_j - b_j u_{j-1} in one pass, and returns its overlap with
 // vector j and its squared norm. With kStaged, it already holds the off-diagonal part of the
 // product.
-template <bool kStaged, bool kFar, class Team> PASS void apply_recurrence(const Tile<Team>& tile,
+template <bool kStaged, class Team>
+PASS void apply_recurrence(const Tile<Team>& tile,
                            const Recurrence<typename Team::Pack>& recurrence, int j,
                            Complex<typename Team::Pack> (&totals)[2]) {
   using Pack = typename Team::Pack;
@@ -84,8 +85,8 @@ template <bool kStaged, bool kFar, class Team> PASS void apply_recurrence(const 
     Complex<Pack>* next = tile.vector(j + 1) + tile.offset(c);
     for (int r = tile.team.first(); r < hopping.rows; r += tile.team.stride()) {
       prefetch(next + r + kRowsAhead);
- if constexpr (kFar) prefetch(previous + r + kRowsAhead);
- Complex<Pack> product = kStaged ? next[r] : hopping.template times<kFar>(r, current);
+      prefetch(previous + r + kRowsAhead);
+      Complex<Pack> product = kStaged ? next[r] : hopping.times(r, current);
       const Complex<Pack> own = current[r];
       add_product(product, Complex<Pack>{diagonal[r].re - shift.re, diagonal[r].im - shift.im},
                   own);
@@ -111,7 +112,9 @@ PASS typename Team::Pack orthogonalise(const Tile<Team>& tile, int j,
     Complex<Pack>* next = tile.vector(j + 1) + tile.offset(c);
     const int rows = tile.dimension(tile.sector_of(c));
     for (int r = tile.team.first(); r < rows; r += tile.team.stride()) {
-      prefetch(current + r + 4 * kRowsAhead); prefetch(next + r + 4 * kRowsAhead); Complex<Pack> amplitude = next[r];
+      prefetch(current + r + 4 * kRowsAhead);
+      prefetch(next + r + 4 * kRowsAhead);
+      Complex<Pack> amplitude = next[r];
       add_product(amplitude, factor, current[r]);
       next[r] = amplitude;
       add_square(square[0], amplitude);
@@ -129,8 +132,7 @@ STAGE void extend_arnoldi(const Tile<Team>& tile, Recurrence<typename Team::Pack
   using Real = typename Team::Real;
   const int j = recurrence.products;
   Complex<Pack> totals[2];
-  if (Team::kWidth > 1 && tile.dimension(tile.sector) > kCachedRows) {
-apply_recurrence<kStaged, true>(tile, recurrence, j, totals);} else {apply_recurrence<kStaged, false>(tile, recurrence, j, totals);}
+  apply_recurrence<kStaged>(tile, recurrence, j, totals);
 
   const Complex<Pack> guess = recurrence.diagonal[j];
   Complex<Pack> miss = totals[0] * recurrence.scale[j];

@@ -1,15 +1,3 @@
-#ifndef EA
-#define EA 64
-#endif
-#ifndef RA
-#define RA 8
-#endif
-#ifndef CR
-#define CR 4000
-#endif
-#ifndef PL
-#define PL 3
-#endif
 // What the kernels are told: one plain struct, filled in by Python and passed by value.
 // NVRTC has no standard headers, so nothing in this folder includes any.
 #pragma once
@@ -59,9 +47,9 @@ constexpr int kMaxKrylov = 16;  // most products with H_eff in one step
   X(const cplx*, sector_mean)  /* [sectors] mean diagonal of H_eff */                           \
   X(const cplx*, diagonal)     /* [states] of H_eff; operator 0 is the rest of it */            \
   X(const i64*, row_start)     /* [patterns][states + 1] */                                     \
-  X(const i32*, columns)       /* [entries] in 8-byte words of a workspace vector */                                                  \
+  X(const i32*, columns)       /* [entries] in 8-byte words of a workspace vector */            \
   X(const u16*, codes)         /* [entries] 4 * term + (2 if its sign is flipped) */            \
-  X(const cplx*, values) /* each operator has a table: +value, -value for each term */ \
+  X(const cplx*, values)       /* each operator has a table: +value, -value for each term */    \
   X(const i64*, value_start)   /* [operators] */                                                \
   X(const i32*, pattern)       /* [operators] */                                                \
   X(const i32*, target_sector) /* [operators][sectors], -1 where it gives zero */               \

@@ -12,8 +12,8 @@ struct KrylovSpace {
   Complex<Pack> at_end[kMaxKrylov + 1];                     // coefficients where the step ends
   Complex<Pack> at_sample[kMaxKrylov + 1];                  // and at a sampling time on the way
   Complex<Pack> scratch[2][kMaxKrylov + 1];
-  Pack spread;  // bounds the norm of T - a_0
- Pack negligible; // errors of the work within the space, far below those of the space itself
+  Pack spread;      // bounds the norm of T - a_0
+  Pack negligible;  // errors of the work within the space, far below those of the space itself
 
   STAGE int vectors() const { return recurrence.products + 1; }
 
@@ -61,8 +61,9 @@ PASS void close_space(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& 
       spread = recurrence.size >= typename Team::Real(i) ? larger(spread, row) : spread;
     }
     space.spread = spread;
-const double rounding = sizeof(typename Team::Real) == 8 ? 1e-13 : 2e-6;
-space.negligible = Pack{} + typename Team::Real(larger(tile.job.krylov_tolerance / 100, rounding));
+    const double rounding = sizeof(typename Team::Real) == 8 ? 1e-13 : 2e-6;
+    space.negligible =
+        Pack{} + typename Team::Real(larger(tile.job.krylov_tolerance / 100, rounding));
   }
   team.sync();
 }
@@ -148,7 +149,10 @@ PASS void form_state(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& s
     const int rows = tile.dimension(tile.sector_of(c));
     for (int r = team.first(); r < rows; r += team.stride()) {
       Complex<Pack> amplitude{};
-      for (int j = 0; j < count; ++j) {prefetch(basis + j * stride + r + kRowsAhead); add_product(amplitude, factors[j], basis[j * stride + r]);}
+      for (int j = 0; j < count; ++j) {
+        prefetch(basis + j * stride + r + kRowsAhead);
+        add_product(amplitude, factors[j], basis[j * stride + r]);
+      }
       state[r] = amplitude;
     }
   }

@@ -11,8 +11,7 @@
 
 namespace gpuamea::GPUAMEA_TARGET {
 
-constexpr int kEntriesAhead = EA;  // the array of columns is padded for this
-constexpr int kRowsAhead = RA;
+constexpr int kRowsAhead = 4;  // how early a pass asks for the rows that it will stream through
 
 // The rows of one operator that lead into one sector. Columns and codes come ready scaled, so that
 // a CPU needs no arithmetic on addresses.
@@ -26,19 +25,18 @@ struct SparseRows {
 
   template <class Pack>
   STAGE const Complex<Pack>& source(i64 entry, const Complex<Pack>* vector) const {
-    return *reinterpret_cast<const Complex<Pack>*>(reinterpret_cast<const char*>(vector) + 8 * i64(columns[entry]));
+    return *reinterpret_cast<const Complex<Pack>*>(reinterpret_cast<const char*>(vector) +
+                                                   8 * i64(columns[entry]));
   }
 
-  // With kFar, the vector is too large for the cache, and amplitudes are asked for ahead of time.
-  template <bool kFar = false, class Pack>
+  template <class Pack>
   STAGE Complex<Pack> times(int row, const Complex<Pack>* vector) const {
     // Two sums, so that the four multiply-adds of an entry do not wait for each other.
     Complex<Pack> direct{}, crossed{};
     const i64 end = row_start[row + 1];
     for (i64 entry = row_start[row]; entry < end; ++entry) {
-      if constexpr (kFar) prefetch(&source(entry + kEntriesAhead, vector));
       const i64 code = codes[entry];
- const Real re = values[code], im = values[code + 1];
+      const Real re = values[code], im = values[code + 1];
       const Complex<Pack>& amplitude = source(entry, vector);
       direct.re += re * amplitude.re;
       direct.im += re * amplitude.im;
@@ -87,7 +85,8 @@ struct Tile {
     const int into = target(op, source);
     const i64 first = job.pattern[op] * (job.sector_start[job.sectors] + 1) +
                       (into < 0 ? 0 : job.sector_start[into]);
-    return {job.row_start + first, job.columns, job.codes, static_cast<const Real*>(job.values) + 2 * job.value_start[op], dimension(into)};
+    return {job.row_start + first, job.columns, job.codes,
+            static_cast<const Real*>(job.values) + 2 * job.value_start[op], dimension(into)};
   }
 
   // Copies one component of every member out of a matrix with `components` of them per column.

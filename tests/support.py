@@ -1,4 +1,5 @@
-"""What many tests need: the reference cases, comparisons in units of the error, and the command line."""
+"""What many tests need: the reference cases, comparisons in units of the error, and the command
+line."""
 
 import json
 import subprocess
@@ -96,7 +97,7 @@ def batch_from_pattern(system, backend, pattern, until, **options):
 
 def first_jumps(system, backend, pattern, jumps=20, **options):
     """[trajectory, jump, (time, channel)]"""
-    batch = batch_from_pattern(system, backend, pattern, 1e6, **options)
+    batch = batch_from_pattern(system, backend, pattern, 1e12, **options)
     logs = [[] for _ in range(batch.size)]
     while min(map(len, logs)) < jumps:
         batch.advance(Budget(steps=1))

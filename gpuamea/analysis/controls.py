@@ -1,4 +1,5 @@
-"""Control variates: subtracting the best combination of quantities whose mean is known to be zero."""
+"""Control variates: subtracting the best combination of quantities whose mean is known to be
+zero."""
 
 import numpy as np
 
@@ -11,10 +12,10 @@ _RIDGES = np.geomspace(1e-12, 1e2, 15)
 def apply_controls(values: Array, controls: Array) -> Array:
     """[..., unit, quantity]: each unit's mean over its blocks, less its controls' share.
 
-    `values` is [..., unit, block, quantity] and `controls` is [..., unit, block, control]; leading axes
-    are separate problems. The coefficients for a fold of units are fitted on the next half of the
-    folds, round a circle. So they cause no bias; and since no two folds are fitted on each other, the
-    results are uncorrelated, and their spread gives the error.
+    `values` is [..., unit, block, quantity] and `controls` is [..., unit, block, control]; leading
+    axes are separate problems. The coefficients for a fold of units are fitted on the next half of
+    the folds, round a circle. So they cause no bias; and since no two folds are fitted on each
+    other, the results are uncorrelated, and their spread gives the error.
     """
     units = values.shape[-3]
     folds = min(_FOLDS, units - 1 + units % 2)

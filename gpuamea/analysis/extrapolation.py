@@ -28,7 +28,8 @@ class Extrapolation:
 def extrapolate(
     chi: ArrayLike, values: ArrayLike, errors: ArrayLike, noninteracting: ArrayLike = 0.0
 ) -> Extrapolation:
-    """The unweighted straight line through (chi[k], values[k]), at χ = 0. Values may be real arrays.
+    """The unweighted straight line through (chi[k], values[k]), at χ = 0. Values may be real
+    arrays.
 
     Two sizes leave no residuals; then the distance from the better of them stands in.
     """
@@ -37,7 +38,8 @@ def extrapolate(
     )
     if x.ndim != 1 or y.shape[:1] != x.shape or sigma.shape != y.shape:
         raise InputError(
-            f"values and errors must have one entry for each chi, but the shapes are {y.shape}, {sigma.shape} and {x.shape}"
+            "values and errors must have one entry for each chi, but the shapes are "
+            f"{y.shape}, {sigma.shape} and {x.shape}"
         )
     if len(np.unique(x)) < 2:
         raise InputError("an extrapolation needs at least two sizes with different chi")
@@ -62,6 +64,7 @@ def extrapolate(
 
 def _line(chi: Array) -> Array:
     """The weights that give the intercept and the slope."""
-    return np.linalg.pinv(np.column_stack([np.ones_like(chi), chi / chi.max()])) / np.array(
-        [[1], [chi.max()]]
+    return np.asarray(
+        np.linalg.pinv(np.column_stack([np.ones_like(chi), chi / chi.max()]))
+        / np.array([[1], [chi.max()]])
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.leads.panels import nodes_and_weights
+from gpuamea.quadrature import nodes_and_weights
 
 SPLINE_DEGREE = 7
 
@@ -63,13 +63,14 @@ def accumulated_defects(defects: Array, retarded: Array, dt: float) -> Array:
 
 
 def predicted_tail(series: Array, dt: float, omega: Array) -> Array:
-    """∫_T^∞ dt exp(iωt) f(t) by linear prediction: the last two thirds of the series are fitted with
-    a few decaying exponentials."""
+    """∫_T^∞ dt exp(iωt) f(t) by linear prediction: the last two thirds of the series are fitted
+    with a few decaying exponentials."""
     stride = max(1, len(series) // 150)
     data = series[len(series) // 3 :][::-stride][::-1]
     order = max(1, min(12, len(data) // 3))
     windows = np.lib.stride_tricks.sliding_window_view(data, order + 1)
-    # A ridge in place of a cutoff keeps the result a smooth function of the data, for the jackknife.
+    # A ridge in place of a cutoff keeps the result a smooth function of the data, for the
+    # jackknife.
     gram, overlaps = (
         windows[:, :-1].conj().T @ windows[:, :-1],
         windows[:, :-1].conj().T @ windows[:, -1],

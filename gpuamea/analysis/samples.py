@@ -14,8 +14,8 @@ from gpuamea.trees import stored
 class Samples:
     """`values[u]` is the mean over unit u, which holds `weights[u]` measurements.
 
-    `floor` is an error that their spread cannot show, and is added in quadrature. For complex values,
-    errors are complex too: one for the real and one for the imaginary part.
+    `floor` is an error that their spread cannot show, and is added in quadrature. For complex
+    values, errors are complex too: one for the real and one for the imaginary part.
     """
 
     values: Array
@@ -78,7 +78,8 @@ def exact(values: Array) -> Samples:
 
 
 def jackknife(function: Callable[..., Array], *inputs: Samples) -> Samples:
-    """A function of the means of samples with the same units, with their full covariance propagated.
+    """A function of the means of samples with the same units, with their full covariance
+    propagated.
 
     `function` gets and returns arrays with one leading axis, which it must leave alone.
     """

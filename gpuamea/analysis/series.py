@@ -46,7 +46,8 @@ def rebin(means: Array, length: int) -> Array:
 
 
 def as_units(means: Array, sizes: Array) -> tuple[Array, Array]:
-    """[unit, block, quantity] and the units' sizes. A unit is a group; with few groups, a stretch of one."""
+    """[unit, block, quantity] and the units' sizes. A unit is a group; with few groups, a stretch
+    of one."""
     stretches = min(-(-LEAST_UNITS // len(means)), means.shape[1])
     length = means.shape[1] // stretches
     kept = means[:, -stretches * length :]
@@ -60,8 +61,9 @@ class BurnIn:
 
 
 def find_burn_in(tally: Tally, watched: Array, least_samples: float, noise: float) -> BurnIn:
-    """At least `least_samples` and a tenth of the run, doubled until what is left shows no drift and the
-    burn-in is four of its correlation times. It is not `settled` if that takes over half the run."""
+    """At least `least_samples` and a tenth of the run, doubled until what is left shows no drift
+    and the burn-in is four of its correlation times. It is not `settled` if that takes over half
+    the run."""
     total = tally.sums.shape[1]
     blocks = int(max(np.ceil(least_samples / tally.repeats), np.ceil(total / 10), 2))
     if 2 * blocks <= total:
@@ -106,7 +108,8 @@ def _drifts(means: Array, sizes: Array, noise: float) -> bool:
 
 
 def binning_errors(tally: Tally, means: Array) -> tuple[Array, Array]:
-    """Bin lengths in samples, and [length, quantity] the error of the mean if such bins were independent."""
+    """Bin lengths in samples, and [length, quantity] the error of the mean if such bins were
+    independent."""
     lengths = [2**level for level in range(len(tally.binning))]
     variances = list(tally.binning)
     for level in range(means.shape[1].bit_length()):

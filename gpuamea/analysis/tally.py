@@ -9,7 +9,8 @@ from gpuamea.trees import stored
 
 
 def group_starts(trajectories: int) -> Array:
-    """Where each group begins. This depends on nothing else, so sums repeat on any number of ranks."""
+    """Where each group begins. This depends on nothing else, so sums repeat on any number of
+    ranks."""
     groups = min(trajectories, int(np.clip(trajectories // 64, 256, 1024)))
     return np.arange(groups + 1) * trajectories // groups
 
@@ -17,9 +18,11 @@ def group_starts(trajectories: int) -> Array:
 @stored("tally")
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """`sums[group, slot]` adds up `repeats` measurements of each of the group's `sizes` trajectories.
+    """`sums[group, slot]` adds up `repeats` measurements of each of the group's `sizes`
+    trajectories.
 
-    A slot is a block of time in the steady state, and otherwise a time since the start of a realisation.
+    A slot is a block of time in the steady state, and otherwise a time since the start of a
+    realisation.
     """
 
     sizes: Array

@@ -43,7 +43,8 @@ class CudaBackend(Backend):
             self._kernels = {name: module.get_function(name) for name in KERNELS}
         except Exception as error:  # CuPy's errors of compiler, driver and loader share no base
             raise GpuameaError(
-                f"the CUDA kernels cannot be built for device {self.device} ({first_line(error)}); {INSTALL}"
+                f"the CUDA kernels cannot be built for device {self.device} "
+                f"({first_line(error)}); {INSTALL}"
             ) from None
         self._processors = int(properties["multiProcessorCount"])
         self.description = f"device {self.device}, {properties['name'].decode()}"
@@ -157,8 +158,9 @@ class _FusedEngine(Engine):
 
 
 class _StagedEngine(_FusedEngine):
-    """A round is one step, with a sparse product per sector, component and Krylov vector. Nothing is
-    read back in between, so all products are made; the kernels mask columns that need no more."""
+    """A round is one step, with a sparse product per sector, component and Krylov vector. Nothing
+    is read back in between, so all products are made; the kernels mask columns that need no
+    more."""
 
     def __init__(self, backend: CudaBackend, job: Job, rows: int, host: Mapping[str, Any]) -> None:
         super().__init__(backend, job, rows)

@@ -1,4 +1,5 @@
-"""All that we ask of CuPy, whose own type stubs do not describe it; and how its kernels are built."""
+"""All that we ask of CuPy, whose own type stubs do not describe it; and how its kernels are
+built."""
 
 import hashlib
 from importlib import resources
@@ -15,7 +16,10 @@ KERNELS = (
     "finish_staged",
     "sum_groups",
 )
-INSTALL = 'run `pip install ".[cuda12]"` or `pip install ".[cuda13]"` in the checkout, to match the driver'
+INSTALL = (
+    'run `pip install ".[cuda12]"` or `pip install ".[cuda13]"` in the checkout, to '
+    "match the driver"
+)
 
 
 class Kernel(Protocol):
@@ -52,7 +56,8 @@ class CuPy(Protocol):
 
 
 def load_cupy() -> tuple[CuPy, int]:
-    """CuPy and the number of devices. The error says which of CuPy, driver and device is missing."""
+    """CuPy and the number of devices. The error says which of CuPy, driver and device is
+    missing."""
     try:
         import cupy
     except ImportError as error:
@@ -83,7 +88,8 @@ def first_line(error: Exception) -> str:
 
 
 def kernel_source(single: bool) -> tuple[str, tuple[str, ...]]:
-    """The code and the options for NVRTC. CuPy's cache ignores headers, so their hash is an option."""
+    """The code and the options for NVRTC. CuPy's cache ignores headers, so their hash is an
+    option."""
     folder = resources.files("gpuamea_kernels")
     files = [*folder.iterdir(), *(folder / "cuda").iterdir()]
     headers = sorted(

@@ -182,7 +182,10 @@ def run(problem: Path, **shared: Any) -> None:
     "--occupations",
     "--initial",
     type=Numbers(int),
-    help="The start, as 1,0,1: of all modes of a system, or of a problem's impurity.  [default: empty]",
+    help=(
+        "The start, as 1,0,1: of all modes of a system, or of a problem's impurity.  "
+        "[default: empty]"
+    ),
 )
 @number("--t-max", 10.0, "The last time.")
 @number("--dt", None, "The time between samples.  [default: a fiftieth of the last]")

@@ -26,7 +26,7 @@ def to_json(result: results.Result) -> str:
 def _plain(tree: Any) -> Any:
     """A field that is None is left out, and NaN becomes null."""
     if isinstance(tree, dict):
-        plain = {}
+        plain: dict[str, Any] = {}
         for key, value in tree.items():
             if key != "type" and value is not None:
                 plain.update(_plain(value) if key in _FLATTENED else {key: _plain(value)})

@@ -74,7 +74,8 @@ class Invocation:
             if path := self.given.get(name):
                 if path.resolve() in taken:
                     raise InputError(
-                        f"{path} is named twice, and would be overwritten; choose another name for --{name}"
+                        f"{path} is named twice, and would be overwritten; choose another "
+                        f"name for --{name}"
                     )
                 taken.add(path.resolve())
         if "plot" in self.given:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import click
 import numpy as np
@@ -27,13 +28,15 @@ def print_report(result: results.Result) -> None:
         console.print(table, "")
     if isinstance(result, results.IvResult):
         click.echo(
-            "Currents in eJ/ħ. The ± is statistical; the systematic error is an estimate, not a bound."
+            "Currents in eJ/ħ. The ± is statistical; the systematic error is an estimate, "
+            "not a bound."
         )
     if run := result.run:
         seeds = ", ".join(map(str, run.merged_seeds or [run.seed]))
         ranks = f" on each of {run.ranks} ranks" * (run.ranks > 1)
         click.echo(
-            f"Device: {run.device} ({run.device_detail}){ranks}; {run.precision} precision; seed {seeds}."
+            f"Device: {run.device} ({run.device_detail}){ranks}; {run.precision} precision; "
+            f"seed {seeds}."
         )
         click.echo(
             f"{run.trajectories} trajectories simulated {run.simulated_time:.3g} time units in "
@@ -41,12 +44,13 @@ def print_report(result: results.Result) -> None:
         )
 
 
-def measured(value: float, error: float) -> str:
+def measured(value: Any, error: Any) -> str:
     """The error to two digits, and the value to the same place."""
+    value, error = float(value), float(error)
     if not math.isfinite(value):
         return "–"
     if not 0 < error < math.inf:
-        return f"{value + 0.0:.8g}" + " ± ?" * (error != 0)
+        return f"{value + 0.0:.8g}" + (" ± ?" if error else "")
     places = 1 - math.floor(math.log10(error))
     if places > 8:
         return f"{value:.8g} ± {error:.1e}"
@@ -160,7 +164,7 @@ def _impurity(result: results.ImpurityResult) -> Rows:
 
 def _iv(result: results.IvResult) -> Iterator[Rows]:
     sites = sorted({size.sites for point in result.points for size in point.sizes})
-    exact = {0: "Landauer", 2: "formula"}.get(result.interaction)  # type: ignore[call-overload]
+    exact = {0.0: "Landauer", 2.0: "formula"}.get(result.interaction)
     raw: Rows = [("J'", "V", *(f"I, {count} sites" for count in sites))]
     limit: Rows = [("J'", "V", "I, χ → 0", "systematic", *([exact, "deviation"] if exact else []))]
     for point in result.points:

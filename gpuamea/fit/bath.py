@@ -57,8 +57,8 @@ class FitOptions:
 
     where D is the half-width of the band. W is 1, except that it is zero for |ω| > `window`,
     `outside_weight` outside the band, and rises to `fermi_weight` within about `fermi_width` of the
-    Fermi edges (by default a tenth of D). `fermi_weight` is 1 by default; but an
-    Anderson impurity in a band much wider than Γ gets up to 100, within Γ, unless there is a window.
+    Fermi edges (by default a tenth of D). `fermi_weight` is 1 by default; but an Anderson impurity
+    in a band much wider than Γ gets up to 100, within Γ, unless there is a window.
     """
 
     optimizer: str = "lm"

@@ -40,7 +40,9 @@ def cache_folder() -> Path:
 def _code() -> str:
     """The source of the fit and the leads, so that a change to either makes new entries."""
     package = Path(__file__).parent.parent
-    files = sorted([*package.glob("fit/*.py"), *package.glob("leads/*.py")])
+    files = sorted(
+        [*package.glob("fit/*.py"), *package.glob("leads/*.py"), package / "quadrature.py"]
+    )
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

@@ -1,8 +1,9 @@
 """The cost of a fit as a sum of squares, on a grid that follows the bath's poles.
 
 Frequencies are mapped to x = arctan((ω − centre)/D), which makes the tails finite and smooth. The
-bath's hybridization is a low polynomial on each panel of the grid. So the lead may be replaced by its
-projection on those polynomials: however sharp or noisy it is, that changes the cost by a known constant.
+bath's hybridization is a low polynomial on each panel of the grid. So the lead may be replaced by
+its projection on those polynomials: however sharp or noisy it is, that changes the cost by a known
+constant.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from gpuamea.errors import InputError
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.model import Model
 from gpuamea.leads.lead import Lead
-from gpuamea.leads.panels import gauss_rule, nodes_and_weights, refine
+from gpuamea.quadrature import gauss_rule, nodes_and_weights, refine
 
 _ORDER = 5
 _FREE_LEVELS = 1.1
@@ -48,7 +49,9 @@ class Target:
         return (omega - self.centre) / self.width
 
     def values(self, omega: Array) -> Array:
-        return np.array(self.lead.imaginary_parts(self.centre + self.width * omega)) / self.height
+        return np.asarray(
+            np.array(self.lead.imaginary_parts(self.centre + self.width * omega)) / self.height
+        )
 
     def is_symmetric(self) -> bool:
         """Whether Im Δ^R is even in ω and Im Δ^K odd."""

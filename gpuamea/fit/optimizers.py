@@ -95,7 +95,7 @@ def tempering(cost: Cost, parameters: Array, progress: float, random: np.random.
         order = everyone.copy()
         order[cold], order[cold + 1] = cold + 1, cold
         walkers, values = walkers[order], values[order]
-    return best[4 * np.arange(starts) + lowest.reshape(starts, 4).argmin(axis=1)]
+    return np.asarray(best[4 * np.arange(starts) + lowest.reshape(starts, 4).argmin(axis=1)])
 
 
 BY_NAME: dict[str, Optimizer] = {"lm": levenberg_marquardt, "adam": adam, "tempering": tempering}

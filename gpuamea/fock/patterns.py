@@ -9,7 +9,6 @@ from gpuamea.arrays import Array
 from gpuamea.fock.sectors import Sectors, bit_mask
 
 _ROWS_AT_A_TIME = 1 << 13
-_PADDING = 256  # the kernels look ahead in the columns
 
 
 class Term(NamedTuple):
@@ -49,7 +48,7 @@ def build_patterns(
     count = len(sectors.states)
     total = sum(entry_count(terms, count.bit_length() - 1) for terms in patterns)
     row_start = np.empty((len(patterns), count + 1), np.int64)
-    columns, codes = np.zeros(total + _PADDING, np.int32), np.zeros(total + _PADDING, np.uint16)
+    columns, codes = np.empty(total, np.int32), np.empty(total, np.uint16)
     written = 0
     for starts, terms in zip(row_start, patterns, strict=True):
         filled, empty, flipped, passed = np.array(terms, np.int32).reshape(-1, 4).T.copy()

@@ -1,5 +1,5 @@
-"""Basis states, grouped into sectors. Bit j of a state is the occupation of mode j, and the state is
-c_{j1}† c_{j2}† ... |0⟩ with j1 < j2 < ..."""
+"""Basis states, grouped into sectors. Bit j of a state is the occupation of mode j, and the state
+is c_{j1}† c_{j2}† ... |0⟩ with j1 < j2 < ..."""
 
 import math
 from collections.abc import Iterable, Sequence

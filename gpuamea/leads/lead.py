@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError
-from gpuamea.leads.panels import refine
+from gpuamea.quadrature import refine
 from gpuamea.trees import stored
 
 
@@ -35,14 +35,16 @@ class Lead(ABC):
 
     @abstractmethod
     def breakpoints(self) -> Array:
-        """Ascending frequencies between which both parts are smooth, and beyond which they vanish."""
+        """Ascending frequencies between which both parts are smooth, and beyond which they
+        vanish."""
 
     def retarded(self, omega: Array) -> Array:
         """Δ^R(ω), with the real part by Kramers-Kronig."""
         edges = self.breakpoints()
         if len(edges) < 1000:
             edges = np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
-        # On each panel Γ is the straight line through two inner points, so that a step stays a step.
+        # On each panel Γ is the straight line through two inner points, so that a step stays a
+        # step.
         middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
         left, right = (
             -self.imaginary_parts(middles + side * halves / 3**0.5)[0] for side in (-1, 1)
@@ -66,7 +68,7 @@ def graded_breakpoints(kinks: Array, features: Array) -> Array:
     features = features.real - 1j * np.maximum(np.abs(features.imag), 1e-8 * (high - low))
     inside = features.real[(features.real > low) & (features.real < high)]
     edges = np.union1d(refine(np.linspace(low, high, 17), features, 0.7), np.append(kinks, inside))
-    return edges[np.append(True, np.diff(edges) > 1e-13 * (high - low))]
+    return np.asarray(edges[np.append(True, np.diff(edges) > 1e-13 * (high - low))])
 
 
 @stored("lead_sum")

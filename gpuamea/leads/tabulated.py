@@ -52,7 +52,8 @@ class TabulatedLead(Lead):
         peak = -retarded.min()
         if peak <= 0 or retarded.max() > NOISE * peak:
             raise InputError(
-                f"Im Δ^R must be negative, but is {retarded.max():.3g} at ω = {grid[retarded.argmax()]:g}"
+                f"Im Δ^R must be negative, but is {retarded.max():.3g} at ω = "
+                f"{grid[retarded.argmax()]:g}"
             )
         retarded, keldysh = np.minimum(retarded, 0), None
         if delta_keldysh is not None:
@@ -91,7 +92,8 @@ class TabulatedLead(Lead):
     def fermi_edges(self) -> Array:
         if self.delta_keldysh is None:
             return np.array([self.mu - 1j * np.pi * self.temperature])
-        # Where the distribution, weighed by Γ, has made a quarter and three quarters of its changes.
+        # Where the distribution, weighed by Γ, has made a quarter and three quarters of its
+        # changes.
         gamma = -self.delta_retarded
         occupied = 0.5 + self.delta_keldysh / (4 * np.maximum(gamma, 1e-3 * gamma.max()))
         changes = np.append(

@@ -32,9 +32,10 @@ class Anderson:
     @property
     def levels(self) -> Array:
         """ε − σB, for up and down."""
-        return (-self.interaction / 2 if self.level is None else self.level) - np.array(
-            [1, -1]
-        ) * self.field
+        return np.asarray(
+            (-self.interaction / 2 if self.level is None else self.level)
+            - np.array([1, -1]) * self.field
+        )
 
     def system(self, bath: AuxiliaryBath) -> LindbladSystem:
         dots = [0, 1 + bath.bath_sites]

@@ -8,9 +8,9 @@ from gpuamea.arrays import Array
 from gpuamea.errors import InputError, finite
 from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.leads.lead import Lead, LeadSum, graded_breakpoints
-from gpuamea.leads.panels import nodes_and_weights
 from gpuamea.leads.shapes import Semicircle
 from gpuamea.models.baths import attach_baths
+from gpuamea.quadrature import nodes_and_weights
 from gpuamea.system import LindbladSystem
 from gpuamea.trees import stored
 
@@ -54,7 +54,8 @@ class Irlm:
 
 
 def current_operator(system: LindbladSystem) -> Array:
-    """O with Σ O_ij ⟨c_i†c_j⟩ the mean current over the middle mode's two bonds, from left to right."""
+    """O with Σ O_ij ⟨c_i†c_j⟩ the mean current over the middle mode's two bonds, from left to
+    right."""
     operator, dot = np.zeros_like(system.hamiltonian), system.modes // 2
     for i, j in ((dot - 1, dot), (dot, dot + 1)):
         operator[j, i], operator[i, j] = (

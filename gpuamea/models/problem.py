@@ -22,7 +22,8 @@ from gpuamea.trees import stored
 class SpectrumOptions:
     """The frequencies `omega`, the time window `t_max` and its step `dt` are chosen from the system
     where they are None. `predict_tail` continues G(t) beyond the window by linear prediction.
-    `current_check` measures the IRLM's contact too when a current flows, which takes 5/3 as long."""
+    `current_check` measures the IRLM's contact too when a current flows, which takes 5/3 as
+    long."""
 
     omega: Array | Sequence[float] | None = None
     t_max: float | None = None
@@ -38,7 +39,8 @@ class SpectrumOptions:
             omega = finite_array("omega", self.omega, float)
             if omega.ndim != 1 or not 1 <= len(omega) <= MAX_FREQUENCIES:
                 raise InputError(
-                    f"omega must list 1 to {MAX_FREQUENCIES} frequencies, but has shape {omega.shape}"
+                    f"omega must list 1 to {MAX_FREQUENCIES} frequencies, but has shape "
+                    f"{omega.shape}"
                 )
             object.__setattr__(self, "omega", omega)
 
@@ -46,9 +48,9 @@ class SpectrumOptions:
 @stored("problem")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
-    """The IRLM takes a left and a right lead; the Anderson impurity takes any number, and fits their
-    sum. Several `bath_sites` are solved in turn and extrapolated to χ = 0. With `start`, the baths of
-    an earlier result, the fit only adjusts those."""
+    """The IRLM takes a left and a right lead; the Anderson impurity takes any number, and fits
+    their sum. Several `bath_sites` are solved in turn and extrapolated to χ = 0. With `start`, the
+    baths of an earlier result, the fit only adjusts those."""
 
     model: Anderson | Irlm
     leads: Sequence[Lead]
@@ -65,19 +67,9 @@ class Problem:
             raise InputError(f"the IRLM needs two leads, left and right, but has {len(leads)}")
         most = (MAX_MODES - (3 if isinstance(self.model, Irlm) else 2)) // 2
         listed = np.ravel(np.array(self.bath_sites, object)).tolist() or [None]
-        sizes = sorted(
-            {
-                whole(
-                    "bath_sites (more would not fit in memory)"
-                    if isinstance(n, int) and n > most
-                    else "bath_sites",
-                    n,
-                    1,
-                    most,
-                )
-                for n in listed
-            }
-        )
+        sizes = sorted({whole("bath_sites", n, 1, 2**31) for n in listed})
+        if sizes[-1] > most:
+            raise InputError(f"{sizes[-1]} bath sites cannot fit in memory; the limit is {most}")
         fit = (
             _for_kondo_physics(self.fit, LeadSum(leads))
             if isinstance(self.model, Anderson)
@@ -94,7 +86,8 @@ class Problem:
             fitted_leads(self)
         ):
             raise InputError(
-                f"start must hold {len(fitted_leads(self))} bath(s), each with the one size in bath_sites"
+                f"start must hold {len(fitted_leads(self))} bath(s), each with the one size "
+                "in bath_sites"
             )
 
 
@@ -133,10 +126,12 @@ def irlm_bath_sites(sites: int) -> int:
     """N_B for L = 3 + 2 N_B."""
     if whole("sites", sites, -(2**62), 2**62) % 2 == 0 or sites < 5:
         raise InputError(
-            f"sites must be odd and at least 5 (dot, two contacts and two equal baths), but is {sites}"
+            "sites must be odd and at least 5 (dot, two contacts and two equal baths), "
+            f"but is {sites}"
         )
     if sites > MAX_MODES:
         raise InputError(
-            f"{sites} sites cannot fit in memory; the limit is {MAX_MODES} modes, and 13 to 19 are usual"
+            f"{sites} sites cannot fit in memory; the limit is {MAX_MODES} modes, and 13 to "
+            "19 are usual"
         )
     return (sites - 3) // 2

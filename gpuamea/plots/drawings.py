@@ -104,7 +104,8 @@ def draw_iv(figure: Figure, result: results.IvResult) -> None:
         )
     axes.set(xlabel="$V/V_c$" if scaled else "$V$", ylabel="$I/V_c$" if scaled else "$I$")
     axes.set_title(
-        f"$U$ = {result.interaction:g}, $T$ = {result.temperature:g}; bars include the estimated systematic error",
+        f"$U$ = {result.interaction:g}, $T$ = {result.temperature:g}; bars include the "
+        "estimated systematic error",
         fontsize=10,
     )
     falls = scaled and max(reached) > 2.5 and min(reached) == 0

@@ -1,4 +1,5 @@
-"""A study's file: what was asked, the fitted baths, each stage's outcome and state, and the result."""
+"""A study's file: what was asked, the fitted baths, each stage's outcome and state, and the
+result."""
 
 import platform
 from collections import deque
@@ -62,7 +63,8 @@ def write_archive(
     earlier: Path | None = None,
     running: tuple[str, Stage] | None = None,
 ) -> None:
-    """The state of the `running` stage comes from all ranks, and the others' from the `earlier` file."""
+    """The state of the `running` stage comes from all ranks, and the others' from the `earlier`
+    file."""
     chunks = gather_state(running[1]) if running else iter(())
 
     def write() -> None:

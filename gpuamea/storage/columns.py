@@ -47,7 +47,8 @@ def read_columns(path: Path) -> Table:
             continue
         if words and rows:
             raise InputError(
-                f"{path}, line {words[0]}: {text[words[0] - 1].strip()[:40]!r} interrupts the table; "
+                f"{path}, line {words[0]}: {text[words[0] - 1].strip()[:40]!r} "
+                "interrupts the table; "
                 "keep one data set in a file, and start comments with #"
             )
         for cell, value in zip(cells, numbers, strict=True):
@@ -59,7 +60,8 @@ def read_columns(path: Path) -> Table:
                 )
         if rows and len(cells) != len(rows[0]):
             raise InputError(
-                f"{path}, line {number}: {len(cells)} columns, but line {lines[0]} has {len(rows[0])}"
+                f"{path}, line {number}: {len(cells)} columns, but line {lines[0]} has "
+                f"{len(rows[0])}"
             )
         rows.append(known)
         lines.append(number)

@@ -66,7 +66,8 @@ def reading(path: Path) -> Iterator[Group]:
                 raise InputError(f"{path} is an HDF5 file, but not a gpuamea result")
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+                    f"{path} has format version {version}, newer than the "
+                    f"{FORMAT_VERSION} that this "
                     "gpuamea reads; upgrade gpuamea"
                 )
             yield file

@@ -110,6 +110,7 @@ def _matrix(name: str, value: Any) -> Array:
     }
     if len({part.shape for part in parts.values()}) > 1:
         raise InputError(
-            f"{name}.real has shape {parts['real'].shape}, but {name}.imag has {parts['imag'].shape}"
+            f"{name}.real has shape {parts['real'].shape}, but {name}.imag has "
+            f"{parts['imag'].shape}"
         )
     return np.asarray(parts.get("real", 0) + 1j * parts.get("imag", 0))

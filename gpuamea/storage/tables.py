@@ -43,7 +43,10 @@ def read_and_describe(path: Path, mu: float, temperature: float) -> tuple[Tabula
         order = _order(table, omega, values)
     except InputError as error:
         raise InputError(f"{path}, {error}") from None
-    note = f"{path}: {len(omega)} rows read as {reading.words}; Γ = {'+' if sign > 0 else '−'}column {reading.spectrum + 1}"
+    note = (
+        f"{path}: {len(omega)} rows read as {reading.words}; Γ = "
+        f"{'+' if sign > 0 else '−'}column {reading.spectrum + 1}"
+    )
     if wrong := np.count_nonzero(sign * values < 0):
         note += f"; {wrong} small values of the other sign set to zero"
     if omega.min() >= 0 or omega.max() <= 0:
@@ -79,7 +82,8 @@ def _choose_columns(table: Table) -> _Reading:
     if count - first == 3 and len(spectra) < 2:
         return _Reading(first, count - 1, f"{prefix}ω, Re Δ (not used), Im Δ")
     raise InputError(
-        f"line {table.lines[0]}: it is ambiguous what the {count} columns are; keep ω and Γ, or ω, Re Δ "
+        f"line {table.lines[0]}: it is ambiguous what the {count} columns are; keep ω and "
+        "Γ, or ω, Re Δ "
         "and Im Δ (decimal commas need semicolons, tabs or spaces between the columns)"
     )
 
@@ -122,7 +126,8 @@ def _refuse_matsubara(table: Table, omega: Array, values: Array) -> None:
         )
     if odd_multiples and suspect:
         raise InputError(
-            f"line {table.lines[order[0]]}: the frequencies look like Matsubara frequencies (2n + 1)πT with "
+            f"line {table.lines[order[0]]}: the frequencies look like Matsubara frequencies "
+            "(2n + 1)πT with "
             f"T = {abs(omega[order[0]]) / np.pi:.3g}; the fit needs Δ on the real axis"
         )
 
@@ -135,8 +140,10 @@ def _sign(table: Table, omega: Array, values: Array) -> int:
         raise InputError(f"line {table.lines[0]} on: the spectrum is zero everywhere")
     if -sign * values[worst] > NOISE * peak:
         raise InputError(
-            f"line {table.lines[worst]}: the spectrum has both signs beyond noise ({values[worst]:.3g} at "
-            f"ω = {omega[worst]:g}, against a peak of {sign * peak:.3g}); the last column must be Γ or Im Δ^R"
+            f"line {table.lines[worst]}: the spectrum has both signs beyond noise "
+            f"({values[worst]:.3g} at "
+            f"ω = {omega[worst]:g}, against a peak of {sign * peak:.3g}); the last column "
+            "must be Γ or Im Δ^R"
         )
     return sign
 
@@ -153,7 +160,8 @@ def _order(table: Table, omega: Array, values: Array) -> Array:
     if len(clashes):
         first, second = order[clashes[0]], order[clashes[0] + 1]
         raise InputError(
-            f"line {table.lines[second]}: ω = {omega[first]:g} has another value in line {table.lines[first]}; "
+            f"line {table.lines[second]}: ω = {omega[first]:g} has another value in line "
+            f"{table.lines[first]}; "
             "keep one data set in a file"
         )
     return order

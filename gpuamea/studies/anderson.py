@@ -1,4 +1,5 @@
-"""One auxiliary Anderson impurity: occupations, and through its self-energy the spectrum and currents."""
+"""One auxiliary Anderson impurity: occupations, and through its self-energy the spectrum and
+currents."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,10 +10,10 @@ from gpuamea.analysis.samples import Samples, jackknife
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.leads.lead import LeadSum
-from gpuamea.leads.panels import nodes_and_weights
 from gpuamea.models.anderson import Anderson, keldysh_self_energy
 from gpuamea.models.baths import current_density
 from gpuamea.models.problem import Problem
+from gpuamea.quadrature import nodes_and_weights
 from gpuamea.studies.context import Context, binning_of
 from gpuamea.studies.results import AndersonResult, SelfEnergy, with_errors
 from gpuamea.studies.spectra import STEADY_SHARE, Frequencies, spectral_function
@@ -25,7 +26,8 @@ _MOST_PANELS = 2000
 
 @dataclass(frozen=True, eq=False)
 class AuxiliaryAnderson:
-    """Arrays are [..., frequency, spin] until they are reported. Without a field, one spin is measured."""
+    """Arrays are [..., frequency, spin] until they are reported. Without a field, one spin is
+    measured."""
 
     problem: Problem
     baths: tuple[AuxiliaryBath, ...]
@@ -138,7 +140,8 @@ class AuxiliaryAnderson:
         return replace(dressed, floor=green.floor)
 
     def _currents(self, sigma: Samples, sigma_keldysh: Samples) -> Samples:
-        """Meir-Wingreen, on a grid that resolves the leads; the self-energies are smooth, and interpolated."""
+        """Meir-Wingreen, on a grid that resolves the leads; the self-energies are smooth, and
+        interpolated."""
         from scipy.interpolate import CubicSpline
 
         own, edges = self._frequencies.own, self._leads.breakpoints()

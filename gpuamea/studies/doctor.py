@@ -39,13 +39,16 @@ def diagnose(ranks: Ranks) -> dict[str, str]:
             findings[name] = check()
         except Exception as error:  # a broken library may raise anything
             findings[name] = (
-                f"{'no' if isinstance(error, GpuameaError | ImportError) else 'FAILED'}: {first_line(error)}"
+                f"{'no' if isinstance(error, GpuameaError | ImportError) else 'FAILED'}: "
+                f"{first_line(error)}"
             )
     return findings
 
 
 def _check_cpu() -> str:
-    system = LindbladSystem([[0, 1], [1, 0.5]], np.diag([0.5, 0]), np.diag([0, 0.3]), [(0, 1, 1.0)])
+    system = LindbladSystem(
+        [[0.0, 1.0], [1.0, 0.5]], np.diag([0.5, 0]), np.diag([0, 0.3]), [(0, 1, 1.0)]
+    )
     sampled = solve(system, sampling=Sampling(seed=1, device="cpu", tolerance=5e-3))
     miss = np.abs(sampled.one_body - solve(system, method="exact").one_body)
     if np.any(miss > 5 * np.abs(sampled.one_body_error) + 1e-6):

@@ -32,11 +32,11 @@ def evolve(
     method: str = "trajectories",
     sampling: Sampling | None = None,
 ) -> EvolutionResult:
-    """⟨c_i†c_j⟩ at the times 0, dt, ... t_max, from the state with the given `occupations` (0 or 1),
-    or else from the empty one.
+    """⟨c_i†c_j⟩ at the times 0, dt, ... t_max, from the state with the given `occupations` (0 or
+    1), or else from the empty one.
 
-    For a `Problem` they are those of the impurity: (up, down), or (contact, dot, contact). Its baths
-    start in their own steady state, and the couplings are switched on at time 0.
+    For a `Problem` they are those of the impurity: (up, down), or (contact, dot, contact). Its
+    baths start in their own steady state, and the couplings are switched on at time 0.
     """
     if isinstance(system, Problem) and len(bath_sizes(system)) > 1:
         raise InputError("a time evolution takes one value of bath_sites")

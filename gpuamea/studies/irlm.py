@@ -77,9 +77,8 @@ class AuxiliaryIrlm:
 
     @cached_property
     def _frequencies(self) -> Frequencies | None:
-        return self.problem.spectrum and Frequencies(
-            self.dynamics, self.problem, self.problem.spectrum
-        )
+        options = self.problem.spectrum
+        return None if options is None else Frequencies(self.dynamics, self.problem, options)
 
     @property
     def _checks_current(self) -> bool:
@@ -102,7 +101,10 @@ class AuxiliaryIrlm:
 def _checked(result: IrlmResult, contact: Samples) -> IrlmResult:
     # The integral leaves out the far tails, which may cost a hundredth.
     allowed = 5 * np.hypot(contact.error, result.current_error) + 0.01 * abs(result.current)
-    warning = "the current from the contact's Green's functions disagrees with the measured one; is the time window too short?"
+    warning = (
+        "the current from the contact's Green's functions disagrees with the measured one; is "
+        "the time window too short?"
+    )
     differs = abs(contact.mean - result.current) > allowed
     return replace(
         result, warnings=(warning,) if differs else (), **with_errors(contact_current=contact)

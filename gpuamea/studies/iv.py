@@ -41,7 +41,8 @@ def iv(
     )
     if not 1 <= len(hoppings) * len(biases) <= MAX_SWEEP_POINTS:
         raise InputError(
-            f"a sweep must have 1 to {MAX_SWEEP_POINTS} points, but has {len(hoppings) * len(biases)}"
+            f"a sweep must have 1 to {MAX_SWEEP_POINTS} points, but has "
+            f"{len(hoppings) * len(biases)}"
         )
     sizes = tuple(np.ravel(np.array(sites, object)).tolist())
     study = IvStudy(
@@ -129,8 +130,14 @@ class IvStudy:
 
     def _warnings(self, points: list[IvPoint]) -> Iterator[str]:
         if any(np.isnan(point.extrapolated) for point in points):
-            yield "an extrapolation needs at least two sizes; where there are fewer, only the raw currents are given"
+            yield (
+                "an extrapolation needs at least two sizes; where there are fewer, only the raw "
+                "currents are given"
+            )
         if self.interaction == 2 and not all(
             in_scaling_regime(point.bias, point.hopping) for point in points
         ):
-            yield "the closed form holds only in the scaling regime, J' ≤ 0.5 and |V| ≤ 2, and some points lie outside it"
+            yield (
+                "the closed form holds only in the scaling regime, J' ≤ 0.5 and |V| ≤ 2, and "
+                "some points lie outside it"
+            )

@@ -56,7 +56,8 @@ class FitResult(Result):
 @stored("binning")
 @dataclass(frozen=True, eq=False)
 class Binning:
-    """The error of the plain estimator if bins of each length were independent. It levels off where they are."""
+    """The error of the plain estimator if bins of each length were independent. It levels off where
+    they are."""
 
     burn_in: float
     bin_time: Array
@@ -66,7 +67,8 @@ class Binning:
 @stored("spectrum")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spectrum:
-    """The dot's functions of `omega`; for the Anderson impurity, with a leading axis for the spin."""
+    """The dot's functions of `omega`; for the Anderson impurity, with a leading axis for the
+    spin."""
 
     omega: Array
     spectral: Array
@@ -100,7 +102,8 @@ class SelfEnergy:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImpurityResult(Result):
-    """The largest size that was asked for. With several, `sizes` has all and `extrapolated` their limit."""
+    """The largest size that was asked for. With several, `sizes` has all and `extrapolated` their
+    limit."""
 
     sites: int
     chi: float
@@ -114,7 +117,8 @@ class ImpurityResult(Result):
 @stored("irlm_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class IrlmResult(ImpurityResult):
-    """`contact_current` is the same current from the left contact's Green's functions, as a check."""
+    """`contact_current` is the same current from the left contact's Green's functions, as a
+    check."""
 
     current: float
     current_error: float
@@ -198,7 +202,8 @@ class DensityCorrelation:
 @stored("solve_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolveResult(Result):
-    """`one_body` is ⟨c_i†c_j⟩, and `pair_density` is ⟨n_i n_j⟩ for each of the system's interactions."""
+    """`one_body` is ⟨c_i†c_j⟩, and `pair_density` is ⟨n_i n_j⟩ for each of the system's
+    interactions."""
 
     one_body: Array
     one_body_error: Array
@@ -212,7 +217,8 @@ class SolveResult(Result):
 @stored("evolution_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EvolutionResult(Result):
-    """As in `SolveResult`, with a leading axis for the time. `occupation` is the diagonal of `one_body`."""
+    """As in `SolveResult`, with a leading axis for the time. `occupation` is the diagonal of
+    `one_body`."""
 
     times: Array
     occupation: Array

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -40,8 +40,7 @@ def run_study(study: Study[Found], sampling: Sampling | None) -> Found:
     ranks = Ranks(sampling.communicator)
     with ranks.failing_together():
         if sampling.output is not None:
-            path = Path(sampling.output)
-            ranks.from_root(lambda: require_writable(path, sampling.force))
+            ranks.from_root(partial(require_writable, Path(sampling.output), sampling.force))
         if sampling.seed is None:
             sampling = replace(sampling, seed=ranks.from_root(lambda: secrets.randbelow(2**48)))
         return Session(Archive(study, sampling._settings()), sampling, ranks, earlier=None).run(
@@ -132,7 +131,8 @@ class Session(Context):
                 outcome = self._run_stage(name, measurement, tolerance, share)
             except MemoryError:
                 raise GpuameaError(
-                    f"the {self.backend.name} device ran out of memory; use fewer --trajectories or modes"
+                    f"the {self.backend.name} device ran out of memory; use fewer "
+                    "--trajectories or modes"
                 ) from None
         self._done += (1 - self._done) * share
         return outcome

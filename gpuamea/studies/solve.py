@@ -34,8 +34,9 @@ def solve(
 ) -> SolveResult:
     """⟨c_i†c_j⟩ in the steady state, by quantum jumps or from the `exact` density matrix.
 
-    `green` asks for G^>(t) = −i⟨c(t) c†⟩ and G^<(t) = i⟨c† c(t)⟩ of a mode, or for the matrices G_ij
-    over a list of modes; `density_correlation` likewise for ⟨n(t) n⟩. The times are 0, dt, ... t_max.
+    `green` asks for G^>(t) = −i⟨c(t) c†⟩ and G^<(t) = i⟨c† c(t)⟩ of a mode, or for the matrices
+    G_ij over a list of modes; `density_correlation` likewise for ⟨n(t) n⟩. The times are 0, dt, ...
+    t_max.
     """
     modes = [
         _modes(name, value, system)

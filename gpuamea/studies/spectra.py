@@ -22,7 +22,8 @@ _MOST_PHASE = 100  # radians per time step
 
 @dataclass(frozen=True, eq=False)
 class Frequencies:
-    """A spectrum is measured on the system's `own` grid, for integrals, and then on the `reported` one."""
+    """A spectrum is measured on the system's `own` grid, for integrals, and then on the `reported`
+    one."""
 
     dynamics: Dynamics
     problem: Problem
@@ -53,7 +54,8 @@ class Frequencies:
             )
         if np.abs(self.all).max() * times[1] > _MOST_PHASE:
             raise InputError(
-                f"|omega| must stay below {_MOST_PHASE / times[1]:.3g} with dt = {times[1]:g}, but reaches "
+                f"|omega| must stay below {_MOST_PHASE / times[1]:.3g} with dt = "
+                f"{times[1]:g}, but reaches "
                 f"{np.abs(self.all).max():.3g}; the spectrum ends near {self.own[-1]:.3g}"
             )
         return times

@@ -97,7 +97,9 @@ class Batch:
             "states": backend.zeros(
                 (self.size, len(components), sizes["component_rows"]), backend.complex
             ),
-            "table": backend.zeros((self.size, len(trajectory_dtype())), np.dtype(np.int64)),
+            "table": backend.zeros(
+                (self.size, trajectory_dtype().itemsize // 8), np.dtype(np.int64)
+            ),
             "seed": stream.seed,
             "stream": stream.index,
             "first_trajectory": stream.numbers.start,
@@ -134,7 +136,7 @@ class Batch:
         """Runs each trajectory towards its `until`, and returns how many have work left."""
         return self._engine.advance(self.job, budget) if self.size else 0
 
-    def start_slater(self, creators: Sequence[int], occupied: Array) -> None:
+    def start_slater(self, creators: Array, occupied: Array) -> None:
         """Restarts each trajectory at time 0, with the operators that `occupied` marks applied to
         the vacuum. Random counters run on."""
         draws = self.read_table()["draws"]

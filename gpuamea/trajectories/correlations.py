@@ -148,7 +148,8 @@ class Correlations(Realisations):
 
 @dataclass(frozen=True)
 class Column:
-    """G_ij(t) for one j, as [group, time, i] over `modes`; and F_ij(t) for the interacting `rows`."""
+    """G_ij(t) for one j, as [group, time, i] over `modes`; and F_ij(t) for the interacting
+    `rows`."""
 
     modes: Array
     rows: Array
@@ -285,7 +286,10 @@ class GreenInFrequency(Correlations):
 
     def _window_warnings(self, tally: Tally) -> Iterator[str]:
         if self.sample_step > 2 * resolving_step(self.dynamics):
-            yield f"dt = {self.sample_step:g} does not resolve the spectrum, which needs {resolving_step(self.dynamics):.2g}"
+            yield (
+                f"dt = {self.sample_step:g} does not resolve the spectrum, which needs "
+                f"{resolving_step(self.dynamics):.2g}"
+            )
         if self.control_variates and not self.controlled:
             yield "dt is too long for the control variates, so they were left out"
         last = slice(-max(self.slots // 20, 2), None)
@@ -299,6 +303,7 @@ class GreenInFrequency(Correlations):
                     else "raise --t-max or use --predict-tail"
                 )
                 yield (
-                    f"the time window of {self.times[-1]:.4g} cuts off signal: |G^R| of mode {mode} "
+                    f"the time window of {self.times[-1]:.4g} cuts off signal: |G^R| of "
+                    f"mode {mode} "
                     f"is still {np.abs(green.mean).max():.2g} at its end; {remedy}"
                 )

@@ -56,13 +56,15 @@ def self_check(backend: Backend, rows: int) -> None:
     difference = np.abs(found - _short_run(CpuBackend(precision))).max()
     if not difference < (2e-3 if backend.single else 1e-4):
         raise GpuameaError(
-            f"in the self-check, {backend.description} differs from the CPU by {difference:.2g}; {remedy}"
+            f"in the self-check, {backend.description} differs from the CPU by "
+            f"{difference:.2g}; {remedy}"
         )
     _CHECKED.add(key)
 
 
 def _short_run(backend: Backend) -> Array:
-    """Jumps and records of plain trajectories and multi-states, with sectors that need several warps."""
+    """Jumps and records of plain trajectories and multi-states, with sectors that need several
+    warps."""
     modes = 10
     hops = np.diag(np.exp(1j * np.arange(modes - 1)), 1)
     ends = np.eye(modes)[[0, -1]]

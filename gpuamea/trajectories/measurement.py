@@ -57,7 +57,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Start:
-    """A mixture of Slater determinants: each of the `orbitals` (rows) is filled with its probability."""
+    """A mixture of Slater determinants: each of the `orbitals` (rows) is filled with its
+    probability."""
 
     orbitals: Array
     probabilities: Array
@@ -99,7 +100,8 @@ class Measurement(ABC):
 
     @abstractmethod
     def features(self, plan: OperatorSet, records: Array) -> Array:
-        """From the kernels' records to the tally's features, which are in the user's basis and units."""
+        """From the kernels' records to the tally's features, which are in the user's basis and
+        units."""
 
     @abstractmethod
     def empty_tally(self, sizes: Array) -> Tally: ...
@@ -117,7 +119,8 @@ class Measurement(ABC):
     def evaluate(self, tally: Tally) -> Outcome: ...
 
     def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
-        """The tally with what can be used of an epoch in which all have come to sample `reached`."""
+        """The tally with what can be used of an epoch in which all have come to sample
+        `reached`."""
         return tally
 
     def no_outcome(self) -> Outcome:
@@ -152,7 +155,8 @@ class Measurement(ABC):
 
     @cached_property
     def damping_ratio(self) -> float:
-        """The mean decay rate of the norm over the spread of energies; Krylov errors must scale with it."""
+        """The mean decay rate of the norm over the spread of energies; Krylov errors must scale
+        with it."""
         rate = np.trace(self.dynamics.loss + self.dynamics.gain).real
         spread = energy_spread(self.dynamics)
         return float(min(1, rate / spread)) if spread > 0 else 1.0
@@ -165,7 +169,8 @@ class Measurement(ABC):
 
 
 class Realisations(Measurement, ABC):
-    """A function of time, averaged over realisations that all run through the same `slots` times."""
+    """A function of time, averaged over realisations that all run through the same `slots`
+    times."""
 
     _LEAST = 512
 

@@ -109,7 +109,8 @@ class EvolutionSampler(Sampler):
 
 
 class CorrelationSampler(Sampler):
-    """Each multi-state branches off its own parent again as soon as its last realisation has ended."""
+    """Each multi-state branches off its own parent again as soon as its last realisation has
+    ended."""
 
     measurement: Correlations
 
@@ -129,7 +130,7 @@ class CorrelationSampler(Sampler):
             restart = ~running & (unstarted > 0)
             if restart.any() and not self._branch(table, restart, deadline):
                 return False
-            active = np.count_nonzero(running | restart)
+            active = int(np.count_nonzero(running | restart))
             # Once a quarter have ended, new realisations fill up the tiles again.
             least = active * 3 // 4 if np.any(unstarted > restart) else 0
             left = self.recording.advance(Budget(deadline - time.monotonic(), least_active=least))

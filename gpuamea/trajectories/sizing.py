@@ -14,7 +14,8 @@ _TALLY_COPIES = 6  # that an analysis holds at once
 
 
 def batch_size(measurement: Measurement, backend: Backend, ranks: Ranks, wanted: int | None) -> int:
-    """The trajectories over all ranks: `wanted`, or a default. Raises InputError if they do not fit.
+    """The trajectories over all ranks: `wanted`, or a default. Raises InputError if they do not
+    fit.
 
     Every trajectory pays a burn-in, so a CPU takes just enough to fill its tiles. A GPU takes
     thousands, or as many as its free memory holds.

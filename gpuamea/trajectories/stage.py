@@ -33,8 +33,8 @@ class Hooks:
 
 
 class Stage:
-    """The tally lives on the root alone. It changes only between epochs, which are fixed stretches of
-    simulated time, so neither the number of ranks nor an interruption can change it."""
+    """The tally lives on the root alone. It changes only between epochs, which are fixed stretches
+    of simulated time, so neither the number of ranks nor an interruption can change it."""
 
     def __init__(
         self,

@@ -94,7 +94,8 @@ class SteadyState(Measurement):
         )
         time_per_block = tally.repeats * self.sample_step
         warning = (
-            f"the run ended after {tally.sums.shape[1] * time_per_block:.3g} time units, before it was shown "
+            f"the run ended after {tally.sums.shape[1] * time_per_block:.3g} time units, "
+            "before it was shown "
             "to be stationary, so the result may be off by more than its error; let it run longer"
         )
         return Outcome(

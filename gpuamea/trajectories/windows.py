@@ -30,7 +30,8 @@ def resolving_step(dynamics: Dynamics) -> float:
 
 
 def slow_poles(dynamics: Dynamics) -> Array:
-    """The poles without interaction, and those of the baths alone, which a blocked impurity leaves."""
+    """The poles without interaction, and those of the baths alone, which a blocked impurity
+    leaves."""
     free = np.setdiff1d(np.arange(dynamics.system.modes), dynamics.interacting)
     poles = np.concatenate(
         [np.linalg.eigvals(m) for m in (dynamics.retarded, dynamics.retarded[np.ix_(free, free)])]
@@ -43,7 +44,8 @@ def even_times(t_max: float, dt: float) -> Array:
     count = np.floor(positive("t_max", t_max) / positive("dt", dt) + 1e-9)
     if not 1 <= count < MAX_TIMES:
         raise InputError(
-            f"t_max / dt must be from 1 to {MAX_TIMES - 1}, but is {t_max:g} / {dt:g}; change one of them"
+            f"t_max / dt must be from 1 to {MAX_TIMES - 1}, but is {t_max:g} / {dt:g}; "
+            "change one of them"
         )
     return np.arange(int(count) + 1) * float(dt)
 

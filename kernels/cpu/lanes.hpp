@@ -41,13 +41,10 @@ inline bool any(Mask mask) {
 #endif
 }
 
-// Vectors of more rows than this do not stay in a core's own cache.
-constexpr int kCachedRows = CR;
-
 template <class Value>
 inline void prefetch(const Value* value) {
   for (unsigned byte = 0; byte < sizeof(Value); byte += 64) {
-    __builtin_prefetch(reinterpret_cast<const char*>(value) + byte, 0, PL);
+    __builtin_prefetch(reinterpret_cast<const char*>(value) + byte);
   }
 }
 

@@ -22,7 +22,6 @@ STAGE void set_lane(Scalar& pack, int, Scalar value) {
 STAGE bool any(bool mask) { return mask; }
 
 // A GPU hides the wait for memory behind other warps.
-constexpr int kCachedRows = 1 << 30;
 STAGE void prefetch(const void*) {}
 
 STAGE double square_root(double x) { return sqrt(x); }
@@ -63,8 +62,8 @@ struct Block {
 #pragma unroll
     for (int k = 0; k < kSummands; ++k) {
       numbers[k] = partial_sums[k];
-      #pragma unroll 1
- for (int warp = 1; warp < stride() / kWarp; ++warp) {
+#pragma unroll 1
+      for (int warp = 1; warp < stride() / kWarp; ++warp) {
         numbers[k] += partial_sums[warp * kMaxSummands + k];
       }
     }

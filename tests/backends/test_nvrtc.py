@@ -51,7 +51,8 @@ def test_kernels_compile_within_budget_and_match_their_launches(request, precisi
 
 
 def real_parameters(function):
-    """The names, and those that have no default. Compiled functions give them only in their docstring."""
+    """The names, and those that have no default. Compiled functions give them only in their
+    docstring."""
     try:
         parameters = inspect.signature(function).parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]

@@ -11,7 +11,8 @@ static std::string type_name() {
   std::string name = "struct" + std::to_string(sizeof(Bare));
   if (std::is_integral_v<Bare>) name = "int" + std::to_string(8 * sizeof(Bare));
   if (std::is_floating_point_v<Bare>) name = "float" + std::to_string(8 * sizeof(Bare));
-  if (std::is_same_v<Bare, gpuamea::device::Amplitude>) name = "complex" + std::to_string(8 * sizeof(Bare));
+  if (std::is_same_v<Bare, gpuamea::device::Amplitude>)
+    name = "complex" + std::to_string(8 * sizeof(Bare));
   return name + (std::is_pointer_v<T> ? "* " : " ");
 }
 
@@ -22,20 +23,23 @@ static const char* signature(void (*)(Parameters...)) {
 }
 
 template <class... Parameters, size_t... k>
-static bool call(void (*function)(Parameters...), unsigned blocks, unsigned threads, void** arguments,
-                 std::index_sequence<k...>) {
+static bool call(void (*function)(Parameters...), unsigned blocks, unsigned threads,
+                 void** arguments, std::index_sequence<k...>) {
   return launch(blocks, threads, [=] { function(*static_cast<Parameters*>(arguments[k])...); });
 }
 
 template <class... Parameters>
-static bool call(void (*function)(Parameters...), unsigned blocks, unsigned threads, void** arguments) {
+static bool call(void (*function)(Parameters...), unsigned blocks, unsigned threads,
+                 void** arguments) {
   return call(function, blocks, threads, arguments, std::index_sequence_for<Parameters...>{});
 }
 
 }  // namespace emulation
 
-#define EXPORT(name)                                                                                \
-  extern "C" const char* signature_##name() { return emulation::signature(gpuamea::device::name); } \
-  extern "C" int launch_##name(unsigned blocks, unsigned threads, void** arguments) {               \
-    return emulation::call(gpuamea::device::name, blocks, threads, arguments);                      \
+#define EXPORT(name)                                                                  \
+  extern "C" const char* signature_##name() {                                         \
+    return emulation::signature(gpuamea::device::name);                               \
+  }                                                                                   \
+  extern "C" int launch_##name(unsigned blocks, unsigned threads, void** arguments) { \
+    return emulation::call(gpuamea::device::name, blocks, threads, arguments);        \
   }

@@ -32,8 +32,8 @@ FORMS = {
     "tabs": table(OMEGA, GAMMA, separator="\t"),
     "commas": table(OMEGA, GAMMA, separator=", "),
     "quoted": table(OMEGA, GAMMA, separator=",", form='"{}"').replace(".", ","),
-    "semicolons": table(OMEGA, GAMMA, separator=";", form="{:g}").replace(".", ","),
-    "tabs, decimal commas": table(OMEGA, GAMMA, separator="\t", form="{:g}").replace(".", ","),
+    "semicolons": table(OMEGA, GAMMA, separator=";", form="{:.7g}").replace(".", ","),
+    "tabs, decimal commas": table(OMEGA, GAMMA, separator="\t", form="{:.7g}").replace(".", ","),
     "titles": "Lead 2, T = 0.1\n2024 run of the left lead\n41\n# made by DMFT\nω (eV)\tΓ(ω)\n"
     + CLEAN,
     "comments": CLEAN.replace("\n", " ! ok\n# more\n", 3),

@@ -1,0 +1,168 @@
+"""Time to a given error, set-up and burn-in included, and the bias of the Krylov steps."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+import gpuamea
+from benchmarks.common import UNREACHABLE, Row, case, case_path, one_core
+from benchmarks.peers import Peers
+from benchmarks.speed import qutip_options
+from gpuamea.backends.cpu import CpuBackend
+from gpuamea.limits import available_cores
+from gpuamea.models.irlm import current_operator
+from gpuamea.parallel import Ranks
+from gpuamea.system import Dynamics
+from gpuamea.trajectories.measurement import Epoch, Outcome
+from gpuamea.trajectories.stage import Hooks, Stage
+from gpuamea.trajectories.steady import SteadyState
+
+_Value = TypeVar("_Value")
+
+
+def _timed(function: Callable[..., _Value], *arguments: Any, **named: Any) -> tuple[_Value, float]:
+    began = time.monotonic()
+    return function(*arguments, **named), time.monotonic() - began
+
+
+def _sample(
+    measurement: SteadyState, threads: int, tolerance: float, seconds: float | None
+) -> Stage:
+    stage = Stage(
+        measurement,
+        CpuBackend("double", threads),
+        Ranks(),
+        trajectories=256,
+        seed=1,
+        tolerance=tolerance,
+    )
+    stage.sampler.start()
+    stage.run(seconds, Hooks())
+    return stage
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Current(SteadyState):
+    fixed_tolerance: float | None = None
+
+    @staticmethod
+    def of(modes: int, controls: bool = True, fixed_tolerance: float | None = None) -> "_Current":
+        system = case(modes)
+        return _Current(
+            dynamics=Dynamics(system),
+            operators=(current_operator(system),),
+            control_variates=controls,
+            fixed_tolerance=fixed_tolerance,
+        )
+
+    def krylov_tolerance(self, trajectories: int, epoch: Epoch) -> float:
+        return self.fixed_tolerance or super().krylov_tolerance(trajectories, epoch)
+
+
+def _error(outcome: Outcome) -> float:
+    return float(outcome.samples["observables"].error[0])
+
+
+def current(full: bool) -> Iterator[Row]:
+    """Seconds on one core to an error in the current. QuTiP's time is scaled: its time per unit,
+    times the units that the plain estimator needs on the same trajectories, without any burn-in."""
+    for modes in (7, 9, 11, 13) if full else (7, 9, 13):
+        goal = 1e-4 if full else 3e-4
+        peers = Peers(case(modes))
+        before = peers.mcsolve(12, qutip_options())
+        stage, seconds = _timed(_sample, _Current.of(modes), 1, goal, None)
+        per_unit = (before + peers.mcsolve(12, qutip_options())) / 2e3
+        ours, plain = (
+            stage.outcome("tolerance"),
+            _Current.of(modes, controls=False).evaluate(stage.tally),
+        )
+        measured_time = plain.samples["observables"].weights.sum() * stage.measurement.sample_step
+        qutip = per_unit * measured_time * (_error(plain) / goal) ** 2
+        yield {
+            "modes": modes,
+            "error": goal,
+            "gpuamea": seconds,
+            "exact": _timed(gpuamea.solve, case(modes), method="exact", sampling=one_core())[1]
+            if modes < 13
+            else None,
+            "qutip_scaled": qutip,
+            "qutip_over_gpuamea": qutip / seconds,
+            "variance_cut_by_controls": (_error(plain) / _error(ours)) ** 2,
+            "last_krylov_tolerance": stage.sampler.plain.job["krylov_tolerance"],
+        }
+
+
+def bias(full: bool) -> Iterator[Row]:
+    """The miss of irlm-13's current with Krylov tolerances far above the default, where it can be
+    seen. The known value has an error of 7e-5, which is included."""
+    known = json.loads(case_path(13).with_name("irlm-13.expected.json").read_text())
+    for tolerance in (0.3, 0.1, 0.03) if full else (0.3,):
+        outcome = _sample(
+            _Current.of(13, fixed_tolerance=tolerance),
+            available_cores(),
+            UNREACHABLE,
+            15 if full else 6,
+        ).outcome("time_limit")
+        miss, error = (
+            outcome.samples["observables"].mean[0] - known["current"],
+            np.hypot(_error(outcome), known["current_error"]),
+        )
+        yield {
+            "krylov_tolerance": tolerance,
+            "miss": miss,
+            "error": error,
+            "miss_per_tolerance": miss / tolerance,
+        }
+
+
+def spectrum(full: bool) -> Iterator[Row]:
+    """U = 2, J' = 0.2, V = 0, to an error of 1% of the peak, on all cores and in single precision.
+    The paper's prescription (window 300, plain estimator) runs one realisation of 96 trajectories,
+    and is scaled to that error."""
+    for sites in (7, 9, 13) if full else (7,):
+        cores = available_cores()
+        ours, seconds = _timed(
+            gpuamea.spectrum, sites=sites, sampling=one_core(threads=cores, precision="single")
+        )
+        plain = one_core(
+            threads=cores,
+            control_variates=False,
+            roulette=False,
+            trajectories=96,
+            time_limit=1e-3,
+            precision="single",
+        )
+        papers = gpuamea.spectrum(
+            sites=sites, options=gpuamea.SpectrumOptions(t_max=300), sampling=plain
+        )
+        assert ours.spectrum and ours.run and papers.spectrum
+        # The largest of many noisy errors lies above the true one, so smooth over neighbours first.
+        variance = np.convolve(papers.spectrum.spectral_error**2, np.ones(21) / 21, "same").max()
+        needed = 96 * 300 * variance / (0.01 * ours.spectrum.spectral.max()) ** 2
+        system, window = (
+            gpuamea.Irlm(hopping=0.2).system(*ours.baths),
+            {"t_max": ours.spectrum.t_max, "dt": ours.spectrum.dt},
+        )
+        exact = (
+            _timed(gpuamea.solve, system, method="exact", green=sites // 2, **window)[1]
+            if sites < 11
+            else None
+        )
+        yield {
+            "sites": sites,
+            "gpuamea": seconds,
+            "exact": exact,
+            "simulated_time": ours.run.simulated_time,
+            "paper_scaled": needed,
+            "paper_over_gpuamea": needed / ours.run.simulated_time,
+            "integral": np.trapezoid(ours.spectrum.spectral, ours.spectrum.omega),
+            "odd_part_in_errors": np.abs(
+                (ours.spectrum.spectral - ours.spectrum.spectral[::-1])
+                / ours.spectrum.spectral_error
+            ).max()
+            / 2**0.5,
+        }

@@ -1,0 +1,106 @@
+"""Time per unit of simulated time against the peers, and the kernels against the machine."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import UNREACHABLE, Row, case, has_gpu, milliseconds_per_unit
+from benchmarks.peers import Peers
+from gpuamea.backends.base import compiled
+from gpuamea.backends.cpu import CpuBackend
+from gpuamea.parallel import Ranks
+from gpuamea.system import Dynamics
+from gpuamea.trajectories.sizing import batch_size
+from gpuamea.trajectories.stage import Hooks, Stage
+from gpuamea.trajectories.steady import SteadyState
+
+# For each size: rounds, seconds of gpuamea in a round, and samples of the peers.
+_EFFORT = {9: (2, 1, 150), 13: (3, 4, 16), 15: (1, 6, 8), 19: (1, 15, 2)}
+
+
+@cache
+def qutip_options() -> dict[str, Any]:
+    return Peers(case(13)).fastest_options(4)
+
+
+def speed(full: bool) -> Iterator[Row]:
+    """Milliseconds per unit of simulated time on one core. The contestants take turns, so that a
+    change in the machine's load hits all. The peers run shorter stretches, which are scaled."""
+    for modes in _EFFORT if full else (9, 13):
+        rounds, seconds, samples = _EFFORT[modes]
+        peers, times = Peers(case(modes)), defaultdict(list)
+        for _ in range(rounds):
+            times["double"].append(milliseconds_per_unit(modes, seconds))
+            times["qutip"].append(peers.mcsolve(samples, qutip_options()))
+            times["single"].append(milliseconds_per_unit(modes, seconds, precision="single"))
+            times["reference"].append(peers.reference(samples))
+            for matvec in ("fused", "cupy") * has_gpu():
+                times[f"gpu_{matvec}"].append(
+                    milliseconds_per_unit(modes, seconds, device="cuda", matvec=matvec)
+                )
+        mean = {name: float(np.mean(values)) for name, values in times.items()}
+        yield {
+            "modes": modes,
+            **mean,
+            **{
+                f"qutip_over_{name}": mean["qutip"] / value
+                for name, value in mean.items()
+                if name != "qutip"
+            },
+            "peers_scaled_from_time": rounds * samples * peers.steady.sample_step,
+            "qutip_method": f"{qutip_options()['method']}, rtol {qutip_options()['rtol']:.1g}",
+        }
+
+
+def kernels(full: bool) -> Iterator[Row]:
+    """Useful arithmetic in double precision against the core's peak; and the least that a step
+    moves (four vectors a product, two more for each vector, four for the state) against a plain
+    copy."""
+    stages = {}
+    for modes in (13, 15, 19) if full else (13, 15):
+        measurement, backend = SteadyState(dynamics=Dynamics(case(modes))), CpuBackend()
+        trajectories = batch_size(measurement, backend, Ranks(), None)
+        stage = Stage(
+            measurement, backend, Ranks(), trajectories=trajectories, seed=1, tolerance=UNREACHABLE
+        )
+        stage.sampler.start()
+        stage.run(
+            0.5 if modes < 19 else 8, Hooks()
+        )  # touches the workspace, and lets the clocks spread
+        backend.work[:], stage.seconds = 0, 0
+        stages[modes] = stage, backend
+    peaks, copies, source = [], [], np.ones(2**25)
+    target = source.copy()
+    for _ in range(4):
+        for modes, (stage, backend) in stages.items():
+            stage.run(1.5 if modes < 19 else 5, Hooks())
+            began = time.monotonic()
+            peaks.append(
+                compiled().multiply_adds(backend.instruction_set, False, 3 * 10**7)
+                / (time.monotonic() - began)
+            )
+            began = time.monotonic()
+            target[:] = source
+            copies.append(2 * source.nbytes / (time.monotonic() - began))
+    rates = {modes: backend.work[3] / stage.seconds for modes, (stage, backend) in stages.items()}
+    for modes, (stage, backend) in stages.items():
+        lanes, steps, products, _ = backend.work
+        rows = np.diff(stage.sampler.plain.operators.sectors.start)[
+            stage.sampler.plain.read_table()["sector"]
+        ].mean()
+        moved = 16 * rows * (6 * products + 6 * steps) * lanes / steps / stage.seconds
+        yield {
+            "modes": modes,
+            "gflops": rates[modes] / 1e9,
+            "of_13_modes": rates[modes] / rates[13],
+            "of_peak": rates[modes] / np.mean(peaks),
+            "traffic_of_memory_bandwidth": moved / np.mean(copies),
+            "lanes_filled": steps / lanes,
+            "products_per_step": products / steps,
+            "peak_gflops": np.mean(peaks) / 1e9,
+            "bandwidth_gb_per_s": np.mean(copies) / 1e9,
+        }

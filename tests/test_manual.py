@@ -1,0 +1,90 @@
+"""The tutorial's commands and the examples, run as they stand."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gpuamea.cli.commands import gpuamea as commands
+from tests.support import ROOT
+
+
+def run(folder, *command):
+    search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "PATH": search}
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=400
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def example(folder, name, arguments):
+    """The decimal numbers in each line that it prints."""
+    printed = run(folder, sys.executable, ROOT / "examples" / name, *arguments.split())
+    return [
+        [float(x) for x in re.findall(r"-?\d+\.\d+", line.split(":")[1])]
+        for line in printed.splitlines()
+    ]
+
+
+def test_the_tutorial(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    blocks = re.findall(
+        r"```(sh|python)\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text("utf-8"), re.S
+    )
+    assert len(blocks) > 5
+    for language, code in blocks:
+        assert run(
+            tmp_path, *(("bash", "-ec") if language == "sh" else (sys.executable, "-c")), code
+        )
+
+
+def test_the_reference_names_every_command_and_option():
+    manual = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name, command in commands.commands.items():
+        assert f"`{name}" in manual
+        for option in (
+            option
+            for parameter in command.params
+            for option in parameter.opts
+            if option.startswith("--")
+        ):
+            assert option in manual, option
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_spectra(tmp_path):
+    peaks = [line[0] for line in example(tmp_path, "spectra.py", "--sites 7 --seconds 0.5")]
+    assert peaks[0] > peaks[1] > peaks[2] and (tmp_path / "spectra.png").exists()
+
+
+def test_anderson(tmp_path):
+    (unbiased, _), (biased, _) = example(
+        tmp_path, "anderson.py", "--interaction 2 --bath-sites 2 --bias 0 6 --seconds 1"
+    )
+    assert 1 > unbiased > biased > 0 and (tmp_path / "anderson.png").exists()
+
+
+def test_three_sites(tmp_path):
+    found, exact = (
+        np.array(example(tmp_path, "three_sites.py", f"--bath-sites 2 --method {m}"))
+        for m in ("trajectories", "exact")
+    )
+    assert np.all(np.abs(found[:, 0] - exact[:, 0]) < 4 * found[:, 1] + 1e-4)
+    assert exact[0, 0] == pytest.approx(exact[1, 0], abs=1e-4)
+
+
+def test_dmft(tmp_path):
+    lines = example(tmp_path, "dmft.py", "--bath-sites 2 --iterations 3 --tolerance 0.01")
+    assert lines[-1][1] < lines[0][1] and 0.15 < lines[-1][0] < 1 / np.pi

@@ -1,0 +1,136 @@
+"""Real ranks, under the mpiexec of the mpich wheel."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gpuamea
+from tests.support import COMMAND, ROOT, numbers, path_of, run_cli
+
+SAME = ["--seed", "5", "--device", "cpu", "--threads", "1", "--json"]
+
+
+def mpiexec(ranks):
+    return [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)]
+
+
+def run_script(ranks, code, *arguments):
+    command = [*mpiexec(ranks), sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, cwd=ROOT)
+
+
+@pytest.mark.parametrize(
+    ("command", "counts"),
+    [
+        ("iv --bias 0.5,1,-1 --sites 5,7 --trajectories 300 --tolerance 5e-3", (2, 3)),
+        ("spectrum --sites 5 --hopping 0.5 --trajectories 50 --tolerance 0.03", (3,)),
+        (
+            f"solve {path_of('two-modes')} --green 0 --t-max 1 --trajectories 2 --tolerance 0.1",
+            (3,),
+        ),
+    ],
+    ids=["iv", "spectrum", "more ranks than trajectories"],
+)
+def test_any_number_of_ranks_gives_the_same_bits(command, counts):
+    alone = run_cli(*command.split(), *SAME).stdout
+    for ranks in counts:
+        printed = run_cli(*command.split(), *SAME, launcher=mpiexec(ranks)).stdout
+        assert json.loads(printed)["ranks"] == ranks and numbers(printed) == numbers(alone)
+
+
+@pytest.mark.parametrize("command", ["run", "evolve --occupations 1,0 --t-max 2"])
+def test_a_checkpoint_resumes_on_other_ranks(tmp_path, command):
+    words = [
+        *command.split(),
+        ROOT / "examples" / "anderson.toml",
+        *SAME,
+        "--trajectories",
+        "70",
+        "--tolerance",
+        "0.02",
+    ]
+    file = tmp_path / "run.h5"
+    whole = run_cli(*words).stdout
+    begun = run_cli(
+        *words,
+        "--time-limit",
+        "1000",
+        "--tolerance",
+        "0.02",
+        "-o",
+        file,
+        "--checkpoint-every",
+        "0",
+        launcher=mpiexec(2),
+    )
+    assert numbers(begun.stdout) == numbers(whole)
+    tighter = ["--tolerance", "0.012", "--json"]
+    assert numbers(run_cli("resume", file, *tighter, launcher=mpiexec(3)).stdout) == numbers(
+        run_cli(*words, *tighter).stdout
+    )
+
+
+def test_bad_input_is_reported_once():
+    done = run_cli("current", "--sites", "8", launcher=mpiexec(3), status=2)
+    assert done.stderr.count("odd") == 1 and "Traceback" not in done.stderr
+
+
+FAILING = """
+import sys, gpuamea
+from mpi4py import MPI
+from gpuamea.trajectories.samplers import SteadySampler
+
+advance, calls = SteadySampler.advance, []
+def failing(self, seconds):
+    calls.append(1)
+    if MPI.COMM_WORLD.rank > 0 and len(calls) == 4:
+        raise OSError("the node lost its memory")
+    return advance(self, seconds)
+SteadySampler.advance = failing
+sampling = gpuamea.Sampling(tolerance=1e-9, output=sys.argv[1], checkpoint_every=0,
+    device="cpu", communicator=MPI.COMM_WORLD)
+gpuamea.solve(gpuamea.read_system(sys.argv[2]), sampling=sampling)
+"""
+
+
+def test_an_exception_on_some_ranks_ends_all_with_one_message(tmp_path):
+    done = run_script(3, FAILING, tmp_path / "run.h5", path_of("dense-5"))
+    assert done.returncode != 0 and done.stderr.count("lost its memory") == 1
+    assert gpuamea.resume(tmp_path / "run.h5", tolerance=0.01).run.stopped_by == "tolerance"
+
+
+DEVICES = """
+import sys
+from mpi4py import MPI
+from tests.emulation import fake_cupy
+sys.modules.update(fake_cupy.modules(sys.argv[1]))
+fake_cupy.machine.devices = 2
+from gpuamea.parallel import Ranks
+from gpuamea.trajectories.devices import choose_backend
+ranks = Ranks(MPI.COMM_WORLD)
+choose_backend("auto", "double", None, "auto", ranks)
+if taken := ranks.gather(fake_cupy.machine.device):
+    print(taken)
+"""
+
+
+@pytest.mark.cuda
+def test_each_rank_takes_its_own_device(shared_folder):
+    assert run_script(3, DEVICES, shared_folder).stdout.strip() == "[0, 1, 0]"
+
+
+def test_without_mpi4py_it_says_so_and_runs_no_copies(tmp_path):
+    (tmp_path / "mpi4py.py").write_text("raise RuntimeError('cannot load MPI library')")
+    done = run_cli(
+        "current", launcher=mpiexec(2), status=2, env=os.environ | {"PYTHONPATH": str(tmp_path)}
+    )
+    assert done.stderr.count("mpi4py does not work") == 1 and not done.stdout
+    slurm = os.environ | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+    assert (
+        "sees only one"
+        in subprocess.run([*COMMAND, "current"], env=slurm, capture_output=True, text=True).stderr
+    )
