@@ -11,11 +11,14 @@ from typing import Any
 from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.parallel import Ranks
 from gpuamea.storage.checkpoints import gather_state, write_state
-from gpuamea.storage.hdf5 import read_tree, reading, write_tree, writing
+from gpuamea.storage.hdf5 import Group, read_tree, reading, write_tree, writing
 from gpuamea.system import LindbladSystem
 from gpuamea.trajectories.measurement import Outcome
 from gpuamea.trajectories.stage import Stage
 from gpuamea.trees import from_tree, to_tree
+
+_CHEAP_SECONDS = 60
+_ROOM_FOR_CHEAP_STATES = 2**25  # bytes
 
 
 @dataclass
@@ -88,16 +91,26 @@ def write_archive(
                 if running:
                     write_state(file["stages"][running[0]], running[1], chunks)
                 if earlier:
-                    with reading(earlier) as old:
-                        for name in stages:
-                            if (
-                                "state" not in file["stages"][name]
-                                and f"stages/{name}/state" in old
-                            ):
-                                old.copy(f"stages/{name}/state", file["stages"][name], "state")
+                    _copy_states(earlier, file, archive.outcomes)
         finally:
             deque(chunks, maxlen=0)  # the other ranks are still sending
 
     if not ranks.is_root:
         deque(chunks, maxlen=0)
     ranks.from_root(write)
+
+
+def _copy_states(earlier: Path, file: Group, outcomes: dict[str, Outcome]) -> None:
+    """Every save copies them, so a long sweep drops those of finished points that were cheap: a
+    tighter tolerance simply runs these again, from the same random numbers."""
+    room = _ROOM_FOR_CHEAP_STATES
+    with reading(earlier) as old:
+        for age, (name, outcome) in enumerate(reversed(outcomes.items())):
+            key = f"stages/{name}/state"
+            if key in file or key not in old:
+                continue
+            if age > 0 and outcome.stopped_by == "tolerance" and outcome.seconds < _CHEAP_SECONDS:
+                room -= old[key]["plain/states"].nbytes + old[key]["tally/sums"].nbytes
+                if room < 0:
+                    continue
+            old.copy(key, file["stages"][name], "state")

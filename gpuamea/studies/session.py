@@ -149,8 +149,15 @@ class Session(Context):
             state = "warming up" if np.isnan(verdict.error) else f"error {verdict.error:.2g}"
             self._report(f"{name}: {state}", share * min(max(verdict.progress, by_time), 1))
 
+        def keep(ending: str) -> None:
+            outcome, stored = stage.outcome(ending), self.archive.outcomes.get(name)
+            # A point that is run again from its start has, at first, less than the file had.
+            if stored and ending != "tolerance" and outcome.simulated_time < stored.simulated_time:
+                outcome = replace(stored, stopped_by=ending)
+            self.archive.outcomes[name] = outcome
+
         def checkpoint(_: Stage) -> None:
-            self.archive.outcomes[name] = stage.outcome("signal")
+            keep("signal")
             self._save((name, stage))
 
         before, limit = (
@@ -163,7 +170,7 @@ class Session(Context):
         self._stopped = ending == "signal"
         if self._time_left is not None:
             self._time_left -= stage.seconds - before
-        self.archive.outcomes[name] = stage.outcome(ending)
+        keep(ending)
         try:
             self._save((name, stage))
         except GpuameaError as error:  # the study still gets to its result, which the error carries
@@ -178,7 +185,7 @@ class Session(Context):
             if stored and earlier
             else None
         )
-        wanted = stored.trajectories if stored and basis is not None else self.sampling.trajectories
+        wanted = stored.trajectories if stored else self.sampling.trajectories
         rows = measurement.plan().largest_sector
         self.ranks.on_each(lambda: self_check(self.backend, rows))
         stage = Stage(

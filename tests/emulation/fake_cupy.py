@@ -158,6 +158,7 @@ class RawModule:
                     "-fcf-protection=none",
                     "-fno-gnu-unique",
                     "-shared",
+                    "-Wl,-Bsymbolic",  # or the C library's own `advance` would be called
                     "-fPIC",
                 ]
                 command = ["g++", *flags, *options, f"-I{HERE}", "-x", "c++", "-", "-o", built]

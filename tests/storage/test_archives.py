@@ -12,6 +12,7 @@ import pytest
 
 import gpuamea
 from gpuamea import InputError
+from gpuamea.storage import archive
 from tests.support import (
     COMMAND,
     ROOT,
@@ -117,6 +118,20 @@ def test_a_tighter_tolerance_later_is_the_same_as_at_once(tmp_path):
     assert np.array_equal(later.one_body, at_once.one_body)
     with pytest.raises(InputError, match="seed cannot change"):
         gpuamea.resume(file, seed=2)
+
+
+def test_a_sweep_drops_cheap_states_and_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(archive, "_ROOM_FOR_CHEAP_STATES", 0)
+    sweep, file = {"bias": 1.0, "sites": [5, 7]}, tmp_path / "run.h5"
+    first = gpuamea.iv(**sweep, sampling=cpu(tolerance=5e-3, output=file))
+    with h5py.File(file) as opened:
+        assert ["state" in stage for stage in opened["stages"].values()] == [False, True]
+    cut_short = gpuamea.resume(file, tolerance=4e-4, time_limit=1e-6)
+    assert cut_short.points[0].sizes[0] == first.points[0].sizes[0]
+    assert (
+        gpuamea.resume(file, time_limit=None).points
+        == gpuamea.iv(**sweep, sampling=cpu(tolerance=4e-4)).points
+    )
 
 
 def test_a_full_disk_damages_nothing_and_loses_no_result(tmp_path):
