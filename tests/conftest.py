@@ -6,7 +6,6 @@ from hypothesis import HealthCheck, settings
 
 from gpuamea.backends.cupy_api import load_cupy
 from gpuamea.errors import GpuameaError
-from gpuamea.trajectories import devices
 from tests.emulation import fake_cupy
 
 settings.register_profile(
@@ -36,7 +35,6 @@ def fit_cache(shared_folder, monkeypatch):
 def emulator(shared_folder, monkeypatch):
     for name, module in fake_cupy.modules(shared_folder).items():
         monkeypatch.setitem(sys.modules, name, module)
-    monkeypatch.setattr(devices, "_CHECKED", set())
     return fake_cupy.machine
 
 

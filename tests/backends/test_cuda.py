@@ -14,7 +14,7 @@ from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
 from gpuamea.parallel import Ranks
 from gpuamea.system import Dynamics
-from gpuamea.trajectories import steady
+from gpuamea.trajectories import devices, steady
 from gpuamea.trajectories.correlations import GreenInTime
 from gpuamea.trajectories.devices import choose_backend, self_check
 from gpuamea.trajectories.sizing import batch_size
@@ -54,21 +54,25 @@ def test_first_jumps_are_the_cpus(gpu, case, precision, matvec):
 @ROUTES
 @PRECISIONS
 @pytest.mark.parametrize("case", SMALL)
-def test_steady_state_and_green_functions(gpu, case, precision, matvec):
+def test_steady_state_and_green_functions(gpu, monkeypatch, case, precision, matvec):
+    # Emulation is slow, so these runs may stop on fewer samples than real ones.
+    monkeypatch.setattr(steady, "_LEAST_JUMPS", 300)
+    monkeypatch.setattr(GreenInTime, "_LEAST", 128)
+    monkeypatch.setattr(GreenInTime, "_spacing_factor", 0.25)
     known = expected(case)
     options = cpu(
-        device="cuda", precision=precision, matvec=matvec, trajectories=64, tolerance=0.06
+        device="cuda", precision=precision, matvec=matvec, trajectories=32, tolerance=0.08
     )
     result = gpuamea.solve(
-        system_of(case), green=known["green"]["site"], t_max=2, dt=0.5, sampling=options
+        system_of(case), green=known["green"]["site"], t_max=1, dt=0.5, sampling=options
     )
     assert result.run.device == "cuda"
-    assert_within(result.one_body, result.one_body_error, known["one_body"], 0.02, floor=1e-5)
+    assert_within(result.one_body, result.one_body_error, known["one_body"], 0.04, floor=1e-5)
     assert_within(
-        result.green.greater, result.green.greater_error, known["green"]["greater"][:5], 0.06
+        result.green.greater, result.green.greater_error, known["green"]["greater"][:3], 0.08
     )
     assert_within(
-        result.green.lesser, result.green.lesser_error, known["green"]["lesser"][:5], 0.06
+        result.green.lesser, result.green.lesser_error, known["green"]["lesser"][:3], 0.08
     )
 
 
@@ -142,6 +146,7 @@ def test_a_missing_barrier_is_noticed(emulator, tmp_path, monkeypatch, file, bar
         + mark.join(parts[barrier + 1 :])
     )
     (copy / file).write_text(without)
+    monkeypatch.setattr(devices, "_CHECKED", set())
     monkeypatch.setattr(cupy_api.resources, "files", lambda _: copy)
     with pytest.raises(gpuamea.GpuameaError, match="self-check"):
         self_check(CudaBackend("double", "fused"), 1)

@@ -153,7 +153,7 @@ class RawModule:
             with tempfile.TemporaryDirectory(dir=machine.build_folder) as scratch:
                 built = Path(scratch) / "kernels.so"
                 flags = [
-                    "-O1",
+                    "-O2",
                     "-U_FORTIFY_SOURCE",
                     "-fcf-protection=none",
                     "-fno-gnu-unique",

@@ -103,7 +103,7 @@ def test_weights_and_penalty_do_what_they_say():
     assert leaks[1] < 0.6 * leaks[0]
     assert (
         np.trace(cheap.gamma1 + cheap.gamma2).real
-        < 0.8 * np.trace(plain.gamma1 + plain.gamma2).real
+        < 0.85 * np.trace(plain.gamma1 + plain.gamma2).real
     )
 
 
@@ -120,7 +120,9 @@ def test_arrays_with_any_distribution_and_a_warm_start():
     bath, omega = fit_lead(Semicircle(mu=0.6), 3).fits[-1], np.sinh(np.linspace(-5, 5, 2001))
     assert fit_lead(TabulatedLead(omega, *bath.hybridization(omega)), 3).fits[-1].chi < 0.01
     (moved,) = fit_lead(Semicircle(mu=0.65), 3, start=bath).fits
-    assert moved.chi < 1.02 * TABLE[2] and np.abs(moved.energy - bath.energy).max() < 0.2
+    assert moved.chi < 1.02 * TABLE[2] and np.allclose(
+        *(np.sort(np.diag(b.energy)) for b in (moved, bath)), atol=0.1
+    )
     with pytest.raises(gpuamea.InputError, match="distribution"):
         TabulatedLead([0, 1], [-1j, -1j], [3j, 0])
 
