@@ -1,7 +1,7 @@
 """QuTiP's mcsolve and the plain reference, on the same system and sampling times as gpuamea."""
 
 import time
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,49 @@ import qutip
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
+from benchmarks.common import case
 from gpuamea import LindbladSystem
+from gpuamea.arrays import Array
+from gpuamea.backends.base import Budget
+from gpuamea.backends.cpu import CpuBackend
 from gpuamea.models.irlm import current_operator
+from gpuamea.parallel import Ranks
 from gpuamea.reference.operators import FockSpace
 from gpuamea.reference.trajectory import Trajectory
 from gpuamea.system import Dynamics
+from gpuamea.trajectories.measurement import Epoch
+from gpuamea.trajectories.stage import Stage
 from gpuamea.trajectories.steady import SteadyState
 
-ACCURACY = 1e-2  # of the state from one jump to the next: the loosest that gpuamea ever uses
 _METHODS = ("adams", "tsit5", "vern7", "vern9", "dop853")
+
+
+def _distance(states: Array, others: Array) -> float:
+    """Between rows, as rays: the root mean square of the sine of their angle."""
+    overlaps = np.abs(np.sum(states.conj() * others, axis=1))
+    cosines = overlaps / np.linalg.norm(states, axis=1) / np.linalg.norm(others, axis=1)
+    return float(np.sqrt(np.mean(np.abs(1 - cosines**2))))
+
+
+@cache
+def like_accuracy() -> float:
+    """The error of gpuamea's state at 13 modes after the mean time between jumps, at the loosest
+    Krylov tolerance of a default run. The peers are allowed as much."""
+    steady, states = SteadyState(dynamics=Dynamics(case(13))), []
+    loosest = steady.krylov_tolerance(256, Epoch(0, steady.slots))
+    for tolerance in (1e-9, loosest):
+        sampler = Stage(steady, CpuBackend(), Ranks(), trajectories=32, seed=1).sampler
+        sampler.start()
+        sampler.plain.job |= {"end_sample": 0, "krylov_tolerance": 1e-9}
+        sampler.plain.update(until=3 * sampler.scale)
+        sampler.plain.advance(Budget())
+        sampler.plain.job["krylov_tolerance"] = tolerance
+        sampler.plain.update(
+            until=(3 + 1 / steady.relaxation.jump_rate) * sampler.scale, jump_threshold=1e9
+        )
+        sampler.plain.advance(Budget())
+        states.append(sampler.plain.export_states(slice(None))[:, 0])
+    return _distance(*states)
 
 
 class Peers:
@@ -29,7 +63,7 @@ class Peers:
             SteadyState(dynamics=Dynamics(system)),
         )
         start = np.eye(1, self.space.size, self.space.size // 3, complex)[0]
-        self.plain = Trajectory(self.space, start, seed=1, tolerance=ACCURACY)
+        self.plain = Trajectory(self.space, start, seed=1, tolerance=like_accuracy())
         self.plain.advance(2 * self.steady.sample_step)  # from a basis state to a typical one
         self.state, self.calls = qutip.Qobj(self.plain.normalised), 0
 
@@ -44,7 +78,7 @@ class Peers:
     def mcsolve(self, samples: int, options: dict[str, Any]) -> float:
         """The same for QuTiP, without its set-up."""
         self.calls += 1
-        searching = {"norm_tol": ACCURACY, "norm_t_tol": 1e-3, "norm_steps": 50}
+        searching = {"norm_tol": 1e-2, "norm_t_tol": 1e-3, "norm_steps": 50}
         self._solver.options = (
             options
             | searching
@@ -76,7 +110,7 @@ class Peers:
                     [0, interval],
                     options=options | {"normalize_output": False},
                 )
-                if np.linalg.norm(found.final_state.full() - exact) < ACCURACY:
+                if _distance(found.final_state.full().T, exact.T) < like_accuracy():
                     break
             self.state, self.calls = start, 0
             timed.append((self.mcsolve(samples, options), options))

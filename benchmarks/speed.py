@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import UNREACHABLE, Row, case, has_gpu, milliseconds_per_unit
-from benchmarks.peers import Peers
+from benchmarks.peers import Peers, like_accuracy
 from gpuamea.backends.base import compiled
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.parallel import Ranks
@@ -52,6 +52,7 @@ def speed(full: bool) -> Iterator[Row]:
                 if name != "qutip"
             },
             "peers_scaled_from_time": rounds * samples * peers.steady.sample_step,
+            "state_error": like_accuracy(),
             "qutip_method": f"{qutip_options()['method']}, rtol {qutip_options()['rtol']:.1g}",
         }
 
@@ -92,14 +93,14 @@ def kernels(full: bool) -> Iterator[Row]:
         rows = np.diff(stage.sampler.plain.operators.sectors.start)[
             stage.sampler.plain.read_table()["sector"]
         ].mean()
-        moved = 16 * rows * (6 * products + 6 * steps) * lanes / steps / stage.seconds
+        moved = 16 * rows * (6 * products + 6 * steps) * lanes / products / stage.seconds
         yield {
             "modes": modes,
             "gflops": rates[modes] / 1e9,
             "of_13_modes": rates[modes] / rates[13],
             "of_peak": rates[modes] / np.mean(peaks),
             "traffic_of_memory_bandwidth": moved / np.mean(copies),
-            "lanes_filled": steps / lanes,
+            "lanes_used": products / lanes,
             "products_per_step": products / steps,
             "peak_gflops": np.mean(peaks) / 1e9,
             "bandwidth_gb_per_s": np.mean(copies) / 1e9,

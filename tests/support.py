@@ -2,13 +2,18 @@
 line."""
 
 import json
+import shutil
 import subprocess
 import sys
+import time
+from importlib import resources
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
 import gpuamea
+from gpuamea.backends import cupy_api
 from gpuamea.backends.base import Budget
 from gpuamea.system import Dynamics
 from gpuamea.trajectories.batch import PlacedOperators, Stream
@@ -107,6 +112,13 @@ def first_jumps(system, backend, pattern, jumps=20, **options):
     return np.array([log[:jumps] for log in logs])
 
 
+def kernel_copy(folder, monkeypatch):
+    """A copy of the kernel sources, which the CUDA backend then compiles in their place."""
+    copy = shutil.copytree(str(resources.files("gpuamea_kernels")), folder / "kernels")
+    monkeypatch.setattr(cupy_api, "resources", SimpleNamespace(files=lambda _: copy))
+    return copy
+
+
 def run_cli(*arguments, launcher=(), status=0, **options):
     done = subprocess.run(
         [*launcher, *COMMAND, *map(str, arguments)],
@@ -127,3 +139,10 @@ def numbers(output):
         for key, value in tree.items()
         if key not in ("solve_seconds", "device_detail", "ranks")
     }
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition() and process.poll() is None:
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import gpuamea
-from tests.support import COMMAND, ROOT, numbers, path_of, run_cli
+from tests.support import COMMAND, ROOT, numbers, path_of, run_cli, wait_for
 
 SAME = ["--seed", "5", "--device", "cpu", "--threads", "1", "--json"]
 
@@ -51,27 +52,16 @@ def test_a_checkpoint_resumes_on_other_ranks(tmp_path, command):
         "--trajectories",
         "70",
         "--tolerance",
-        "0.02",
+        "0.02" if command == "run" else "0.004",
     ]
     file = tmp_path / "run.h5"
     whole = run_cli(*words).stdout
-    begun = run_cli(
-        *words,
-        "--time-limit",
-        "1000",
-        "--tolerance",
-        "0.02",
-        "-o",
-        file,
-        "--checkpoint-every",
-        "0",
-        launcher=mpiexec(2),
-    )
-    assert numbers(begun.stdout) == numbers(whole)
-    tighter = ["--tolerance", "0.012", "--json"]
-    assert numbers(run_cli("resume", file, *tighter, launcher=mpiexec(3)).stdout) == numbers(
-        run_cli(*words, *tighter).stdout
-    )
+    command = [*mpiexec(2), *COMMAND, *map(str, words), "-o", str(file)]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+    wait_for(file.exists, process)
+    process.send_signal(signal.SIGINT)
+    assert '"stopped_by": "signal"' in process.communicate(timeout=100)[0]
+    assert numbers(run_cli("resume", file, "--json", launcher=mpiexec(3)).stdout) == numbers(whole)
 
 
 def test_bad_input_is_reported_once():

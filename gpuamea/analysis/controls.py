@@ -59,8 +59,9 @@ def _ridge_regression(
 ) -> Array:
     """[..., control, quantity], with each quantity's ridge chosen by generalised cross-validation.
 
-    The controls are not centred: one whose sample mean is far from zero has not yet shown its
-    fluctuations, and must not get a large coefficient.
+    The Gram matrix is not centred; the Sherman-Morrison formula does that afterwards, unless some
+    combination of the controls is nearly constant. That one has not yet shown the fluctuations that
+    bring its mean to zero, and must not get a large coefficient.
     """
     overlaps = overlaps - control_total * total / rows
     squares = squares - np.abs(total) ** 2 / rows
@@ -69,13 +70,26 @@ def _ridge_regression(
     spectrum, axes = np.linalg.eigh(gram / lengths / lengths.mT)
     spectrum = np.maximum(spectrum, 0)[..., None, :]
     projections = adjoint(axes) @ (overlaps / lengths)
+    means = adjoint(axes) @ (control_total / lengths) / np.sqrt(rows)
 
     gains = np.where(spectrum > 1e-11, 1 / (spectrum + _RIDGES[:, None]), 0)  # [..., ridge, axis]
-    freedom = np.sum(gains * spectrum, axis=-1, keepdims=True)
-    residuals = np.maximum(squares - (gains * (2 - gains * spectrum)) @ np.abs(projections) ** 2, 0)
-    scores = np.where(
-        freedom < 0.6 * rows - 1, residuals / np.maximum(1 - (freedom + 1) / rows, 0.1) ** 2, np.inf
+    kept = gains**2 * spectrum
+    leverage, along = gains @ np.abs(means) ** 2, gains @ (means.conj() * projections)
+    centring = np.where(leverage < 0.8, along / np.maximum(1 - leverage, 0.2), 0)
+    residuals = (
+        squares
+        - (2 * gains - kept) @ np.abs(projections) ** 2
+        + 2 * (centring.conj() * (kept @ (means.conj() * projections) - along)).real
+        + np.abs(centring) ** 2 * (kept @ np.abs(means) ** 2)
+        - np.abs(along + leverage * centring) ** 2
     )
-    chosen = np.take_along_axis(gains, scores.argmin(axis=-2)[..., None], axis=-2).mT
+    freedom = (np.sum(gains * spectrum, axis=-1, keepdims=True) + 1) / rows
+    scores = np.where(
+        freedom < 0.6, np.maximum(residuals, 0) / np.maximum(1 - freedom, 0.1) ** 2, np.inf
+    )
+    best = scores.argmin(axis=-2, keepdims=True)
+    coefficients = np.take_along_axis(gains, best.mT, axis=-2).mT * (
+        projections + means * np.take_along_axis(centring, best, axis=-2)
+    )
     useful = scores.min(axis=-2, keepdims=True) < squares
-    return np.asarray(axes @ (chosen * projections * useful) / lengths)
+    return np.asarray(axes @ (coefficients * useful) / lengths)

@@ -22,6 +22,10 @@ class Samples:
     weights: Array
     floor: Array
 
+    def __post_init__(self) -> None:
+        # The order of a sum follows the layout, which a trip through a file or MPI does not keep.
+        object.__setattr__(self, "values", np.ascontiguousarray(self.values))
+
     @property
     def mean(self) -> Array:
         return np.asarray(np.sum(self._shares * self.values, axis=0))

@@ -9,12 +9,11 @@ import numpy as np
 
 from gpuamea.analysis.samples import combine
 from gpuamea.errors import InputError
+from gpuamea.leads import tabulated  # noqa: F401 (like the studies, it registers a stored class)
 from gpuamea.options import Sampling
 from gpuamea.parallel import Ranks
 from gpuamea.storage.archive import Archive, read_archive, write_archive
 from gpuamea.storage.paths import require_writable
-
-# Importing a study registers the classes that its files name.
 from gpuamea.studies import evolve, fitting, impurity, iv, solve  # noqa: F401
 from gpuamea.studies.context import Replay, last_ending
 from gpuamea.studies.results import Result

@@ -17,7 +17,7 @@ from gpuamea.fock.patterns import Term
 from gpuamea.limits import MAX_TIMES
 from gpuamea.relaxation import Relaxation, relaxation
 from gpuamea.trajectories.measurement import Outcome, Realisations, Start
-from gpuamea.trajectories.steady import DEFAULT_TOLERANCE
+from gpuamea.trajectories.steady import BURN_IN, DEFAULT_TOLERANCE
 from gpuamea.trajectories.windows import resolving_step
 
 _ROULETTE_CUTOFF = 0.13  # of the signal that a realisation starts with
@@ -46,10 +46,13 @@ class Correlations(Realisations):
     def start(self) -> Start:
         return Start.with_density(self.dynamics, self.relaxation.density)
 
-    @property
-    def spacing(self) -> float:
-        """The time that a parent runs between two branchings."""
-        return float(f"{min(self._spacing_factor * self.relaxation.time, 2 * self.times[-1]):.2g}")
+    def branching_times(self, realisations: Array) -> Array:
+        """When a parent gives birth to these. A `burn_in` that a time limit cut short is made
+        up."""
+        relaxation_time = self.relaxation.time
+        first = max(self.burn_in, float(f"{BURN_IN * relaxation_time:.2g}"))
+        spacing = float(f"{min(self._spacing_factor * relaxation_time, 2 * self.times[-1]):.2g}")
+        return np.asarray(first + spacing * realisations)
 
     @property
     def roulette_cutoff(self) -> float:

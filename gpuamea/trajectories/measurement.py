@@ -151,7 +151,7 @@ class Measurement(ABC):
     @property
     def rounding(self) -> float:
         """Below this, a difference between numbers of order one means nothing."""
-        return 1e-6 if self.single_precision else 1e-11
+        return 1e-6 if self.single_precision else 1e-9
 
     @cached_property
     def damping_ratio(self) -> float:

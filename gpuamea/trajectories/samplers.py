@@ -143,7 +143,7 @@ class CorrelationSampler(Sampler):
         started = table["started"][which]
         self.plain.update(
             which,
-            until=(self.measurement.burn_in + started * self.measurement.spacing) * self.scale,
+            until=self.measurement.branching_times(started) * self.scale,
         )
         if self.plain.advance(Budget(deadline - time.monotonic())):
             return False

@@ -16,7 +16,7 @@ from gpuamea.trajectories import one_body
 from gpuamea.trajectories.measurement import Epoch, Measurement, Outcome, Start, Verdict
 
 DEFAULT_TOLERANCE = 1e-3
-_BURN_IN = 4  # relaxation times, at least
+BURN_IN = 4  # relaxation times, at least
 _LEAST_JUMPS = 2000
 _SAMPLES_WITHOUT_JUMPS = 1_000_000  # after which a state that never jumps is believed
 _SAMPLES_PER_CONTROL_BLOCK = 4
@@ -139,7 +139,7 @@ class SteadyState(Measurement):
 
     @property
     def _least_burn_in(self) -> float:
-        return _BURN_IN * self.relaxation.time / self.sample_step
+        return BURN_IN * self.relaxation.time / self.sample_step
 
     def _burn_in(self, tally: Tally) -> series.BurnIn:
         unit = self._watched / np.maximum(np.abs(self._watched).max(axis=0), 1e-300)
@@ -156,6 +156,10 @@ class SteadyState(Measurement):
         floor = (rare_event_floor(values, unseen) + self.rounding) * np.abs(quantities).max(axis=0)
         if self.control_variates:
             length = min(-(-_SAMPLES_PER_CONTROL_BLOCK // tally.repeats), units.shape[1])
+            # Long blocks give the best coefficients, but only if there are enough of them.
+            length = int(
+                np.clip(len(units) * units.shape[1] // (10 * len(self._control_offset)), 1, length)
+            )
             cuts = np.linspace(0, units.shape[1], units.shape[1] // length + 1).astype(int)
             # Dividing all by one length keeps the mean over blocks equal to the unit's mean.
             blocks = np.add.reduceat(units, cuts[:-1], axis=1) / np.diff(cuts).mean()

@@ -25,7 +25,7 @@ void count_step(const Tile<Team>& tile, const Recurrence<typename Team::Pack>& r
     hopping += entries(tile, 0, tile.sector_of(c));
     for (int k = 1; k <= tile.job.channels; ++k) jumping += entries(tile, k, tile.sector_of(c));
   }
-  work.lanes += Team::kWidth;
+  work.lanes += Team::kWidth * recurrence.products;
   work.steps += tile.count;
   for (int l = 0; l < tile.count; ++l) {
     const double products = lane(recurrence.size, l), vectors = products + 1;

@@ -15,9 +15,9 @@ struct TileOrder {
 
 // What was done, for benchmarks. Lanes count only where they did a trajectory's own work.
 struct Work {
-  double lanes = 0;       // lanes of all tiles that took a step
-  double steps = 0;       // those that held a trajectory
-  double products = 0;    // products with H_eff
+  double lanes = 0;       // lanes of all products with H_eff, masked or not
+  double steps = 0;       // of single trajectories
+  double products = 0;    // lanes whose product was used
   double operations = 0;  // floating-point operations in the loops over rows
 };
 

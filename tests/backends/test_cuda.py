@@ -1,14 +1,11 @@
 """The real backend and the unmodified kernels, in emulation or on a GPU."""
 
-import shutil
 import sys
-from importlib import resources
 
 import numpy as np
 import pytest
 
 import gpuamea
-from gpuamea.backends import cupy_api
 from gpuamea.backends.base import Budget
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
@@ -25,6 +22,7 @@ from tests.support import (
     cpu,
     expected,
     first_jumps,
+    kernel_copy,
     started_sampler,
     system_of,
 )
@@ -137,7 +135,7 @@ def test_launches_and_read_backs_do_not_grow_with_the_batch(emulator, matvec):
     [("tile.hpp", 0), ("krylov.hpp", 3), ("jump.hpp", 0), ("cuda/block.cuh", 1)],
 )
 def test_a_missing_barrier_is_noticed(emulator, tmp_path, monkeypatch, file, barrier):
-    copy = shutil.copytree(str(resources.files("gpuamea_kernels")), tmp_path / "kernels")
+    copy = kernel_copy(tmp_path, monkeypatch)
     mark = "    sync();" if "cuda" in file else "team.sync();"
     parts = (copy / file).read_text().split(mark)
     without = (
@@ -147,7 +145,6 @@ def test_a_missing_barrier_is_noticed(emulator, tmp_path, monkeypatch, file, bar
     )
     (copy / file).write_text(without)
     monkeypatch.setattr(devices, "_CHECKED", set())
-    monkeypatch.setattr(cupy_api.resources, "files", lambda _: copy)
     with pytest.raises(gpuamea.GpuameaError, match="self-check"):
         self_check(CudaBackend("double", "fused"), 1)
 

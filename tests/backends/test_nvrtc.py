@@ -54,6 +54,8 @@ def real_parameters(function):
     """The names, and those that have no default. Compiled functions give them only in their
     docstring."""
     try:
+        if inspect.isclass(function) and inspect.isfunction(function.__init__):
+            function = function.__init__
         parameters = inspect.signature(function).parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
         if named or not parameters:
@@ -62,7 +64,9 @@ def real_parameters(function):
         pass
     listed = re.search(r"\w+\((.*?)\)(?: ->.*)?$", function.__doc__.strip().splitlines()[0])[1]
     parts = [
-        part.strip() for part in re.sub(r"\([^)]*\)", "", listed).split(",") if part.strip(" *")
+        part.strip()
+        for part in re.sub(r"\([^)]*\)", "", listed).split(",")
+        if part.strip() and "*" not in part
     ]
     names = [re.split(r"[=:]", part)[0].split()[-1] for part in parts]
     return names, [name for name, part in zip(names, parts, strict=True) if "=" not in part]

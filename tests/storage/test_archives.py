@@ -23,6 +23,7 @@ from tests.support import (
     path_of,
     run_cli,
     system_of,
+    wait_for,
 )
 
 VERSION_1 = ROOT / "tests" / "storage" / "version-1.h5"
@@ -43,13 +44,6 @@ def start(*arguments):
     return subprocess.Popen(
         [*COMMAND, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 120
-    while not condition() and process.poll() is None:
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 @pytest.mark.parametrize(

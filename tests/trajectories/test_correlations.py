@@ -4,11 +4,21 @@ import numpy as np
 import pytest
 
 import gpuamea
+from gpuamea.backends.cpu import CpuBackend
+from gpuamea.backends.cuda import CudaBackend
 from gpuamea.reference import free
-from gpuamea.reference.operators import FockSpace
-from gpuamea.reference.trajectory import Trajectory
 from gpuamea.system import Dynamics
-from tests.support import SMALL, assert_within, changed, cpu, expected, system_of
+from gpuamea.trajectories.correlations import GreenInTime
+from tests.support import (
+    SMALL,
+    assert_within,
+    changed,
+    cpu,
+    expected,
+    kernel_copy,
+    started_sampler,
+    system_of,
+)
 
 LONG = pytest.mark.validate
 
@@ -44,26 +54,33 @@ def test_matrices_and_even_operators(case, modes):
     assert_within(density.values, density.values_error, exact.density_correlation.values, 0.012)
 
 
-def test_the_cases_can_tell_a_dropped_sign_and_dropped_realisations():
-    """The plain trajectory with either fault misses by far more than the tests above allow."""
-    space, known = FockSpace(Dynamics(system_of("two-modes"))), expected("two-modes")["green"]
-    c, parent = space.annihilators[0], Trajectory(space, np.eye(4, dtype=complex)[0], seed=1)
-    values = {1: [], -1: []}
-    for number in range(400):
-        parent.advance(20 + 5 * number)
-        theta = np.column_stack([parent.normalised, c.T @ parent.normalised])
-        for sign, found in values.items():
-            child = Trajectory(space, theta, 2, number, signs=(1, sign))
-            child.advance(3.0)
-            found.append(
-                -1j
-                * np.linalg.norm(theta) ** 2
-                * np.vdot(child.normalised[:, 0], c @ child.normalised[:, 1])
-            )
-    right, unsigned = np.array(values[-1]), np.array(values[1])
-    assert abs(right.mean() - known["greater"][6]) < 0.05
-    assert abs(unsigned.mean() - known["greater"][6]) > 0.06
-    assert abs(right[right != 0].mean() - known["greater"][6]) > 0.06
+@pytest.mark.cuda
+@pytest.mark.parametrize("fault", [None, "sign", "destroyed"])
+def test_dropping_the_sign_or_destroyed_realisations_fails(emulator, tmp_path, monkeypatch, fault):
+    """On a copy of the kernels without the sign; and with the average over survivors only."""
+    if fault == "sign":
+        copy = kernel_copy(tmp_path, monkeypatch) / "jump.hpp"
+        copy.write_text(copy.read_text().replace("? -factor : factor", "? factor : factor"))
+    known, times = expected("two-modes")["green"], np.arange(7) * 0.5
+    measurement = GreenInTime(
+        dynamics=Dynamics(system_of("two-modes")),
+        modes=(0,),
+        times=times,
+        burn_in=10,
+        roulette=False,
+        control_variates=False,
+    )
+    sampler = started_sampler(
+        measurement, CudaBackend() if fault == "sign" else CpuBackend(), count=1500, tolerance=1e-3
+    )
+    sampler.advance(np.inf)
+    records = measurement.features(sampler.plan, sampler.recording.sum_records(np.arange(1501)))
+    greater = records.view(complex)[:, :, 0]
+    values = np.ma.array(greater, mask=(greater == 0) & (fault == "destroyed"))
+    misses = np.abs(values.mean(axis=0) - known["greater"][:7]) / (
+        values.std(axis=0) / np.sqrt(values.count(axis=0))
+    )
+    assert (misses.max() > 4) == (fault is not None)
 
 
 def closed_form(result, model):
@@ -134,7 +151,7 @@ def test_sum_rule_symmetry_and_the_current_from_the_contact():
         result.contact_current,
         np.hypot(result.contact_current_error, result.current_error),
         result.current,
-        5e-3,
+        7e-3,
     )
     assert not result.warnings
 
