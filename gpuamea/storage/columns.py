@@ -26,6 +26,7 @@ class Table:
     values: Array  # [row, column]
     lines: list[int]  # of each row
     header: list[str]  # the lines above the first row
+    labels: int  # columns of words after the numbers, which were left out
     remarks: str
 
 
@@ -36,6 +37,7 @@ def read_columns(path: Path) -> Table:
     rows: list[list[float]] = []
     lines: list[int] = []
     words: list[int] = []  # lines of text after the first row
+    labels = 0
     for number, line in enumerate(text, 1):
         cells = _cells(_COMMENT.split(line, maxsplit=1)[0])
         numbers = [_number(cell) for cell in cells]
@@ -51,6 +53,9 @@ def read_columns(path: Path) -> Table:
                 "interrupts the table; "
                 "keep one data set in a file, and start comments with #"
             )
+        while len(cells) > 2 and numbers[-1] is None and cells[-1][:1].isalpha():
+            labels += not rows
+            del cells[-1], numbers[-1]
         for cell, value in zip(cells, numbers, strict=True):
             if value is None or not math.isfinite(value):
                 what = "a number" if value is None else "finite (NaN or infinity)"
@@ -70,7 +75,7 @@ def read_columns(path: Path) -> Table:
             f"{path} has no table: at least two rows of two numbers, ω and Γ, are needed"
         )
     remarks = f"; text from line {words[0]} on was left out" if words else ""
-    return Table(np.array(rows), lines, text[: lines[0] - 1], remarks)
+    return Table(np.array(rows), lines, text[: lines[0] - 1], labels, remarks)
 
 
 def _is_title(cells: list[str], numbers: list[float | None]) -> bool:

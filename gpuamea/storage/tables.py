@@ -58,7 +58,7 @@ def read_and_describe(path: Path, mu: float, temperature: float) -> tuple[Tabula
 
 def _choose_columns(table: Table) -> _Reading:
     values, count = table.values, table.values.shape[1]
-    roles = _header_roles(table.header, count)
+    roles = _header_roles(table.header, count + table.labels)[:count]
     spectra = [k for k, role in enumerate(roles) if role == "gamma"] or [
         k for k, role in enumerate(roles) if role == "imag"
     ]
@@ -71,6 +71,8 @@ def _choose_columns(table: Table) -> _Reading:
             "": "(not used)",
         }
         return _Reading(roles.index("omega"), spectra[0], ", ".join(names[role] for role in roles))
+    if roles and roles[-1] == "real":
+        raise InputError(f"line {table.lines[0]}: the header names Re Δ, but no Im Δ or Γ")
     numbered = count > 2 and values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1)
     first = int(
         numbered and (np.all(np.diff(values[:, 1]) >= 0) or np.all(np.diff(values[:, 1]) <= 0))

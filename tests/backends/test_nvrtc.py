@@ -55,7 +55,8 @@ def real_parameters(function):
     docstring."""
     try:
         if inspect.isclass(function) and inspect.isfunction(function.__init__):
-            function = function.__init__
+            inits = (base.__init__ for base in function.__mro__)
+            function = next(init for init in inits if not inspect.getfullargspec(init).varargs)
         parameters = inspect.signature(function).parameters.values()
         named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
         if named or not parameters:
