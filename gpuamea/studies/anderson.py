@@ -16,7 +16,7 @@ from gpuamea.models.problem import Problem
 from gpuamea.quadrature import nodes_and_weights
 from gpuamea.studies.context import Context, binning_of
 from gpuamea.studies.results import AndersonResult, SelfEnergy, with_errors
-from gpuamea.studies.spectra import STEADY_SHARE, Frequencies, spectral_function
+from gpuamea.studies.spectra import Frequencies, sample_stages, spectral_function
 from gpuamea.system import Dynamics
 from gpuamea.trajectories.measurement import Measurement
 from gpuamea.trajectories.steady import SteadyState
@@ -57,12 +57,7 @@ class AuxiliaryAnderson:
         ]
 
     def solve(self, context: Context, name: str, share: float) -> AndersonResult:
-        tolerance, first_share = (
-            (None, share * STEADY_SHARE) if self.problem.spectrum else (context.tolerance, share)
-        )
-        steady = context.sample(
-            f"occupations, {name}", self.measurements()[0], tolerance, first_share
-        )
+        steady, *spectrum = sample_stages(context, self.measurements, name, share)
         occupation = steady.samples["observables"]
         result = AndersonResult(
             sites=self.dynamics.system.modes,
@@ -73,15 +68,9 @@ class AuxiliaryAnderson:
         )
         if self.problem.spectrum is None:
             return result
-        green = context.sample(
-            f"spectrum, {name}",
-            self.measurements(result.binning.burn_in)[1],
-            context.tolerance,
-            share,
-        )
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._with_spectrum(
-                result, *(green.samples[key] for key in ("retarded", "forced", "keldysh"))
+                result, *(spectrum[0].samples[key] for key in ("retarded", "forced", "keldysh"))
             )
 
     def _with_spectrum(

@@ -13,7 +13,7 @@ from gpuamea.models.irlm import current_operator
 from gpuamea.models.problem import Problem, auxiliary_system
 from gpuamea.studies.context import Context, binning_of
 from gpuamea.studies.results import IrlmResult, with_errors
-from gpuamea.studies.spectra import STEADY_SHARE, Frequencies, spectral_function
+from gpuamea.studies.spectra import Frequencies, sample_stages, spectral_function
 from gpuamea.system import Dynamics
 from gpuamea.trajectories.measurement import Measurement
 from gpuamea.trajectories.steady import SteadyState
@@ -46,10 +46,7 @@ class AuxiliaryIrlm:
 
     def solve(self, context: Context, name: str, share: float) -> IrlmResult:
         frequencies = self._frequencies
-        tolerance, first_share = (
-            (None, share * STEADY_SHARE) if frequencies else (context.tolerance, share)
-        )
-        steady = context.sample(f"current, {name}", self.measurements()[0], tolerance, first_share)
+        steady, *spectrum = sample_stages(context, self.measurements, name, share)
         occupation = steady.samples["one_body"][self.dot, self.dot].real
         result = IrlmResult(
             sites=self.dynamics.system.modes,
@@ -60,13 +57,7 @@ class AuxiliaryIrlm:
         )
         if frequencies is None:
             return result
-        green = context.sample(
-            f"spectrum, {name}",
-            self.measurements(result.binning.burn_in)[1],
-            context.tolerance,
-            share,
-        )
-        retarded, keldysh = green.samples["retarded"], green.samples["keldysh"]
+        retarded, keldysh = spectrum[0].samples["retarded"], spectrum[0].samples["keldysh"]
         result = replace(result, spectrum=frequencies.spectrum(retarded[:, 0], keldysh[:, 0]))
         if self._checks_current:
             own = slice(len(frequencies.own))

@@ -14,7 +14,7 @@ from gpuamea.studies.context import Context, binning_of
 from gpuamea.studies.results import DensityCorrelation, Green, SolveResult, with_errors
 from gpuamea.studies.session import run_study
 from gpuamea.system import Dynamics, LindbladSystem, interacting_pairs
-from gpuamea.trajectories.correlations import GreenInTime
+from gpuamea.trajectories.green import GreenInTime
 from gpuamea.trajectories.steady import SteadyState
 from gpuamea.trajectories.windows import time_grid
 from gpuamea.trees import stored

@@ -11,12 +11,14 @@ from gpuamea.arrays import Array
 from gpuamea.errors import InputError
 from gpuamea.leads.lead import LeadSum
 from gpuamea.models.problem import Problem, SpectrumOptions
+from gpuamea.studies.context import Context, binning_of
 from gpuamea.studies.results import Spectrum, with_errors
 from gpuamea.system import Dynamics
-from gpuamea.trajectories.correlations import GreenInFrequency
+from gpuamea.trajectories.green import GreenInFrequency
+from gpuamea.trajectories.measurement import Measurement, Outcome
 from gpuamea.trajectories.windows import frequency_grid, time_grid
 
-STEADY_SHARE = 0.1  # of the time, for the stage that comes before a spectrum
+_STEADY_SHARE = 0.1  # of the time, for the stage that comes before a spectrum
 _MOST_PHASE = 100  # radians per time step
 
 
@@ -97,3 +99,16 @@ class Frequencies:
 
 def spectral_function(retarded: Samples) -> Samples:
     return retarded.imag * (-1 / np.pi)
+
+
+def sample_stages(
+    context: Context, measurements: Callable[[float], list[Measurement]], name: str, share: float
+) -> list[Outcome]:
+    """The steady state; then the spectrum, if `measurements` has one, after the burn-in just
+    found."""
+    steady, *spectrum = measurements(0.0)
+    if not spectrum:
+        return [context.sample(f"steady state, {name}", steady, context.tolerance, share)]
+    first = context.sample(f"steady state, {name}", steady, None, share * _STEADY_SHARE)
+    green = measurements(binning_of(first).burn_in)[1]
+    return [first, context.sample(f"spectrum, {name}", green, context.tolerance, share)]

@@ -11,8 +11,8 @@ from gpuamea.errors import GpuameaError
 from gpuamea.parallel import Ranks
 from gpuamea.system import Dynamics, LindbladSystem
 from gpuamea.trajectories.batch import PlacedOperators, Stream
-from gpuamea.trajectories.correlations import GreenInTime
 from gpuamea.trajectories.evolution import Evolution
+from gpuamea.trajectories.green import GreenInTime
 from gpuamea.trajectories.measurement import Epoch
 from gpuamea.trajectories.samplers import make_sampler
 

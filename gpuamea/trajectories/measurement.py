@@ -11,7 +11,7 @@ from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import Operator, OperatorSet, ladder
 from gpuamea.fock.rotation import sparse_basis
-from gpuamea.relaxation import energy_spread
+from gpuamea.relaxation import Relaxation, energy_spread, relaxation
 from gpuamea.system import Dynamics
 from gpuamea.trajectories.batch import Component
 from gpuamea.trees import stored
@@ -82,9 +82,14 @@ class Measurement(ABC):
     control_variates: bool = True
     single_precision: bool = False
 
-    @property
-    @abstractmethod
-    def start(self) -> Start: ...
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        return relaxation(self.dynamics)
+
+    @cached_property
+    def start(self) -> Start:
+        """By default, the steady state without interaction."""
+        return Start.with_density(self.dynamics, self.relaxation.density)
 
     @property
     @abstractmethod

@@ -11,9 +11,8 @@ from gpuamea.analysis.samples import Samples, rare_event_floor
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
-from gpuamea.relaxation import Relaxation, relaxation
 from gpuamea.trajectories import one_body
-from gpuamea.trajectories.measurement import Epoch, Measurement, Outcome, Start, Verdict
+from gpuamea.trajectories.measurement import Epoch, Measurement, Outcome, Verdict
 
 DEFAULT_TOLERANCE = 1e-3
 BURN_IN = 4  # relaxation times, at least
@@ -30,14 +29,6 @@ class SteadyState(Measurement):
     """
 
     operators: tuple[Array, ...] = ()
-
-    @cached_property
-    def relaxation(self) -> Relaxation:
-        return relaxation(self.dynamics)
-
-    @cached_property
-    def start(self) -> Start:
-        return Start.with_density(self.dynamics, self.relaxation.density)
 
     @cached_property
     def sample_step(self) -> float:

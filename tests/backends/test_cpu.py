@@ -10,7 +10,7 @@ from gpuamea.philox import philox
 from gpuamea.reference.operators import FockSpace
 from gpuamea.reference.trajectory import Trajectory, green_realisation
 from gpuamea.system import Dynamics
-from gpuamea.trajectories.correlations import GreenInTime
+from gpuamea.trajectories.green import GreenInTime
 from tests.support import (
     SMALL,
     batch_from_pattern,

@@ -12,8 +12,8 @@ from gpuamea.backends.cuda import CudaBackend
 from gpuamea.parallel import Ranks
 from gpuamea.system import Dynamics
 from gpuamea.trajectories import devices, steady
-from gpuamea.trajectories.correlations import GreenInTime
 from gpuamea.trajectories.devices import choose_backend, self_check
+from gpuamea.trajectories.green import GreenInTime
 from gpuamea.trajectories.sizing import batch_size
 from tests.support import (
     SMALL,

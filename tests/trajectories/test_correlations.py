@@ -8,7 +8,7 @@ from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
 from gpuamea.reference import free
 from gpuamea.system import Dynamics
-from gpuamea.trajectories.correlations import GreenInTime
+from gpuamea.trajectories.green import GreenInTime
 from tests.support import (
     SMALL,
     assert_within,
