@@ -42,10 +42,11 @@ def like_accuracy() -> float:
     for tolerance in (1e-9, loosest):
         sampler = Stage(steady, CpuBackend(), Ranks(), trajectories=32, seed=1).sampler
         sampler.start()
-        sampler.plain.job |= {"end_sample": 0, "krylov_tolerance": 1e-9}
+        sampler.plain.job["end_sample"] = 0
+        sampler.plain.set_accuracy(1e-9)
         sampler.plain.update(until=3 * sampler.scale)
         sampler.plain.advance(Budget())
-        sampler.plain.job["krylov_tolerance"] = tolerance
+        sampler.plain.set_accuracy(tolerance)
         sampler.plain.update(
             until=(3 + 1 / steady.relaxation.jump_rate) * sampler.scale, jump_threshold=1e9
         )

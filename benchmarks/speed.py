@@ -14,7 +14,6 @@ from gpuamea.backends.base import compiled
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.parallel import Ranks
 from gpuamea.system import Dynamics
-from gpuamea.trajectories.sizing import batch_size
 from gpuamea.trajectories.stage import Hooks, Stage
 from gpuamea.trajectories.steady import SteadyState
 
@@ -60,17 +59,16 @@ def speed(full: bool) -> Iterator[Row]:
 def kernels(full: bool) -> Iterator[Row]:
     """Useful arithmetic in double precision against the core's peak; and the least that a step
     moves (four vectors a product, two more for each vector, four for the state) against a plain
-    copy."""
+    copy. All sizes have 256 trajectories."""
     stages = {}
     for modes in (13, 15, 19) if full else (13, 15):
         measurement, backend = SteadyState(dynamics=Dynamics(case(modes))), CpuBackend()
-        trajectories = batch_size(measurement, backend, Ranks(), None)
         stage = Stage(
-            measurement, backend, Ranks(), trajectories=trajectories, seed=1, tolerance=UNREACHABLE
+            measurement, backend, Ranks(), trajectories=256, seed=1, tolerance=UNREACHABLE
         )
         stage.sampler.start()
         stage.run(
-            0.5 if modes < 19 else 8, Hooks()
+            1.5 if modes < 19 else 12, Hooks()
         )  # touches the workspace, and lets the clocks spread
         backend.work[:], stage.seconds = 0, 0
         stages[modes] = stage, backend

@@ -15,8 +15,6 @@
 
 namespace gpuamea::GPUAMEA_TARGET {
 
-// A step aims this much beyond the jump time that the present decay rate predicts.
-constexpr double kOvershoot = 1.1;
 // A new vector is orthogonalised in a second pass if its squared overlap with the last exceeds
 // this.
 constexpr double kSkewLimit = 0.1;

@@ -23,6 +23,8 @@ using real = void;  // float or double, by the precision of the run
 using cplx = void;  // a pair of them
 
 constexpr int kMaxKrylov = 16;  // most products with H_eff in one step
+// A step aims this much beyond the jump time that the present decay rate predicts.
+constexpr double kOvershoot = 1.1;
 
 // The scalars that go with one column of the batch.
 #define GPUAMEA_TRAJECTORY_FIELDS(X)                                               \
@@ -37,7 +39,7 @@ constexpr int kMaxKrylov = 16;  // most products with H_eff in one step
   X(i64, channel)        /* of the latest jump */                                  \
   X(i64, selected)       /* whether the next preparation applies to this column */ \
   X(i64, started)        /* realisations so far; for the host alone */             \
-  X(f64, elapsed)        /* time of those before this one; for the host alone */
+  X(f64, elapsed)        /* time of those before this one */
 
 // Every field is eight bytes wide, so that all compilers agree on the layout.
 #define GPUAMEA_JOB_FIELDS(X)                                                                   \

@@ -44,7 +44,6 @@ def layout(plan: OperatorSet, backend: Backend, components: int) -> dict[str, in
         "component_rows": rows,
         "vector_stride": stride,
         "chunk_rows": chunk,
-        "krylov_size": KRYLOV_SIZE,
         "workspace_rows": (KRYLOV_SIZE + 2) * stride + probes * (chunk + 1 + probes),
     }
 
@@ -103,10 +102,16 @@ class Batch:
             "seed": stream.seed,
             "stream": stream.index,
             "first_trajectory": stream.numbers.start,
-            "krylov_tolerance": 1e-6,
             "samples_per_slot": 1,
         }
+        self.set_accuracy(1e-6)
         self._engine = backend.bind(self.job, {**operators.host, **described})
+
+    def set_accuracy(self, krylov_tolerance: float) -> None:
+        """A tile waits for its longest step, so the Krylov space is no larger than most steps
+        need."""
+        size = int(np.clip(2 - 2.4 * np.log10(krylov_tolerance), 7, KRYLOV_SIZE))
+        self.job |= {"krylov_tolerance": krylov_tolerance, "krylov_size": size}
 
     def read_table(self) -> Array:
         return self.backend.download(self.job["table"]).view(trajectory_dtype())[:, 0]

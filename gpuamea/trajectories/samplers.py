@@ -50,7 +50,7 @@ class Sampler(ABC):
     def open(self, epoch: Epoch, krylov_tolerance: float) -> None:
         self.epoch, self.until = epoch, (epoch.end_sample - 1) * self.step
         for batch in self.batches.values():
-            batch.job["krylov_tolerance"] = krylov_tolerance
+            batch.set_accuracy(krylov_tolerance)
         self.recording.job |= {
             "sample_step": self.step,
             "first_sample": epoch.first_sample,

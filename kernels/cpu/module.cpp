@@ -64,8 +64,7 @@ std::tuple<i64, double, double, double, double> run(nanobind::bytes packed, cons
   Job job;
   if (packed.size() != sizeof job) throw std::invalid_argument("the job has the wrong size");
   std::memcpy(&job, packed.c_str(), sizeof job);
-  Scheduler scheduler(job, find_variant(set, single), single, prepare,
-                      {seconds, steps, least_active});
+  Scheduler scheduler(job, find_variant(set, single), prepare, {seconds, steps, least_active});
   nanobind::gil_scoped_release release;
   Work work;
   const i64 active = scheduler.run(reinterpret_cast<char*>(workspaces), threads, work);

@@ -1,6 +1,7 @@
 #include "scheduler.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <system_error>
 #include <thread>
 #include <tuple>
@@ -26,15 +27,19 @@ class FlushDenormals {
 
 }  // namespace
 
-Scheduler::Scheduler(const Job& job, const Variant& variant, bool single, bool prepare,
-                     Budget budget)
+Scheduler::Scheduler(const Job& job, const Variant& variant, bool prepare, Budget budget)
     : job_(job),
       variant_(variant),
-      single_(single),
       prepare_(prepare),
       budget_(budget),
       start_(std::chrono::steady_clock::now()),
       steps_(job.trajectories, 0) {
+  double time = 1, jumps = 1;
+  for (i64 index = 0; index < job.trajectories; ++index) {
+    time += trajectory(job, index).elapsed + trajectory(job, index).time;
+    jumps += trajectory(job, index).jumps;
+  }
+  time_per_jump_ = kOvershoot * time / jumps;
   for (i64 index = 0; index < job.trajectories; ++index) enqueue(index);
 }
 
@@ -47,10 +52,8 @@ void Scheduler::enqueue(i64 index) {
   ++active_;
   if (task == Task::kStep && steps_[index]++ >= budget_.steps) return;
   const int sector = int(prepare_ ? parent(job_, index).sector : column.sector);
-  const double rate = -2 * (single_ ? static_cast<const float*>(job_.sector_mean)[2 * sector + 1]
-                                    : static_cast<const double*>(job_.sector_mean)[2 * sector + 1]);
-  double distance = horizon(job_, column) - column.time;
-  if (rate * distance > column.jump_threshold) distance = column.jump_threshold / rate;
+  const double distance =
+      std::min(horizon(job_, column) - column.time, column.jump_threshold * time_per_jump_);
   waiting_.push_back({task, sector, distance, column.until - column.time, index});
 }
 
@@ -66,34 +69,29 @@ void Scheduler::add_tiles(Waiting* begin, Waiting* end) {
   }
 }
 
-// Makes all the full tiles there are; those furthest ahead wait for company. If there is none,
-// it makes the fullest one, favouring trajectories that have far to go.
+// Takes the sector that has most time to make up. The others go on filling up meanwhile, and the
+// more there are to sort, the more alike are the members of a tile.
 void Scheduler::pack_tiles() {
   std::sort(waiting_.begin(), waiting_.end(), [](const Waiting& a, const Waiting& b) {
     return std::tie(a.task, a.sector, b.left) < std::tie(b.task, b.sector, a.left);
   });
-  std::vector<Waiting> rest;
-  size_t best_begin = 0, best_size = 0;
-  double best_need = -1;
-  Waiting* const last = waiting_.data() + waiting_.size();
-  for (Waiting *begin = waiting_.data(), *end; begin < last; begin = end) {
-    end = std::find_if(begin, last, [&](const Waiting& other) {
-      return other.task != begin->task || other.sector != begin->sector;
-    });
-    Waiting* const cut = end - (end - begin) % variant_.width;
+  Waiting *const first = waiting_.data(), *const last = first + waiting_.size();
+  Waiting *chosen = first, *chosen_end = first;
+  double most = -1;
+  for (Waiting *begin = first, *end; begin < last; begin = end) {
     double need = 0;
-    for (Waiting* member = cut; member < end; ++member) need += member->left;
-    if (cut < end && need > best_need) {
-      std::tie(best_need, best_begin, best_size) = std::tuple(need, rest.size(), size_t(end - cut));
+    for (end = begin; end < last && end->task == begin->task && end->sector == begin->sector;
+         ++end) {
+      need += end->left;
     }
-    rest.insert(rest.end(), cut, end);
-    add_tiles(begin, cut);
+    // A full tile of measurements gains nothing by waiting.
+    if (begin->task == Task::kMeasure && end - begin >= variant_.width) need = HUGE_VAL;
+    if (need > most) std::tie(most, chosen, chosen_end) = std::tuple(need, begin, end);
   }
-  if (ready_.empty()) {
-    add_tiles(rest.data() + best_begin, rest.data() + best_begin + best_size);
-    rest.erase(rest.begin() + best_begin, rest.begin() + best_begin + best_size);
-  }
-  waiting_.swap(rest);
+  // Those furthest ahead wait for company, if the rest fill a tile.
+  if (chosen_end - chosen > variant_.width) chosen_end -= (chosen_end - chosen) % variant_.width;
+  add_tiles(chosen, chosen_end);
+  waiting_.erase(waiting_.begin() + (chosen - first), waiting_.begin() + (chosen_end - first));
 }
 
 // Takes back the tile in `order`, if any, and waits for the next one.

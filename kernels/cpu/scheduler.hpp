@@ -19,7 +19,7 @@ struct Budget {
 
 class Scheduler {
  public:
-  Scheduler(const Job& job, const Variant& variant, bool single, bool prepare, Budget budget);
+  Scheduler(const Job& job, const Variant& variant, bool prepare, Budget budget);
 
   // Works with one thread per workspace, and returns how many trajectories still have work.
   i64 run(char* workspaces, int threads, Work& work);
@@ -41,7 +41,7 @@ class Scheduler {
 
   const Job& job_;
   const Variant variant_;
-  const bool single_, prepare_;
+  const bool prepare_;
   const Budget budget_;
   const std::chrono::steady_clock::time_point start_;
   std::mutex mutex_;
@@ -49,6 +49,7 @@ class Scheduler {
   std::vector<Waiting> waiting_;
   std::vector<TileOrder> ready_;
   std::vector<i64> steps_;
+  double time_per_jump_;  // so far, with the overshoot that a step aims for
   i64 active_ = 0;
   int running_ = 0;
 };
