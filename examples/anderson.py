@@ -9,7 +9,7 @@ import gpuamea
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--interaction", type=float, default=8, help="in units of Γ")
-parser.add_argument("--bias", type=float, nargs="+", default=[0, 1, 3])
+parser.add_argument("--bias", type=float, nargs="+", default=[0, 1.5])
 parser.add_argument("--bath-sites", type=int, default=6)
 parser.add_argument("--seconds", type=float, default=600, help="the most for each bias")
 parser.add_argument("--figure", default="anderson.png")

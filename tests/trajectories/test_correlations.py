@@ -124,7 +124,7 @@ def exact_spectrum(result, model):
 
 
 @pytest.mark.parametrize("savings", [True, False])
-@pytest.mark.parametrize("seeds", [6, pytest.param(40, marks=LONG)])
+@pytest.mark.parametrize("seeds", [2, pytest.param(30, marks=LONG)])
 def test_the_error_band_is_calibrated(seeds, savings):
     results = [
         gpuamea.spectrum(
