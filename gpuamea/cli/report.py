@@ -140,6 +140,7 @@ def _impurity(result: results.ImpurityResult) -> Rows:
         "occupation": "occupation",
         "double_occupancy": "double occupancy",
         "currents": "current from lead",
+        "conserved_currents": "conserved current from lead",
     }
     for name, label in labels.items():
         if getattr(result, name, None) is None:

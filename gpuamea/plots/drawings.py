@@ -139,7 +139,7 @@ def draw_binning(axes: Axes, binning: results.Binning) -> None:
         xscale="log",
         xlabel="length of a bin in time",
         ylabel="error without control variates",
-        ylim=(0, None),
+        ylim=(0, 1.15 * np.nanmax([*binning.bin_error, 1e-16])),
     )
     axes.set_title("Binning analysis: the error levels off where bins are independent", fontsize=10)
 

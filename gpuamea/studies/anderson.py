@@ -87,6 +87,7 @@ class AuxiliaryAnderson:
         dressed_keldysh = jackknife(
             lambda r, s: np.abs(r) ** 2 * (physical_keldysh + s), retarded, sigma_keldysh
         )
+        currents = self._currents(sigma, sigma_keldysh)
         reported = {
             "self_energy_retarded": sigma,
             "self_energy_keldysh": sigma_keldysh,
@@ -102,7 +103,7 @@ class AuxiliaryAnderson:
                     **{key: _by_spin(s)[:, frequencies.reported] for key, s in reported.items()}
                 )
             ),
-            **with_errors(currents=self._currents(sigma, sigma_keldysh)),
+            **with_errors(currents=currents[0], conserved_currents=currents[1]),
         )
 
     @cached_property
@@ -129,8 +130,8 @@ class AuxiliaryAnderson:
         return replace(dressed, floor=green.floor)
 
     def _currents(self, sigma: Samples, sigma_keldysh: Samples) -> Samples:
-        """Meir-Wingreen, on a grid that resolves the leads; the self-energies are smooth, and
-        interpolated."""
+        """Meir-Wingreen, as it comes and made to add up to zero. It is integrated on a grid that
+        resolves the leads; the self-energies are smooth, and interpolated."""
         from scipy.interpolate import CubicSpline
 
         own, edges = self._frequencies.own, self._leads.breakpoints()
@@ -153,7 +154,12 @@ class AuxiliaryAnderson:
                 current_density(r, k, retarded.mean(axis=-1), keldysh.mean(axis=-1))
                 for r, k in parts
             )
-            return np.stack([2 * density @ weights for density in densities], axis=-1)
+            direct = np.stack([2 * density @ weights for density in densities], axis=-1)
+            # Each lead takes its part of the imbalance, by how strongly the dot's states couple to
+            # it.
+            coupled = retarded.mean(axis=-1).imag @ (parts[:, 0] * weights).T
+            imbalance = direct.sum(axis=-1, keepdims=True) / coupled.sum(axis=-1, keepdims=True)
+            return np.stack([direct, direct - coupled * imbalance], axis=1)
 
         return jackknife(currents, sigma[: len(own)], sigma_keldysh[: len(own)])
 

@@ -30,7 +30,14 @@ from gpuamea.studies.spectra import Frequencies
 from gpuamea.system import Dynamics
 from gpuamea.trees import stored
 
-_EXTRAPOLATED = ("current", "occupation", "double_occupancy", "currents", "spectral")
+_EXTRAPOLATED = (
+    "current",
+    "occupation",
+    "double_occupancy",
+    "currents",
+    "conserved_currents",
+    "spectral",
+)
 
 
 def run(problem: Problem, sampling: Sampling | None = None) -> AndersonResult | IrlmResult:

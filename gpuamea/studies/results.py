@@ -131,7 +131,8 @@ class IrlmResult(ImpurityResult):
 @stored("anderson_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AndersonResult(ImpurityResult):
-    """`currents` flow from each lead into the dot, and count both spins."""
+    """`currents` flow from each lead into the dot, and count both spins. `conserved_currents` are
+    the same with their sum, which should vanish, shared out; they are much less noisy."""
 
     occupation: Array
     occupation_error: Array
@@ -139,6 +140,8 @@ class AndersonResult(ImpurityResult):
     double_occupancy_error: float
     currents: Array | None = None
     currents_error: Array | None = None
+    conserved_currents: Array | None = None
+    conserved_currents_error: Array | None = None
     self_energy: SelfEnergy | None = None
 
 

@@ -168,6 +168,12 @@ def test_the_interacting_anderson_impurity_against_the_exact_solution():
         floor=5e-3,
     )
     assert result.currents[0] > 0 > result.currents[1]
+    # The leads have one shape, so the current is 2 ∫ Γ_L Γ_R/Γ (f_L − f_R) A, summed over the
+    # spins.
+    window = 0.24 * np.sqrt(1 - omega**2 / 16) * (fermi(omega - 0.5, 0.2) - fermi(omega + 0.5, 0.3))
+    current = np.trapezoid(window * result.spectrum.spectral.sum(axis=0), omega)
+    assert result.conserved_currents == pytest.approx([current, -current], rel=0.01)
+    assert np.all(result.conserved_currents_error < result.currents_error / 2)
 
 
 def test_anderson_sizes_extrapolate_and_evolve():
