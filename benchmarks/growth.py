@@ -74,16 +74,16 @@ def overheads(full: bool) -> Iterator[Row]:
     yield {"what": "--help", "seconds": command("--help")["wall_seconds"]}
     with tempfile.TemporaryDirectory() as folder:
         imports = command("fit", "--bath-sites", 1, cache=folder + "/first")["wall_seconds"]
-        for what in ("set-up, first use of a lead", "set-up, fit from the cache"):
-            found = command(
-                "current", "--json", "--seed", 1, "--device", "cpu", "--threads", 1, cache=folder
-            )
-            seconds = found["wall_seconds"] - found["solve_seconds"] - imports
-            yield {
-                "what": f"{what}, one core",
-                "seconds": seconds,
-                "share": seconds / found["wall_seconds"],
-            }
+        for cores in sorted({1, available_cores()}):
+            for what in ("first use of a lead", "fit from the cache"):
+                options = ("--json", "--seed", 1, "--device", "cpu", "--threads", cores)
+                found = command("current", *options, cache=f"{folder}/{cores}")
+                seconds = found["wall_seconds"] - found["solve_seconds"] - imports
+                yield {
+                    "what": f"set-up, {what}, {cores} core(s)",
+                    "seconds": seconds,
+                    "share": seconds / found["wall_seconds"],
+                }
         modes, marks = 19 if full else 15, []
         sampling = gpuamea.Sampling(
             device="cpu",
