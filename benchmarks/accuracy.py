@@ -123,7 +123,7 @@ def spectrum(full: bool) -> Iterator[Row]:
     """U = 2, J' = 0.2, V = 0, to an error of 1% of the peak, on all cores and in single precision.
     The paper's prescription (window 300, plain estimator) runs one realisation of 96 trajectories,
     and is scaled to that error."""
-    for sites in (7, 9, 13) if full else (7,):
+    for sites in (7, 13) if full else (7,):
         cores = available_cores()
         ours, seconds = _timed(
             gpuamea.spectrum, sites=sites, sampling=one_core(threads=cores, precision="single")

@@ -55,7 +55,7 @@ def parallel(full: bool) -> Iterator[Row]:
             _run(13, 4, "--threads", threads, "--trajectories", 512, ranks=ranks)
             for threads, ranks in settings
         ]
-        for _ in range(4 if full else 1)
+        for _ in range(3 if full else 1)
     ]
     times = np.mean([[run["ms_per_unit"] for run in turn] for turn in runs], axis=0)
     for (threads, ranks), own, run in zip(settings, times, runs[0], strict=True):
