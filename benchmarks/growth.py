@@ -4,6 +4,8 @@ what start-up, fits and checkpoints cost."""
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -47,43 +49,41 @@ def growth(full: bool) -> Iterator[Row]:
 
 
 def parallel(full: bool) -> Iterator[Row]:
-    """13 modes and 512 trajectories. The settings take turns, so that changes in load hit all."""
-    counts = [2**k for k in range(1, available_cores().bit_length())]
-    settings = [(1, 1), *((n, 1) for n in counts), *((1, n) for n in counts)]
-    runs = [
-        [
-            _run(13, 4, "--threads", threads, "--trajectories", 512, ranks=ranks)
-            for threads, ranks in settings
-        ]
-        for _ in range(3 if full else 1)
-    ]
-    times = np.mean([[run["ms_per_unit"] for run in turn] for turn in runs], axis=0)
-    for (threads, ranks), own, run in zip(settings, times, runs[0], strict=True):
+    """13 modes, in turns, with 256 trajectories for each core in use. Independent copies of a
+    one-thread run show what the machine's cores give when they share nothing but hardware."""
+
+    def throughput(threads: int, ranks: int, copies: int) -> float:
+        options = ("--threads", threads, "--trajectories", 256 * threads * ranks)
+        with ThreadPoolExecutor(copies) as pool:
+            runs = pool.map(lambda _: _run(13, 6, *options, ranks=ranks), range(copies))
+            return float(sum(1 / run["ms_per_unit"] for run in runs))
+
+    settings = [(1, 1, 1)]
+    for n in (2**k for k in range(1, available_cores().bit_length())):
+        settings += [(n, 1, 1), (1, n, 1), (1, 1, n)]
+    rates = np.mean([[throughput(*s) for s in settings] for _ in range(3 if full else 1)], axis=0)
+    for (threads, ranks, copies), rate in zip(settings, rates, strict=True):
         yield {
             "threads": threads,
             "ranks": ranks,
-            "ms_per_unit": own,
-            "speed_up": times[0] / own,
-            "gigabytes": run["gigabytes"],
+            "copies": copies,
+            "ms_per_unit": 1 / rate,
+            "speed_up": rate / rates[0],
         }
 
 
 def overheads(full: bool) -> Iterator[Row]:
-    """Seconds. Set-up is all of a default 13-site `current` but the sampling and Python's
-    imports."""
+    """Seconds. Set-up is the fit, the operators and the starting states of a default 13-site
+    `current` without a cache; its share is of that whole command, on all cores."""
     yield {"what": "--help", "seconds": command("--help")["wall_seconds"]}
     with tempfile.TemporaryDirectory() as folder:
-        imports = command("fit", "--bath-sites", 1, cache=folder + "/first")["wall_seconds"]
-        for cores in sorted({1, available_cores()}):
-            for what in ("first use of a lead", "fit from the cache"):
-                options = ("--json", "--seed", 1, "--device", "cpu", "--threads", cores)
-                found = command("current", *options, cache=f"{folder}/{cores}")
-                seconds = found["wall_seconds"] - found["solve_seconds"] - imports
-                yield {
-                    "what": f"set-up, {what}, {cores} core(s)",
-                    "seconds": seconds,
-                    "share": seconds / found["wall_seconds"],
-                }
+        whole = command("current", "--seed", 1, "--device", "cpu", cache=folder)["wall_seconds"]
+        began = time.monotonic()
+        *_, bath = islice(fit_ladder(gpuamea.Semicircle(mu=0.6), gpuamea.FitOptions()), 5)
+        system = gpuamea.Irlm().system(bath, bath.mirrored())
+        gpuamea.solve(system, sampling=gpuamea.Sampling(device="cpu", time_limit=1e-9))
+        seconds = time.monotonic() - began
+        yield {"what": "set-up", "seconds": seconds, "share": seconds / whole}
         modes, marks = 19 if full else 15, []
         sampling = gpuamea.Sampling(
             device="cpu",

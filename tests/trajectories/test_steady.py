@@ -58,7 +58,7 @@ def test_extreme_systems(change, controls, precision):
 @pytest.mark.parametrize("case", ["two-modes", "anderson-6", "irlm-7"])
 def test_stiff_and_nearly_empty_cases(case, change, precision):
     system = changed(system_of(case), **change)
-    result = gpuamea.solve(system, sampling=cpu(precision=precision, threads=2))
+    result = gpuamea.solve(system, sampling=cpu(precision=precision, trajectories=64))
     assert_within(
         result.one_body, result.one_body_error, gpuamea.solve(system, method="exact").one_body, 1e-3
     )
