@@ -81,8 +81,12 @@ def overheads(full: bool) -> Iterator[Row]:
         began = time.monotonic()
         *_, bath = islice(fit_ladder(gpuamea.Semicircle(mu=0.6), gpuamea.FitOptions()), 5)
         system = gpuamea.Irlm().system(bath, bath.mirrored())
-        gpuamea.solve(system, sampling=gpuamea.Sampling(device="cpu", time_limit=1e-9))
-        seconds = time.monotonic() - began
+        reports: list[float] = []  # the second comes when sampling begins
+        brief = gpuamea.Sampling(
+            device="cpu", time_limit=1e-9, progress=lambda *_: reports.append(time.monotonic())
+        )
+        gpuamea.solve(system, sampling=brief)
+        seconds = reports[1] - began
         yield {"what": "set-up", "seconds": seconds, "share": seconds / whole}
         modes, marks = 19 if full else 15, []
         sampling = gpuamea.Sampling(
