@@ -25,7 +25,7 @@ _SAMPLES_PER_CONTROL_BLOCK = 4
 class SteadyState(Measurement):
     """Finds `one_body`, `densities` and `observables`: the values Σ O_ij ⟨c_i†c_j⟩ of `operators`.
 
-    The tolerance is on the densities and the observables; without observables, on `one_body` too.
+    The tolerance is on the densities and the observables; without observables, on `one_body`.
     """
 
     operators: tuple[Array, ...] = ()
@@ -117,14 +117,14 @@ class SteadyState(Measurement):
 
     @property
     def _main(self) -> Array:
-        skipped = len(one_body.free_entries(self.dynamics)) if self.operators else 0
-        return self._quantities[:, skipped:]
+        free = len(one_body.free_entries(self.dynamics))
+        return self._quantities[:, free:] if self.operators else self._quantities[:, :free]
 
     @cached_property
     def _watched(self) -> Array:
         """What must not drift: the main quantities, with every occupation among them."""
         if not self.operators:
-            return self._main
+            return self._quantities
         modes = self.dynamics.system.modes
         return np.hstack([self._main, np.eye(len(self._quantities))[:, : modes**2 : modes + 1]])
 
