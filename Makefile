@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(shell find kernels -name '*.[ch]pp' -o -name '*.cu' -o -name '*.cuh')
 EMULATOR := $(wildcard tests/emulation/*.[ch]pp)
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 
 .PHONY: run test validate bench format clean
 
