@@ -27,7 +27,7 @@ class Correlations(Realisations):
 
     modes: tuple[int, ...]
     times: Array
-    burn_in: float = 0.0
+    burn_in: float | None = None  # None branches off the starting states, for checks
     roulette: bool = True
 
     _spacing_factor: ClassVar[float] = 2.0  # G(0) is as noisy as the parent, which must forget it
@@ -36,7 +36,8 @@ class Correlations(Realisations):
         """When a parent gives birth to these. A `burn_in` that a time limit cut short is made
         up."""
         relaxation_time = self.relaxation.time
-        first = max(self.burn_in, float(f"{BURN_IN * relaxation_time:.2g}"))
+        least = float(f"{BURN_IN * relaxation_time:.2g}")
+        first = 0.0 if self.burn_in is None else max(self.burn_in, least)
         spacing = float(f"{min(self._spacing_factor * relaxation_time, 2 * self.times[-1]):.2g}")
         return np.asarray(first + spacing * realisations)
 
