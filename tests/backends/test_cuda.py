@@ -216,8 +216,8 @@ def test_a_run_moves_between_devices(gpu, tmp_path):
         sampling=cpu(trajectories=32, time_limit=1e-6, tolerance=0.02, output=file),
     )
     on_gpu = gpuamea.resume(file, device="cuda", time_limit=None)
-    back = gpuamea.resume(file, device="cpu", tolerance=1e-3)
+    back = gpuamea.resume(file, device="cpu", tolerance=2e-4)
     assert [r.run.device for r in (first, on_gpu, back)] == ["cpu", "cuda", "cpu"]
     assert first.run.simulated_time < on_gpu.run.simulated_time < back.run.simulated_time
     assert_within(on_gpu.one_body, on_gpu.one_body_error, known, 0.02)
-    assert_within(back.one_body, back.one_body_error, known, 1e-3)
+    assert_within(back.one_body, back.one_body_error, known, 2e-4)
