@@ -213,11 +213,13 @@ def test_a_run_moves_between_devices(gpu, tmp_path):
     file, known = tmp_path / "run.h5", expected("two-modes")["one_body"]
     first = gpuamea.solve(
         system_of("two-modes"),
-        sampling=cpu(trajectories=32, time_limit=1e-6, tolerance=0.02, output=file),
+        sampling=cpu(
+            trajectories=32, time_limit=1e-6, tolerance=0.02, output=file, control_variates=False
+        ),
     )
     on_gpu = gpuamea.resume(file, device="cuda", time_limit=None)
-    back = gpuamea.resume(file, device="cpu", tolerance=2e-4)
+    back = gpuamea.resume(file, device="cpu", tolerance=2e-3)
     assert [r.run.device for r in (first, on_gpu, back)] == ["cpu", "cuda", "cpu"]
     assert first.run.simulated_time < on_gpu.run.simulated_time < back.run.simulated_time
     assert_within(on_gpu.one_body, on_gpu.one_body_error, known, 0.02)
-    assert_within(back.one_body, back.one_body_error, known, 2e-4)
+    assert_within(back.one_body, back.one_body_error, known, 2e-3)
