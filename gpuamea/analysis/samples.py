@@ -117,12 +117,23 @@ def rare_event_floor(values: Array, size: float) -> Array:
 
     There the spread says little about events that have not happened yet.
     """
+    return by_part(
+        lambda part: np.where(_carried_by_few((part - part.mean(axis=0)) ** 2), size, 0.0), values
+    )
 
-    def floor(part: Array) -> Array:
-        squares = (part - part.mean(axis=0)) ** 2
-        # (Σd²)²/Σd⁴ counts the units that matter; it is a third of them for a normal distribution.
-        return np.where(
-            np.sum(squares, axis=0) ** 2 <= len(part) / 10 * np.sum(squares**2, axis=0), size, 0.0
-        )
 
-    return by_part(floor, values)
+def rarely_nonlinear(values: Array, regressors: Array, rounding: float) -> bool:
+    """Whether `values` [unit, row] are one linear function of `regressors` [unit, row, k] in all
+    units but a few."""
+    flat = regressors.reshape(values.size, -1)
+    residuals = values - regressors @ np.linalg.lstsq(flat, values.ravel())[0]
+    squares, whole = (np.sum(np.abs(part) ** 2, axis=1) for part in (residuals, values))
+    return bool(squares.max() <= (10 * rounding) ** 2 * whole.max() or _carried_by_few(squares))
+
+
+def _carried_by_few(squares: Array) -> Array:
+    # (Σd²)²/Σd⁴ counts the units that matter; it is a third of them for a normal distribution.
+    squares = squares / np.maximum(squares.max(axis=0), 1e-300)
+    return np.asarray(
+        np.sum(squares, axis=0) ** 2 <= len(squares) / 10 * np.sum(squares**2, axis=0)
+    )

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpuamea.analysis import fourier
+from gpuamea.analysis.samples import rarely_nonlinear
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import Operator, OperatorSet, ladder
@@ -127,10 +128,12 @@ class Correlations(Realisations):
             forced,
         )
 
-    @property
-    def _least_error(self) -> float:
-        """Relative to the largest value: what the integrals over time, in splines, leave open."""
-        return 1e-5 if self.controlled else max(self.rounding, 1e-7)
+    def _least_error(self, column: "Column", weights: Array) -> float:
+        """Relative to the largest value: what the integrals over time, in splines, leave open; and
+        where the interaction has hardly acted, two realisations in which it would have."""
+        if not self.controlled:
+            return max(self.rounding, 1e-7)
+        return 1e-5 + column.interaction_is_rare(self.rounding) * 2 / float(weights.sum())
 
     def _weights(self, tally: Tally) -> Array:
         return np.asarray(tally.sizes * float(max(tally.repeats, 1)))
@@ -150,3 +153,11 @@ class Column:
 
     def defects(self) -> Array:
         return fourier.motion_defects(self.green, self.forced, self.retarded, self.rows, self.dt)
+
+    def interaction_is_rare(self, rounding: float) -> bool:
+        """Whether some F_ij is a multiple of G_ij in all groups but a few. The controls then solve
+        a free system."""
+        return any(
+            rarely_nonlinear(self.forced[..., k], self.green[..., row, None], rounding)
+            for k, row in enumerate(self.rows)
+        )

@@ -51,8 +51,8 @@ class GreenInTime(Correlations):
     def evaluate(self, tally: Tally) -> Outcome:
         weights, kept = self._weights(tally), slice(None, None, self.oversampling)
 
-        def samples(plain: Array, values: Array) -> Samples:
-            floor = rare_event_floor(plain, 1 / weights.sum()) + self._least_error * (1 + 1j)
+        def samples(plain: Array, values: Array, least: Array | float) -> Samples:
+            floor = rare_event_floor(plain, 1 / weights.sum()) + least * (1 + 1j)
             return Samples(values, weights, floor)
 
         found = {}
@@ -60,9 +60,10 @@ class GreenInTime(Correlations):
             plain = np.zeros(
                 (len(weights), len(self.times), len(self.modes), len(self.modes)), complex
             )
-            values = plain.copy()
+            values, least = plain.copy(), np.zeros(len(self.modes))
             for index in range(len(self.modes)):
                 column = self._column(tally, index, *factors)
+                least[index] = self._least_error(column, weights)
                 present = np.isin(self.modes, column.modes)
                 part = column.green[:, kept][
                     ..., np.searchsorted(column.modes, np.array(self.modes)[present])
@@ -76,11 +77,11 @@ class GreenInTime(Correlations):
                         ],
                     )
                 values[:, :, present, index] = part
-            found[name] = samples(plain, values)
+            found[name] = samples(plain, values, least)
         density = self._by_component(tally.means())[
             :, kept, 2 * len(self.modes) :, : len(self.densities)
         ].mT
-        return Outcome({**found, "density": samples(density, density)})
+        return Outcome({**found, "density": samples(density, density, max(self.rounding, 1e-7))})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,7 +117,7 @@ class GreenInFrequency(Correlations):
 
     def _transform(self, tally: Tally, sign: int) -> Samples:
         """[frequency, j, (G, F)]: ∫_0^∞ dt exp(iωt) (G^> + sign G^<), group by group."""
-        weights, columns = self._weights(tally), []
+        weights, columns, least = self._weights(tally), [], []
         for index in range(len(self.modes)):
             column = self._column(tally, index, 1, sign)
             series = self._own(column, index)
@@ -132,8 +133,9 @@ class GreenInFrequency(Correlations):
             if self.predict_tail and tally.repeats:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
             columns.append(values)
+            least.append([self._least_error(column, weights)])
         values = np.stack(columns, axis=2)
-        floor = np.abs(values.mean(axis=0)).max(axis=0) * self._least_error * (1 + 1j)
+        floor = np.abs(values.mean(axis=0)).max(axis=0) * np.array(least) * (1 + 1j)
         return Samples(values, weights, np.broadcast_to(floor, values.shape[1:]))
 
     def _tails(self, stack: Array) -> Array:

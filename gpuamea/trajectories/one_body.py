@@ -4,7 +4,7 @@ imaginary parts of F_ij = ⟨e_i c_i†c_j⟩ for the interacting modes i, with 
 
 import numpy as np
 
-from gpuamea.analysis.samples import Samples
+from gpuamea.analysis.samples import Samples, rarely_nonlinear
 from gpuamea.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
 from gpuamea.fock.operators import OperatorSet
 from gpuamea.system import Dynamics
@@ -57,6 +57,19 @@ def controls(dynamics: Dynamics, means: Array) -> Array:
         forced = means[..., -2 * count : -count] + 1j * means[..., -count:]
         half[..., dynamics.interacting, :] += 1j * forced.reshape(*lead, -1, size)
     return pack_hermitian(half + adjoint(half)).reshape(*lead, -1)[..., free_entries(dynamics)]
+
+
+def interaction_is_rare(dynamics: Dynamics, means: Array, rounding: float) -> bool:
+    """Whether, in all units of `means` [unit, feature] but a few, some ⟨e_i n_i⟩ is linear in the
+    occupations, as where two particles never meet. The controls then solve a free system."""
+    size = dynamics.system.modes
+    occupations = np.column_stack([means[:, : size**2 : size + 1], np.ones(len(means))])
+    for row, mode in enumerate(dynamics.interacting):
+        forced = means[:, (row - 2 * len(dynamics.interacting)) * size + mode]
+        near = [mode, *np.flatnonzero(dynamics.interaction[mode]), size]
+        if rarely_nonlinear(forced[:, None], occupations[:, None, near], rounding):
+            return True
+    return False
 
 
 def operator_row(operator: Array) -> Array:

@@ -141,11 +141,14 @@ class SteadyState(Measurement):
     def _estimate(self, tally: Tally, burn_in: int, quantities: Array) -> Samples:
         units, sizes = series.as_units(tally.means()[:, burn_in:], tally.sizes)
         weights = sizes * float(units.shape[1] * tally.repeats)
-        values = units.mean(axis=1) @ quantities
+        means = units.mean(axis=1)
+        values = means @ quantities
         # An unseen event would have lasted about a relaxation time.
         unseen = min(2 * self.relaxation.time / self.sample_step / weights.sum(), 0.5)
-        floor = (rare_event_floor(values, unseen) + self.rounding) * np.abs(quantities).max(axis=0)
+        floor = rare_event_floor(values, unseen)
         if self.control_variates:
+            if one_body.interaction_is_rare(self.dynamics, means, self.rounding):
+                floor = np.full_like(floor, unseen)
             length = min(-(-_SAMPLES_PER_CONTROL_BLOCK // tally.repeats), units.shape[1])
             # Long blocks give the best coefficients, but only if there are enough of them.
             length = int(
@@ -157,7 +160,7 @@ class SteadyState(Measurement):
             values = apply_controls(
                 blocks @ quantities, blocks @ self._control_map + self._control_offset
             )
-        return Samples(values, weights, floor)
+        return Samples(values, weights, (floor + self.rounding) * np.abs(quantities).max(axis=0))
 
     @cached_property
     def _control_offset(self) -> Array:

@@ -54,6 +54,16 @@ def test_matrices_and_even_operators(case, modes):
     assert_within(density.values, density.values_error, exact.density_correlation.values, 0.012)
 
 
+@pytest.mark.parametrize("change", [{"gain": 1e-4}, {"loss": 1e-4}], ids=str)
+def test_an_interaction_that_hardly_ever_acts_is_in_the_error(change):
+    system, asked = changed(system_of("anderson-6"), **change), {"green": 0, "t_max": 4, "dt": 0.5}
+    exact = gpuamea.solve(system, method="exact", **asked).green
+    for seed in range(3):
+        green = gpuamea.solve(system, sampling=cpu(seed, tolerance=5e-3), **asked).green
+        assert_within(green.greater, green.greater_error, exact.greater, 5e-3)
+        assert_within(green.lesser, green.lesser_error, exact.lesser, 5e-3)
+
+
 @pytest.mark.cuda
 @pytest.mark.parametrize("fault", [None, "sign", "destroyed"])
 def test_dropping_the_sign_or_destroyed_realisations_fails(emulator, tmp_path, monkeypatch, fault):

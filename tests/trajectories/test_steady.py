@@ -52,11 +52,18 @@ def test_extreme_systems(change, controls, precision):
     assert_within(result.pair_density, result.pair_density_error, exact.pair_density, 0.02)
 
 
-@LONG
 @PRECISIONS
-@pytest.mark.parametrize("change", [{"loss": 30, "gain": 30}, {"gain": 1e-3}], ids=str)
-@pytest.mark.parametrize("case", ["two-modes", "anderson-6", "irlm-7"])
+@pytest.mark.parametrize(
+    "change",
+    [pytest.param({"loss": 30, "gain": 30}, marks=LONG), {"gain": 1e-3}, {"loss": 1e-4}],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "case",
+    ["two-modes", "anderson-6", "irlm-7", pytest.param("dense-5", marks=LONG)],
+)
 def test_stiff_and_nearly_empty_cases(case, change, precision):
+    """Where particles or holes hardly ever meet, the controls alone would claim an exact result."""
     system = changed(system_of(case), **change)
     result = gpuamea.solve(system, sampling=cpu(precision=precision, trajectories=64))
     assert_within(
