@@ -29,7 +29,7 @@ class Tally:
     sums: Array
     repeats: int
     jumps: int = 0
-    next_check: int = 0  # the number of repeats before which the error is not looked at
+    next_check: int = 0  # the length of the run before which the error is not looked at
     binning: Array = field(default_factory=lambda: np.zeros((0, 0)))  # variances of shorter blocks
 
     @property

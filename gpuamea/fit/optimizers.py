@@ -16,20 +16,28 @@ Optimizer = Callable[[Cost, Array, float, np.random.Generator], Array]
 def levenberg_marquardt(
     cost: Cost, parameters: Array, progress: float, _: np.random.Generator
 ) -> Array:
-    """All starts step together, which SciPy's least_squares cannot do; that halves the time."""
+    """All starts step together, which SciPy's least_squares cannot do; that halves the time.
+
+    The residuals stay large at a minimum, so Gauss and Newton's Hessian alone converges slowly.
+    After the first round, the steps taken supply the curvature that it lacks.
+    """
     parameters = parameters.copy()
     value, gradient, hessian = cost.expansion(parameters)
-    identity = np.eye(parameters.shape[1])
+    identity, missing = np.eye(parameters.shape[1]), np.zeros_like(hessian)
     size = np.trace(hessian, axis1=1, axis2=2) / len(identity)
-    damping = np.full(len(parameters), 1e-2 if progress == 0 else 1e-5)
-    for _iteration in range(12):
-        matrix = hessian + (damping * size)[:, None, None] * identity
-        step = -np.linalg.solve(matrix, gradient[..., None])
-        promised = -(step.mT @ (gradient[..., None] + hessian @ step / 2))[:, 0, 0]
+    damping = np.full(len(parameters), 3e-2 if progress == 0 else 1e-3)
+    for _iteration in range(min(max(2 * cost.model.sites - 4, 6) + 2 * (progress == 0), 12)):
+        matrix = hessian + missing
+        damped = matrix + (damping * size)[:, None, None] * identity
+        step = -np.linalg.solve(damped, gradient[..., None])
+        promised = -(step.mT @ (gradient[..., None] + matrix @ step / 2))[:, 0, 0]
         if np.all((promised < 1e-5) & (damping < 1e-4)):
             break
         trial = parameters + step[..., 0]
         new = cost.expansion(trial)
+        if progress > 0:
+            unexplained = (new[1] - gradient)[..., None] - (hessian + new[2]) / 2 @ step
+            missing = _secant_update(missing, step, unexplained, new[0] < value + 0.05)
         gain = np.clip((value - new[0]) / np.maximum(promised, 1e-300), -1, 1)
         better = gain > 0
         for kept, candidate in zip(
@@ -37,9 +45,22 @@ def levenberg_marquardt(
         ):
             kept[better] = candidate[better]
         damping = np.clip(
-            damping * np.where(better, np.maximum(0.2, 1 - (2 * gain - 1) ** 3), 6), 1e-12, 1e6
+            damping * np.where(better, np.maximum(0.2, 1 - (2 * gain - 1) ** 3), 4), 1e-12, 1e6
         )
     return parameters
+
+
+def _secant_update(matrix: Array, step: Array, change: Array, trusted: Array) -> Array:
+    """By the BFGS formula, so that matrix @ step = change; where that would not stay positive, or
+    the step is not `trusted`, the matrix fades."""
+    curvature, predicted = change.mT @ step, matrix @ step
+    lengths = np.sqrt((change.mT @ change) * (step.mT @ step))
+    updated = (
+        matrix
+        + change @ change.mT / curvature
+        - predicted @ predicted.mT / np.maximum(step.mT @ predicted, 1e-300)
+    )
+    return np.where(trusted[:, None, None] & (curvature > 0.02 * lengths), updated, matrix / 2)
 
 
 def adam(cost: Cost, parameters: Array, progress: float, _: np.random.Generator) -> Array:

@@ -16,7 +16,7 @@ from gpuamea.trajectories.measurement import Realisations
 from gpuamea.trajectories.steady import BURN_IN
 from gpuamea.trajectories.windows import resolving_step
 
-_ROULETTE_CUTOFF = 0.13  # of the signal that a realisation starts with
+_ROULETTE_CUTOFF = 0.25  # of the signal that a realisation starts with
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

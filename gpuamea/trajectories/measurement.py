@@ -39,6 +39,16 @@ class Verdict:
     error: float = np.nan
     next_check: int = 0
 
+    @staticmethod
+    def of(error: float, goal: float, length: int, unused: int = 0) -> "Verdict":
+        """After a run of this length, of which the first part was `unused`. An analysis can cost as
+        much as an epoch, so the next one waits until it might succeed."""
+        if error <= goal:
+            return Verdict(True, 1.0, error)
+        progress = (goal / error) ** 2
+        needed = (length - unused) * min(0.8 / max(progress, 1e-9), 3)
+        return Verdict(False, progress, error, unused + int(needed))
+
 
 @stored("outcome")
 @dataclass(frozen=True, eq=False)
@@ -106,7 +116,7 @@ class Measurement(ABC):
     @abstractmethod
     def features(self, plan: OperatorSet, records: Array) -> Array:
         """From the kernels' records to the tally's features, which are in the user's basis and
-        units."""
+        units. A group's features must not depend on which other groups come with it."""
 
     @abstractmethod
     def empty_tally(self, sizes: Array) -> Tally: ...
@@ -122,6 +132,10 @@ class Measurement(ABC):
 
     @abstractmethod
     def evaluate(self, tally: Tally) -> Outcome: ...
+
+    def length(self, tally: Tally) -> int:
+        """How far each trajectory has come, in the units of `next_check`."""
+        return tally.repeats
 
     def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
         """The tally with what can be used of an epoch in which all have come to sample
@@ -200,10 +214,4 @@ class Realisations(Measurement, ABC):
         if tally.repeats * tally.trajectories < self._LEAST:
             return Verdict(False, 0.0)
         error, goal = self.error_and_goal(tally, tolerance)
-        if error <= goal:
-            return Verdict(True, 1.0, error)
-        # An analysis can cost as much as an epoch, so the next one waits until it might succeed.
-        progress = (goal / error) ** 2
-        return Verdict(
-            False, progress, error, int(tally.repeats * min(0.9 / max(progress, 1e-9), 4))
-        )
+        return Verdict.of(error, goal, tally.repeats)

@@ -20,15 +20,19 @@ def feature_count(dynamics: Dynamics, densities: int) -> int:
 
 
 def features(plan: OperatorSet, records: Array) -> Array:
-    dynamics, lead = plan.dynamics, records.shape[:-1]
-    size = dynamics.system.modes
-    one_body = np.zeros((*lead, size, size), complex)
-    forced = np.zeros((*lead, len(dynamics.interacting), size), complex)
+    """A linear map, so it is worked out on unit records alone."""
+    return np.asarray(records @ _features(plan, np.eye(records.shape[-1])))
+
+
+def _features(plan: OperatorSet, records: Array) -> Array:
+    dynamics, size, lead = plan.dynamics, plan.dynamics.system.modes, len(records)
+    one_body = np.zeros((lead, size, size), complex)
+    forced = np.zeros((lead, len(dynamics.interacting), size), complex)
     used = 0
     for modes, potentials, count in zip(
         dynamics.charges, plan.potential_modes, plan.probe_counts, strict=True
     ):
-        gram = unpack_hermitian(records[..., used : used + count**2].reshape(*lead, count, count))
+        gram = unpack_hermitian(records[..., used : used + count**2].reshape(lead, count, count))
         basis, n = plan.basis[np.ix_(modes, modes)], len(modes)
         rotated = gram[..., :n] @ basis.T
         one_body[..., modes[:, None], modes] = basis.conj() @ rotated[..., :n, :]
@@ -36,9 +40,7 @@ def features(plan: OperatorSet, records: Array) -> Array:
         forced[..., rows[:, None], modes] = rotated[..., n:, :] * dynamics.energy_scale
         used += count**2
     parts = (pack_hermitian(one_body), records[..., used:], forced.real, forced.imag)
-    return np.concatenate(
-        [part.reshape(*lead, int(np.prod(part.shape[len(lead) :]))) for part in parts], axis=-1
-    )
+    return np.hstack([part.reshape(lead, -1) for part in parts])
 
 
 def free_entries(dynamics: Dynamics) -> Array:

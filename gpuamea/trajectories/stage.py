@@ -127,7 +127,7 @@ class Stage:
 
     def _assess(self, last: Verdict) -> Verdict:
         def assess() -> Verdict:
-            if self.tally.repeats < self.tally.next_check:
+            if self.measurement.length(self.tally) < self.tally.next_check:
                 return last
             verdict = self.measurement.assess(self.tally, self.tolerance)
             self.tally = replace(self.tally, next_check=verdict.next_check)
@@ -146,10 +146,10 @@ class Stage:
 
     def _gather_features(self) -> Array | None:
         own = self.sampler.recording.sum_records(self._group_starts)[:, : self.sampler.epoch.slots]
-        parts = self.ranks.gather(own)
-        return (
-            self.measurement.features(self.sampler.plan, np.concatenate(parts)) if parts else None
-        )
+        parts = self.ranks.gather(self.measurement.features(self.sampler.plan, own))
+        if len(parts) < 2:
+            return parts[0] if parts else None
+        return np.concatenate(parts)
 
     def _counters(self) -> tuple[int, int, int]:
         quanta, jumps, reached = zip(*self.ranks.all_gather(self.sampler.counters()), strict=True)

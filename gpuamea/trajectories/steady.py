@@ -61,8 +61,11 @@ class SteadyState(Measurement):
         complete = (reached - epoch.first_sample) // epoch.samples_per_slot
         return self.absorb(tally, replace(epoch, slots=complete), features)
 
+    def length(self, tally: Tally) -> int:
+        return int(tally.sums.shape[1] * tally.repeats)
+
     def assess(self, tally: Tally, tolerance: float | None) -> Verdict:
-        length = tally.sums.shape[1] * tally.repeats
+        length = self.length(tally)
         enough = max(
             tally.jumps / _LEAST_JUMPS, length * tally.trajectories / _SAMPLES_WITHOUT_JUMPS
         )
@@ -72,7 +75,7 @@ class SteadyState(Measurement):
             return Verdict(False, warmed / 2)
         error = self._estimate(tally, burn_in.blocks, self._main).largest_error
         goal = tolerance or DEFAULT_TOLERANCE
-        return Verdict(error <= goal, (goal / max(error, goal)) ** 2, error)
+        return Verdict.of(error, goal, length, burn_in.blocks * tally.repeats)
 
     def evaluate(self, tally: Tally) -> Outcome:
         if not tally.sums.shape[1]:
@@ -85,7 +88,7 @@ class SteadyState(Measurement):
         )
         time_per_block = tally.repeats * self.sample_step
         warning = (
-            f"the run ended after {tally.sums.shape[1] * time_per_block:.3g} time units, "
+            f"the run ended after {self.length(tally) * self.sample_step:.3g} time units, "
             "before it was shown "
             "to be stationary, so the result may be off by more than its error; let it run longer"
         )

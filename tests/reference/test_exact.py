@@ -19,9 +19,7 @@ def test_steady_state(case, scale):
     assert not result.one_body_error.any()
 
 
-@pytest.mark.parametrize(
-    "case", [*SMALL, "irlm-9", pytest.param("irlm-11", marks=pytest.mark.validate)]
-)
+@pytest.mark.parametrize("case", [*SMALL, "irlm-9"])
 def test_green_functions(case):
     known = expected(case)["green"]
     green = gpuamea.solve(

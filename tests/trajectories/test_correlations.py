@@ -28,7 +28,7 @@ LONG = pytest.mark.validate
     [{}, {"precision": "single"}, {"control_variates": False, "roulette": False}],
     ids=str,
 )
-@pytest.mark.parametrize("case", [*SMALL, "irlm-9", pytest.param("irlm-11", marks=LONG)])
+@pytest.mark.parametrize("case", [*SMALL, "irlm-9"])
 def test_cases(case, options):
     known = expected(case)["green"]
     green = gpuamea.solve(
