@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, figures, growth, speed
+from benchmarks import accuracy, figures, growth, overheads, speed
 from benchmarks.common import Row, has_gpu
 from gpuamea.backends.base import compiled
 from gpuamea.backends.cuda import CudaBackend
@@ -27,8 +27,8 @@ SECTIONS = {
         accuracy.spectrum,
         growth.growth,
         growth.parallel,
-        growth.overheads,
-        growth.optimizers,
+        overheads.overheads,
+        overheads.optimizers,
     )
 }
 

@@ -121,7 +121,7 @@ def bias(full: bool) -> Iterator[Row]:
 
 def spectrum(full: bool) -> Iterator[Row]:
     """U = 2, J' = 0.2, V = 0, to an error of 1% of the peak, on all cores and in single precision.
-    The paper's prescription (window 300, plain estimator) runs one realisation of 96 trajectories,
+    The paper's prescription (window 300, plain estimator) runs one realisation of 256 trajectories,
     and is scaled to that error."""
     for sites in (7, 13) if full else (7,):
         cores = available_cores()
@@ -132,7 +132,7 @@ def spectrum(full: bool) -> Iterator[Row]:
             threads=cores,
             control_variates=False,
             roulette=False,
-            trajectories=96,
+            trajectories=256,
             time_limit=1e-3,
             precision="single",
         )
@@ -142,7 +142,7 @@ def spectrum(full: bool) -> Iterator[Row]:
         assert ours.spectrum and ours.run and papers.spectrum
         # The largest of many noisy errors lies above the true one, so smooth over neighbours first.
         variance = np.convolve(papers.spectrum.spectral_error**2, np.ones(21) / 21, "same").max()
-        needed = 96 * 300 * variance / (0.01 * ours.spectrum.spectral.max()) ** 2
+        needed = 256 * 300 * variance / (0.01 * ours.spectrum.spectral.max()) ** 2
         system, window = (
             gpuamea.Irlm(hopping=0.2).system(*ours.baths),
             {"t_max": ours.spectrum.t_max, "dt": ours.spectrum.dt},

@@ -1,7 +1,6 @@
 """The cases, and timed runs of gpuamea in this process and as a command."""
 
 import json
-import os
 import subprocess
 import sys
 import time
@@ -45,11 +44,11 @@ def milliseconds_per_unit(modes: int, seconds: float, **options: Any) -> float:
     return 1e3 * run.solve_seconds / run.simulated_time
 
 
-def command(*arguments: object, ranks: int = 1, cache: str | None = None) -> Row:
+def command(*arguments: object, ranks: int = 1) -> Row:
     """A command's JSON, with its `wall_seconds` and its peak `gigabytes`."""
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
     words = [*launcher, sys.executable, str(ROOT / "cli.py"), *map(str, arguments)]
-    environment = os.environ | ({"GPUAMEA_CACHE": cache} if cache else {})
+
     # A fresh, small parent, since a child's peak memory starts from that of the process that forks
     # it.
     parent = (
@@ -59,7 +58,6 @@ def command(*arguments: object, ranks: int = 1, cache: str | None = None) -> Row
     began = time.monotonic()
     done = subprocess.run(
         [sys.executable, "-S", "-c", parent, *words],
-        env=environment,
         capture_output=True,
         text=True,
         check=True,
