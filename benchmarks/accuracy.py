@@ -97,24 +97,22 @@ def current(full: bool) -> Iterator[Row]:
 
 
 def bias(full: bool) -> Iterator[Row]:
-    """The miss of irlm-13's current with Krylov tolerances far above the default, where it can be
-    seen. The known value has an error of 7e-5, which is included."""
-    known = json.loads(case_path(13).with_name("irlm-13.expected.json").read_text())
-    for tolerance in (0.3, 0.1, 0.03) if full else (0.3,):
-        outcome = _sample(
-            _Current.of(13, fixed_tolerance=tolerance),
-            available_cores(),
-            UNREACHABLE,
-            15 if full else 6,
-        ).outcome("time_limit")
-        miss, error = (
-            outcome.samples["observables"].mean[0] - known["current"],
-            np.hypot(_error(outcome), known["current_error"]),
-        )
+    """The miss of the current at fixed Krylov tolerances; a default run to an error of 1e-4 has
+    0.003 on average. At 9 modes the known value is exact. At 13 its error of 7e-5 is included, so
+    only far looser tolerances show a miss."""
+    runs = [(9, 0.1, 10), (9, 0.03, 20), (9, 0.01, 60), (9, 0.003, 150)]
+    runs += [(13, 0.3, 15), (13, 0.1, 30), (13, 0.03, 60)]
+    for modes, tolerance, seconds in runs if full else [(9, 0.1, 3), (13, 0.3, 6)]:
+        known = json.loads(case_path(modes).with_name(f"irlm-{modes}.expected.json").read_text())
+        measurement = _Current.of(modes, fixed_tolerance=tolerance)
+        stage = _sample(measurement, available_cores(), UNREACHABLE, seconds)
+        outcome = stage.outcome("time_limit")
+        miss = outcome.samples["observables"].mean[0] - known["current"]
         yield {
+            "modes": modes,
             "krylov_tolerance": tolerance,
             "miss": miss,
-            "error": error,
+            "error": np.hypot(_error(outcome), known.get("current_error", 0)),
             "miss_per_tolerance": miss / tolerance,
         }
 
