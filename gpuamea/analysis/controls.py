@@ -9,13 +9,17 @@ _FOLDS = 9
 _RIDGES = np.geomspace(1e-12, 1e2, 15)
 
 
-def apply_controls(values: Array, controls: Array) -> Array:
+def apply_controls(values: Array, controls: Array, event: float = 0.0) -> Array:
     """[..., unit, quantity]: each unit's mean over its blocks, less its controls' share.
 
     `values` is [..., unit, block, quantity] and `controls` is [..., unit, block, control]; leading
     axes are separate problems. The coefficients for a fold of units are fitted on the next half of
     the folds, round a circle. So they cause no bias; and since no two folds are fitted on each
     other, the results are uncorrelated, and their spread gives the error.
+
+    `event` is how far one jump can move a control in a block. The fit counts one such event for
+    each control as seen: a control whose mean only unseen jumps would bring to zero must not get a
+    large coefficient, however well it seems to follow the values.
     """
     units = values.shape[-3]
     folds = min(_FOLDS, units - 1 + units % 2)
@@ -31,9 +35,9 @@ def apply_controls(values: Array, controls: Array) -> Array:
     ]
     for fold in range(folds):
         training = [moments[(fold + step) % folds] for step in range(1, folds // 2 + 1)]
-        coefficients = _ridge_regression(
-            *(np.sum(parts, axis=0) for parts in zip(*training, strict=True))
-        )
+        *sums, gram, overlaps = (np.sum(parts, axis=0) for parts in zip(*training, strict=True))
+        gram += event**2 * np.eye(gram.shape[-1])
+        coefficients = _ridge_regression(gram, overlaps, *sums)
         result[..., fold::folds, :] -= controls[..., fold::folds, :, :].mean(axis=-2) @ coefficients
     return result
 
@@ -55,7 +59,7 @@ def _moments(values: Array, controls: Array) -> tuple[Array, ...]:
 
 
 def _ridge_regression(
-    rows: Array, total: Array, squares: Array, control_total: Array, gram: Array, overlaps: Array
+    gram: Array, overlaps: Array, rows: Array, total: Array, squares: Array, control_total: Array
 ) -> Array:
     """[..., control, quantity], with each quantity's ridge chosen by generalised cross-validation.
 

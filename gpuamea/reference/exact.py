@@ -17,6 +17,7 @@ from gpuamea.relaxation import relaxation
 from gpuamea.system import Dynamics
 
 _RESTART = 100
+_SOLVED_TWICE = 100_000  # entries of a density matrix, below which that takes only seconds
 _REMEDY = "use --method trajectories"
 
 
@@ -142,10 +143,23 @@ def steady_state(space: FockSpace) -> Sparse:
     operator = LinearOperator((len(source),) * 2, equation, dtype=float)
     # Rounding in the fastest terms bounds what the residual can reach.
     precision = max(1e-10, 1e-14 * space.dynamics.energy_scale / rate)
-    solution, _ = gmres(operator, source, rtol=precision, restart=_RESTART, maxiter=10)
-    if np.linalg.norm(equation(solution) - source) > 100 * precision * np.linalg.norm(source):
-        raise GpuameaError(f"the exact steady state did not converge; {_REMEDY}")
-    density = blocks.unflatten(_join(precondition(solution)))
+
+    def solve(start: Array | None) -> Array:
+        solution, _ = gmres(operator, source, start, rtol=precision, restart=_RESTART, maxiter=10)
+        if np.linalg.norm(equation(solution) - source) > 100 * precision * np.linalg.norm(source):
+            raise GpuameaError(f"the exact steady state did not converge; {_REMEDY}")
+        return _join(precondition(solution))
+
+    found = solve(None)
+    # A residual cannot show a state that all but never decays. Another start can.
+    if len(source) < _SOLVED_TWICE:
+        other = solve(source * np.random.default_rng(0).random(len(source)))
+        if np.abs(other - found).max() > max(1e-5, 1e3 * precision):
+            raise InputError(
+                "the steady state is not unique within rounding, since the interaction traps some "
+                "states almost for ever; add a little dissipation to the modes that have none"
+            )
+    density = blocks.unflatten(found)
     return density / density.trace().real
 
 

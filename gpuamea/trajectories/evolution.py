@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuamea.analysis.samples import Samples, rare_event_floor
+from gpuamea.analysis.samples import Samples
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
@@ -43,7 +43,7 @@ class Evolution(Realisations):
     def features(self, plan: OperatorSet, records: Array) -> Array:
         size = self.dynamics.system.modes**2
         kept = [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
-        return np.stack([one_body.features(plan, group)[:, kept] for group in records])
+        return np.asarray(records @ np.ascontiguousarray(one_body.feature_map(plan)[:, kept]))
 
     def krylov_tolerance(self, trajectories: int, epoch: Epoch) -> float:
         # Close to a pure state there is little noise, and the errors of the steps add up.
@@ -63,6 +63,8 @@ class Evolution(Realisations):
 
     def _estimate(self, tally: Tally) -> Samples:
         values, weights = tally.means(), tally.sizes * float(max(tally.repeats, 1))
-        floor = rare_event_floor(values, 1 / weights.sum())
-        floor[0] = 0
+        # Any entry may hide an event that no realisation has had yet, unless the start is certain.
+        floor = np.full(values.shape[1:], 1 / weights.sum())
+        probabilities = self.start.probabilities
+        floor[0] *= np.abs(probabilities * (1 - probabilities)).max() > self.rounding
         return Samples(values, weights, floor + self.rounding)

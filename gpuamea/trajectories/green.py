@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuamea.analysis import fourier
 from gpuamea.analysis.controls import apply_controls
-from gpuamea.analysis.samples import Samples, jackknife, rare_event_floor
+from gpuamea.analysis.samples import Samples, jackknife
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.limits import MAX_TIMES
@@ -21,11 +21,10 @@ from gpuamea.trajectories.windows import resolving_step
 _RELATIVE_TOLERANCE = 0.01
 
 
-def _controlled(values: Array, controls: Array) -> Array:
+def _controlled(values: Array, controls: Array, weights: Array) -> Array:
     """A regression of its own at each time or frequency, for arrays [group, point, quantity]."""
-    return apply_controls(
-        values.swapaxes(0, 1)[:, :, None], controls.swapaxes(0, 1)[:, :, None]
-    ).swapaxes(0, 1)
+    values, controls = (array.swapaxes(0, 1)[:, :, None] for array in (values, controls))
+    return apply_controls(values, controls, 1 / float(weights.mean())).swapaxes(0, 1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,16 +50,15 @@ class GreenInTime(Correlations):
     def evaluate(self, tally: Tally) -> Outcome:
         weights, kept = self._weights(tally), slice(None, None, self.oversampling)
 
-        def samples(plain: Array, values: Array, least: Array | float) -> Samples:
-            floor = rare_event_floor(plain, 1 / weights.sum()) + least * (1 + 1j)
-            return Samples(values, weights, floor)
+        def samples(values: Array, least: Array | float) -> Samples:
+            # Any entry may hide an event that no realisation has had yet.
+            floor = (1 / weights.sum() + least) * (1 + 1j)
+            return Samples(values, weights, np.broadcast_to(floor, values.shape[1:]))
 
         found = {}
         for name, factors in (("greater", (1, 0)), ("lesser", (0, 1))):
-            plain = np.zeros(
-                (len(weights), len(self.times), len(self.modes), len(self.modes)), complex
-            )
-            values, least = plain.copy(), np.zeros(len(self.modes))
+            values = np.zeros((len(weights), len(self.times), *[len(self.modes)] * 2), complex)
+            least = np.zeros(len(self.modes))
             for index in range(len(self.modes)):
                 column = self._column(tally, index, *factors)
                 least[index] = self._least_error(column, weights)
@@ -68,20 +66,17 @@ class GreenInTime(Correlations):
                 part = column.green[:, kept][
                     ..., np.searchsorted(column.modes, np.array(self.modes)[present])
                 ]
-                plain[:, :, present, index] = part
                 if self.controlled:
-                    part = _controlled(
-                        part,
-                        fourier.accumulated_defects(column.defects(), column.retarded, column.dt)[
-                            :, kept
-                        ],
+                    drift = fourier.accumulated_defects(
+                        column.defects(), column.retarded, column.dt
                     )
+                    part = _controlled(part, drift[:, kept], weights)
                 values[:, :, present, index] = part
-            found[name] = samples(plain, values, least)
+            found[name] = samples(values, least)
         density = self._by_component(tally.means())[
             :, kept, 2 * len(self.modes) :, : len(self.densities)
         ].mT
-        return Outcome({**found, "density": samples(density, density, max(self.rounding, 1e-7))})
+        return Outcome({**found, "density": samples(density, max(self.rounding, 1e-7))})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -128,7 +123,7 @@ class GreenInFrequency(Correlations):
                     part = slice(first, first + 512)
                     phases = np.exp(1j * np.outer(self.omega[part], self.times[1:]))
                     values[:, part] = _controlled(
-                        values[:, part], np.tensordot(phases, defects, 1).swapaxes(0, 1)
+                        values[:, part], np.tensordot(phases, defects, 1).swapaxes(0, 1), weights
                     )
             if self.predict_tail and tally.repeats:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values

@@ -19,12 +19,9 @@ def feature_count(dynamics: Dynamics, densities: int) -> int:
     return modes**2 + densities + 2 * modes * len(dynamics.interacting)
 
 
-def features(plan: OperatorSet, records: Array) -> Array:
-    """A linear map, so it is worked out on unit records alone."""
-    return np.asarray(records @ _features(plan, np.eye(records.shape[-1])))
-
-
-def _features(plan: OperatorSet, records: Array) -> Array:
+def feature_map(plan: OperatorSet) -> Array:
+    """[entry of a record, feature]"""
+    records = np.eye(record_size(plan))
     dynamics, size, lead = plan.dynamics, plan.dynamics.system.modes, len(records)
     one_body = np.zeros((lead, size, size), complex)
     forced = np.zeros((lead, len(dynamics.interacting), size), complex)

@@ -1,12 +1,12 @@
 """How many trajectories a batch gets, and whether they fit."""
 
-from gpuamea.analysis.series import MOST_BLOCKS
+from gpuamea.analysis.series import LEAST_UNITS, MOST_BLOCKS
 from gpuamea.analysis.tally import group_starts
 from gpuamea.backends.base import Backend
 from gpuamea.limits import available_memory, require_memory
 from gpuamea.parallel import Ranks
 from gpuamea.trajectories.batch import layout
-from gpuamea.trajectories.measurement import Measurement
+from gpuamea.trajectories.measurement import Measurement, Realisations
 
 _GPU_TRAJECTORIES = 4096  # per rank
 _FEWEST = 16
@@ -48,6 +48,8 @@ def batch_size(measurement: Measurement, backend: Backend, ranks: Ranks, wanted:
         while trajectories > _FEWEST * ranks.size and on_backend(trajectories) > 0.8 * free:
             trajectories //= 2
     trajectories = min(ranks.all_gather(trajectories))
+    if isinstance(measurement, Realisations):  # its errors come from their spread alone
+        trajectories = max(trajectories, LEAST_UNITS)
 
     def check() -> None:
         what = f"a run with {plan.dynamics.system.modes} modes and {trajectories} trajectories"

@@ -19,6 +19,7 @@ BURN_IN = 4  # relaxation times, at least
 _LEAST_JUMPS = 2000
 _SAMPLES_WITHOUT_JUMPS = 1_000_000  # after which a state that never jumps is believed
 _SAMPLES_PER_CONTROL_BLOCK = 4
+_EVENT = 0.5  # what a jump changes in an entry of the one-body matrix
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,7 +46,7 @@ class SteadyState(Measurement):
         return one_body.record_size(plan)
 
     def features(self, plan: OperatorSet, records: Array) -> Array:
-        return one_body.features(plan, records)
+        return np.asarray(records @ one_body.feature_map(plan))
 
     def empty_tally(self, sizes: Array) -> Tally:
         return Tally(sizes, np.zeros((len(sizes), 0, len(self._quantities))), 1)
@@ -160,9 +161,11 @@ class SteadyState(Measurement):
             cuts = np.linspace(0, units.shape[1], units.shape[1] // length + 1).astype(int)
             # Dividing all by one length keeps the mean over blocks equal to the unit's mean.
             blocks = np.add.reduceat(units, cuts[:-1], axis=1) / np.diff(cuts).mean()
-            values = apply_controls(
-                blocks @ quantities, blocks @ self._control_map + self._control_offset
-            )
+            block_time = np.diff(cuts).mean() * tally.repeats * self.sample_step * sizes.mean()
+            # Without interaction the best coefficients are exact, and need no caution.
+            event = _EVENT / block_time if len(self.dynamics.interacting) else 0.0
+            controls = blocks @ self._control_map + self._control_offset
+            values = apply_controls(blocks @ quantities, controls, event)
         return Samples(values, weights, (floor + self.rounding) * np.abs(quantities).max(axis=0))
 
     @cached_property

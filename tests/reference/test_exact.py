@@ -67,3 +67,14 @@ def test_a_damped_level_in_closed_form():
 def test_too_large_a_system_is_refused():
     with pytest.raises(gpuamea.InputError, match="--method trajectories"):
         gpuamea.solve(system_of("irlm-15"), method="exact")
+
+
+def test_a_state_that_the_interaction_traps_is_refused():
+    """The vacuum is the steady state, but a particle at the far end all but never leaves."""
+    hops = np.diag(np.ones(5), 1)
+    pairs = [(0, 2, 19), (1, 2, 12), (0, 3, 19), (2, 3, 19), (0, 4, 15), (0, 5, 14)]
+    system = gpuamea.LindbladSystem(
+        hops + hops.T, np.diag([0, 0, 0, 0, 0, 0.5]), np.zeros((6, 6)), pairs
+    )
+    with pytest.raises(gpuamea.InputError, match="not unique within rounding"):
+        gpuamea.solve(system, method="exact")

@@ -64,6 +64,18 @@ def test_an_interaction_that_hardly_ever_acts_is_in_the_error(change):
         assert_within(green.lesser, green.lesser_error, exact.lesser, 5e-3)
 
 
+@pytest.mark.parametrize("trajectories", [1, None])
+@pytest.mark.parametrize(("loss", "gain"), [(2e-5, 1e-5), (1e-5, 0.3), (6, 1)])
+def test_one_level_with_few_jumps_in_the_window_or_few_survivors(loss, gain, trajectories):
+    """G^> = −i(1 − n) exp(−iεt − γt). With no jump in sight, the controls follow the signal."""
+    system = gpuamea.LindbladSystem([[8.0]], [[loss]], [[gain]])
+    sampling = cpu(tolerance=0.1, trajectories=trajectories)
+    green = gpuamea.solve(system, green=0, t_max=2, dt=0.5, sampling=sampling).green
+    decay = np.exp(-(8j + loss + gain) * green.times) / (loss + gain)
+    assert_within(green.greater, green.greater_error, -1j * loss * decay, 0.1)
+    assert_within(green.lesser, green.lesser_error, 1j * gain * decay, 0.1)
+
+
 @pytest.mark.cuda
 @pytest.mark.parametrize("fault", [None, "sign", "destroyed"])
 def test_dropping_the_sign_or_destroyed_realisations_fails(emulator, tmp_path, monkeypatch, fault):
@@ -189,3 +201,11 @@ def test_evolution(case, damping):
     assert_within(found.one_body, found.one_body_error, exact.one_body, 4e-3)
     assert_within(found.pair_density, found.pair_density_error, exact.pair_density, 4e-3)
     assert damping or np.abs(found.one_body - exact.one_body).max() < 1e-6
+
+
+def test_evolution_with_a_rare_jump_beside_common_ones():
+    """Mode 0 gains rarely, while the jumps of mode 1 stir it a little in every realisation."""
+    system = gpuamea.LindbladSystem([[0, 1e-4], [1e-4, 0]], np.diag([0, 1]), np.diag([1e-4, 1]))
+    found = gpuamea.evolve(system, [0, 0], t_max=2, dt=1, sampling=cpu(tolerance=0.05))
+    exact = gpuamea.evolve(system, [0, 0], t_max=2, dt=1, method="exact")
+    assert_within(found.one_body, found.one_body_error, exact.one_body, 0.05)

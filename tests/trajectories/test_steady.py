@@ -131,6 +131,21 @@ def test_the_scatter_of_seeds_matches_the_error(case, controls, trajectories, to
     assert np.abs(np.mean(scores, axis=0)).max() < 4.5 / np.sqrt(40)
 
 
+def test_controls_of_all_but_empty_modes_do_no_harm():
+    """Particles enter at one end of a strongly damped chain, and hardly get to the other."""
+    hops = np.diag([0.3, 0.5j, 0.4, 0.2, 0.5], 1)
+    system = gpuamea.LindbladSystem(
+        hops + hops.conj().T + np.diag([7.5, 1.8, 1, -0.5, -1, -0.5]),
+        np.diag([2.4, 1.8, 3, 1.6, 3, 3.1]),
+        np.diag([4.0, 0, 0, 0, 0, 0]),
+        [(1, 3, -3), (2, 3, -3), (2, 4, -3), (0, 5, -2), (1, 5, -2)],
+    )
+    exact = gpuamea.solve(system, method="exact").one_body
+    for seed in range(4):
+        result = gpuamea.solve(system, sampling=cpu(seed, tolerance=2e-3))
+        assert_within(result.one_body, result.one_body_error, exact, 2e-3)
+
+
 def test_relaxation_much_slower_than_without_interaction():
     """A level at resonance without interaction; with it, a full neighbour holds it far off."""
     hamiltonian = np.diag([0, 0, 0.0])
