@@ -5,6 +5,9 @@ KERNELS := $(shell find kernels -name '*.[ch]pp' -o -name '*.cu' -o -name '*.cuh
 EMULATOR := $(wildcard tests/emulation/*.[ch]pp)
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 
+# Python compiles what it imports once, also where the environment says not to.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test validate bench format clean
 
 run: .venv/base
@@ -18,7 +21,7 @@ test: .venv/test
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 validate: .venv/test
-	$(BIN)/python -m pytest -m validate $(ARGS)
+	$(BIN)/python -m pytest -m validate -n 2 --dist worksteal -rP $(ARGS)
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks $(ARGS)

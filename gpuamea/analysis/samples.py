@@ -128,7 +128,10 @@ def rarely_nonlinear(values: Array, regressors: Array, rounding: float) -> bool:
     flat = regressors.reshape(values.size, -1)
     residuals = values - regressors @ np.linalg.lstsq(flat, values.ravel())[0]
     squares, whole = (np.sum(np.abs(part) ** 2, axis=1) for part in (residuals, values))
-    return bool(squares.max() <= (10 * rounding) ** 2 * whole.max() or _carried_by_few(squares))
+    if squares.max() <= (10 * rounding) ** 2 * whole.max():
+        return True
+    # Broad tails alone, which short runs have, do not pull the median down this far.
+    return bool(_carried_by_few(squares) and np.median(squares) < squares.mean() / 10)
 
 
 def _carried_by_few(squares: Array) -> Array:

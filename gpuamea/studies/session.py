@@ -185,14 +185,14 @@ class Session(Context):
             if stored and earlier
             else None
         )
-        wanted = stored.trajectories if stored else self.sampling.trajectories
+        wanted, kept = self.sampling.trajectories, stored.trajectories if stored else 0
         rows = measurement.plan().largest_sector
         self.ranks.on_each(lambda: self_check(self.backend, rows))
         stage = Stage(
             measurement,
             self.backend,
             self.ranks,
-            trajectories=batch_size(measurement, self.backend, self.ranks, wanted),
+            trajectories=batch_size(measurement, self.backend, self.ranks, wanted, kept),
             seed=self.archive.settings["seed"],
             index=len(self._used),
             tolerance=tolerance,

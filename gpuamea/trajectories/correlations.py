@@ -133,7 +133,8 @@ class Correlations(Realisations):
         where the interaction has hardly acted, two realisations in which it would have."""
         if not self.controlled:
             return max(self.rounding, 1e-7)
-        return 1e-5 + column.interaction_is_rare(self.rounding) * 2 / float(weights.sum())
+        rare = self.dynamics.interaction.any() and column.interaction_is_rare(self.rounding)
+        return 1e-5 + (2 / float(weights.sum()) if rare else 0)
 
     def _weights(self, tally: Tally) -> Array:
         return np.asarray(tally.sizes * float(max(tally.repeats, 1)))

@@ -66,7 +66,9 @@ def interaction_is_rare(dynamics: Dynamics, means: Array, rounding: float) -> bo
     for row, mode in enumerate(dynamics.interacting):
         forced = means[:, (row - 2 * len(dynamics.interacting)) * size + mode]
         near = [mode, *np.flatnonzero(dynamics.interaction[mode]), size]
-        if rarely_nonlinear(forced[:, None], occupations[:, None, near], rounding):
+        if len(near) > 2 and rarely_nonlinear(
+            forced[:, None], occupations[:, None, near], rounding
+        ):
             return True
     return False
 

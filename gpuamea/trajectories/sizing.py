@@ -13,9 +13,11 @@ _FEWEST = 16
 _TALLY_COPIES = 6  # that an analysis holds at once
 
 
-def batch_size(measurement: Measurement, backend: Backend, ranks: Ranks, wanted: int | None) -> int:
-    """The trajectories over all ranks: `wanted`, or a default. Raises InputError if they do not
-    fit.
+def batch_size(
+    measurement: Measurement, backend: Backend, ranks: Ranks, wanted: int | None, stored: int = 0
+) -> int:
+    """The trajectories over all ranks: those of a `stored` stage, `wanted`, or a default. Raises
+    InputError if they do not fit.
 
     Every trajectory pays a burn-in, so a CPU takes just enough to fill its tiles. A GPU takes
     thousands, or as many as its free memory holds.
@@ -37,19 +39,22 @@ def batch_size(measurement: Measurement, backend: Backend, ranks: Ranks, wanted:
             + backend.teams(own, plan.largest_sector) * workspace
         )
 
+    # The errors of a function of time come from the spread of the trajectories alone.
+    fewest = LEAST_UNITS if isinstance(measurement, Realisations) else 1
     free = backend.free_memory() // backend.sharing(ranks.node_size)
-    if wanted is not None:
-        trajectories = wanted
+    if stored:
+        trajectories = stored
+    elif wanted is not None:
+        trajectories = max(wanted, fewest)
     elif backend.name == "cpu":
         alone = 256 if plan.largest_sector < 20_000 else 128 if plan.largest_sector < 50_000 else 64
         trajectories = max(alone, alone // 2 * ranks.size)
     else:
         trajectories = _GPU_TRAJECTORIES * ranks.size
-        while trajectories > _FEWEST * ranks.size and on_backend(trajectories) > 0.8 * free:
+        fewest = max(fewest, _FEWEST * ranks.size)
+        while trajectories >= 2 * fewest and on_backend(trajectories) > 0.8 * free:
             trajectories //= 2
     trajectories = min(ranks.all_gather(trajectories))
-    if isinstance(measurement, Realisations):  # its errors come from their spread alone
-        trajectories = max(trajectories, LEAST_UNITS)
 
     def check() -> None:
         what = f"a run with {plan.dynamics.system.modes} modes and {trajectories} trajectories"

@@ -163,7 +163,7 @@ class SteadyState(Measurement):
             blocks = np.add.reduceat(units, cuts[:-1], axis=1) / np.diff(cuts).mean()
             block_time = np.diff(cuts).mean() * tally.repeats * self.sample_step * sizes.mean()
             # Without interaction the best coefficients are exact, and need no caution.
-            event = _EVENT / block_time if len(self.dynamics.interacting) else 0.0
+            event = _EVENT / block_time if self.dynamics.interaction.any() else 0.0
             controls = blocks @ self._control_map + self._control_offset
             values = apply_controls(blocks @ quantities, controls, event)
         return Samples(values, weights, (floor + self.rounding) * np.abs(quantities).max(axis=0))

@@ -73,6 +73,7 @@ def test_the_papers_curve(interaction, hopping, bias, controls, allowed):
         sites=range(7, 16, 2),
         sampling=sampling,
     ).points
+    print("deviations:", *(f"{point.extrapolated / point.exact - 1:+.1%}" for point in points))
     assert all(abs(point.extrapolated / point.exact - 1) < allowed for point in points)
     assert hopping == 0.5 or points[1].extrapolated < points[0].extrapolated
 
@@ -210,4 +211,6 @@ def test_the_friedel_sum_rule():
         spectrum=SpectrumOptions(omega=[0.0]),
     )
     result = gpuamea.run(problem, cpu(threads=2, precision="single", tolerance=5e-3))
-    assert np.pi * result.spectrum.spectral[0, 0] == pytest.approx(1, abs=0.1)
+    found = np.pi * result.spectrum.spectral[0, 0]
+    print(f"πΓA(0) = {found:.3f} ± {np.pi * result.spectrum.spectral_error[0, 0]:.3f}")
+    assert found == pytest.approx(1, abs=0.1)
