@@ -59,23 +59,22 @@ def speed(full: bool) -> Iterator[Row]:
 def kernels(full: bool) -> Iterator[Row]:
     """Useful arithmetic in double precision against the core's peak; and the least that a step
     moves (four vectors a product, two more for each vector, four for the state) against a plain
-    copy. All sizes have 256 trajectories."""
+    copy. The default batch is 256 trajectories, but 64 at 19 modes."""
     stages = {}
-    for modes in (13, 15, 19) if full else (13, 15):
+    for modes, count in [(13, 256), (15, 256)] + [(19, 64), (19, 256)] * full:
         measurement, backend = SteadyState(dynamics=Dynamics(case(modes))), CpuBackend()
         stage = Stage(
-            measurement, backend, Ranks(), trajectories=256, seed=1, tolerance=UNREACHABLE
+            measurement, backend, Ranks(), trajectories=count, seed=1, tolerance=UNREACHABLE
         )
         stage.sampler.start()
-        stage.run(
-            1.5 if modes < 19 else 12, Hooks()
-        )  # touches the workspace, and lets the clocks spread
+        # This touches the workspace, and lets the clocks spread.
+        stage.run(1.5 if modes < 19 else 12, Hooks())
         backend.work[:], stage.seconds = 0, 0
-        stages[modes] = stage, backend
+        stages[modes, count] = stage, backend
     peaks, copies, source = [], [], np.ones(2**25)
     target = source.copy()
     for _ in range(4):
-        for modes, (stage, backend) in stages.items():
+        for (modes, _count), (stage, backend) in stages.items():
             stage.run(1.5 if modes < 19 else 5, Hooks())
             began = time.monotonic()
             peaks.append(
@@ -85,8 +84,9 @@ def kernels(full: bool) -> Iterator[Row]:
             began = time.monotonic()
             target[:] = source
             copies.append(2 * source.nbytes / (time.monotonic() - began))
-    rates = {modes: backend.work[3] / stage.seconds for modes, (stage, backend) in stages.items()}
-    for modes, (stage, backend) in stages.items():
+    rates = {key: backend.work[3] / stage.seconds for key, (stage, backend) in stages.items()}
+    for (modes, count), (stage, backend) in stages.items():
+        rate = rates[modes, count]
         lanes, steps, products, _ = backend.work
         rows = np.diff(stage.sampler.plain.operators.sectors.start)[
             stage.sampler.plain.read_table()["sector"]
@@ -94,9 +94,10 @@ def kernels(full: bool) -> Iterator[Row]:
         moved = 16 * rows * (6 * products + 6 * steps) * lanes / products / stage.seconds
         yield {
             "modes": modes,
-            "gflops": rates[modes] / 1e9,
-            "of_13_modes": rates[modes] / rates[13],
-            "of_peak": rates[modes] / np.mean(peaks),
+            "trajectories": count,
+            "gflops": rate / 1e9,
+            "of_13_modes": rate / rates[13, 256],
+            "of_peak": rate / np.mean(peaks),
             "traffic_of_memory_bandwidth": moved / np.mean(copies),
             "lanes_used": products / lanes,
             "products_per_step": products / steps,
