@@ -200,6 +200,8 @@ class Session(Context):
         )
         if stored and earlier and basis is not None:
             restore_state(earlier, name, stage, stored.seconds)
+            if stored.tolerance != tolerance:  # the new one may be met already
+                stage.tally = replace(stage.tally, next_check=0)
         else:
             stage.sampler.start()
         return stage

@@ -38,6 +38,16 @@ class Verdict:
     progress: float  # from 0 to 1, a guess
     error: float = np.nan
     next_check: int = 0
+    length: int = 0  # of the run that it is about
+
+    def at(self, length: int) -> "Verdict":
+        """What to expect of a longer run, for a progress bar."""
+        if not self.length:
+            return self
+        growth = length / self.length
+        return replace(
+            self, progress=self.progress * growth, error=self.error / growth**0.5, length=length
+        )
 
     @staticmethod
     def of(error: float, goal: float, length: int, unused: int = 0) -> "Verdict":
@@ -47,7 +57,7 @@ class Verdict:
             return Verdict(True, 1.0, error)
         progress = (goal / error) ** 2
         needed = (length - unused) * min(0.8 / max(progress, 1e-9), 3)
-        return Verdict(False, progress, error, unused + int(needed))
+        return Verdict(False, progress, error, unused + int(needed), length)
 
 
 @stored("outcome")

@@ -127,8 +127,9 @@ class Stage:
 
     def _assess(self, last: Verdict) -> Verdict:
         def assess() -> Verdict:
-            if self.measurement.length(self.tally) < self.tally.next_check:
-                return last
+            length = self.measurement.length(self.tally)
+            if length < self.tally.next_check:
+                return last.at(length)
             verdict = self.measurement.assess(self.tally, self.tolerance)
             self.tally = replace(self.tally, next_check=verdict.next_check)
             return verdict

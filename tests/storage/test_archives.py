@@ -211,3 +211,22 @@ def test_merging(tmp_path):
             gpuamea.merge([tmp_path / f"{name}.h5" for name in names])
     with pytest.raises(InputError, match="merger"):
         gpuamea.resume(tmp_path / "ab.h5")
+
+
+def test_a_looser_tolerance_that_is_already_met_ends_at_once(tmp_path):
+    class Enough(Exception):
+        pass
+
+    def until_the_error_is_known(text, _):
+        seen.append("error" in text)
+        if sum(seen) > 1:
+            raise Enough
+
+    file, seen = tmp_path / "run.h5", []
+    sampling = cpu(
+        tolerance=1e-9, output=file, checkpoint_every=0, progress=until_the_error_is_known
+    )
+    with pytest.raises(Enough):
+        gpuamea.current(sites=5, sampling=sampling)
+    before, after = gpuamea.load(file).run, gpuamea.resume(file, tolerance=0.1).run
+    assert after.stopped_by == "tolerance" and after.simulated_time == before.simulated_time
