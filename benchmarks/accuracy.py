@@ -76,10 +76,8 @@ def current(full: bool) -> Iterator[Row]:
         before = peers.mcsolve(12, qutip_options())
         stage, seconds = _timed(_sample, _Current.of(modes), 1, goal, None)
         per_unit = (before + peers.mcsolve(12, qutip_options())) / 2e3
-        ours, plain = (
-            stage.outcome("tolerance"),
-            _Current.of(modes, controls=False).evaluate(stage.tally),
-        )
+        ours = stage.outcome("tolerance")
+        plain = _Current.of(modes, controls=False).evaluate(stage.tally)
         measured_time = plain.samples["observables"].weights.sum() * stage.measurement.sample_step
         qutip = per_unit * measured_time * (_error(plain) / goal) ** 2
         yield {
@@ -141,10 +139,8 @@ def spectrum(full: bool) -> Iterator[Row]:
         # The largest of many noisy errors lies above the true one, so smooth over neighbours first.
         variance = np.convolve(papers.spectrum.spectral_error**2, np.ones(21) / 21, "same").max()
         needed = 256 * 300 * variance / (0.01 * ours.spectrum.spectral.max()) ** 2
-        system, window = (
-            gpuamea.Irlm(hopping=0.2).system(*ours.baths),
-            {"t_max": ours.spectrum.t_max, "dt": ours.spectrum.dt},
-        )
+        system = gpuamea.Irlm(hopping=0.2).system(*ours.baths)
+        window = {"t_max": ours.spectrum.t_max, "dt": ours.spectrum.dt}
         exact = (
             _timed(gpuamea.solve, system, method="exact", green=sites // 2, **window)[1]
             if sites < 11

@@ -49,8 +49,7 @@ def command(*arguments: object, ranks: int = 1) -> Row:
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
     words = [*launcher, sys.executable, str(ROOT / "cli.py"), *map(str, arguments)]
 
-    # A fresh, small parent, since a child's peak memory starts from that of the process that forks
-    # it.
+    # A fresh, small parent, since a child's peak memory starts from that of its parent.
     parent = (
         "import resource, subprocess, sys; code = subprocess.call(sys.argv[1:]); "
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(code)"

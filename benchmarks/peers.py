@@ -59,10 +59,8 @@ class Peers:
     """Both continue one trajectory from call to call. QuTiP measures only the current."""
 
     def __init__(self, system: LindbladSystem) -> None:
-        self.space, self.steady = (
-            FockSpace(Dynamics(system)),
-            SteadyState(dynamics=Dynamics(system)),
-        )
+        self.space = FockSpace(Dynamics(system))
+        self.steady = SteadyState(dynamics=Dynamics(system))
         start = np.eye(1, self.space.size, self.space.size // 3, complex)[0]
         self.plain = Trajectory(self.space, start, seed=1, tolerance=like_accuracy())
         self.plain.advance(2 * self.steady.sample_step)  # from a basis state to a typical one
@@ -93,8 +91,7 @@ class Peers:
         return float(1e3 * result.stats["run time"] / times[-1])
 
     def fastest_options(self, samples: int) -> dict[str, Any]:
-        """Each method at its loosest tolerance that is accurate enough, and of those the
-        fastest."""
+        """The fastest of the methods, each at the loosest tolerance that is accurate enough."""
         interval, start = 1 / self.steady.relaxation.jump_rate, self.state
         exact = expm_multiply(-1j * interval * self.space.effective, start.full())
         timed = []

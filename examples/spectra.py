@@ -24,11 +24,9 @@ for interaction, bias in [(0, 0.0), (1, 0.0), (2, 0.0), (3, 0.0), (2, 1.2)]:
         sampling=gpuamea.Sampling(seed=1, precision="single", time_limit=arguments.seconds),
     )
     assert result.spectrum
-    omega, values, errors = (
-        result.spectrum.omega,
-        result.spectrum.spectral,
-        result.spectrum.spectral_error,
-    )
+    omega = result.spectrum.omega
+    values = result.spectrum.spectral
+    errors = result.spectrum.spectral_error
     print(
         f"U = {interaction}, V = {bias}: peak {values.max():.3f}, largest error {errors.max():.3f}"
     )

@@ -18,11 +18,9 @@ hamiltonian += hamiltonian.conj().T
 
 for contact, mu, own in ((0, 0.5, slice(3, 3 + n)), (2, -0.5, slice(3 + n, None))):
     bath = gpuamea.fit_lead(gpuamea.Semicircle(mu=mu, temperature=0.1), n).fits[-1]
-    hamiltonian[own, own], gamma1[own, own], gamma2[own, own] = (
-        bath.energy,
-        bath.gamma1,
-        bath.gamma2,
-    )
+    hamiltonian[own, own] = bath.energy
+    gamma1[own, own] = bath.gamma1
+    gamma2[own, own] = bath.gamma2
     hamiltonian[own, contact], hamiltonian[contact, own] = bath.coupling, bath.coupling.conj()
 
 system = gpuamea.LindbladSystem(hamiltonian, gamma1, gamma2, [(0, 1, 1.0), (1, 2, 1.0)])

@@ -64,8 +64,7 @@ def relaxation(dynamics: Dynamics) -> Relaxation:
 
 
 def require_steady_state(dynamics: Dynamics) -> None:
-    """Refuses a system that conserves some Σ Q_ij c_i†c_j: its steady state would depend on the
-    start."""
+    """Refuses a system that conserves some Σ Q_ij c_i†c_j: its steady state is not unique."""
     unreached = [
         mode
         for modes in dynamics.charges
@@ -94,8 +93,7 @@ def _conserved_weights(dynamics: Dynamics) -> Array:
     if not dark.size:
         return np.zeros(size)
     candidates = np.einsum("ia,jb->abij", dark, dark.conj()).reshape(-1, size, size)
-    # A term of Q that moves a particle from j to i must not change its interaction with any third
-    # mode.
+    # A term of Q that moves a particle from j to i must not change its energy with a third mode.
     third = 1 - np.maximum(np.eye(size)[:, None, :], np.eye(size)[None, :, :])
     change = (interaction[:, None, :] - interaction[None, :, :]) * third
     commutators = np.concatenate(

@@ -17,8 +17,8 @@ from gpuamea.trees import stored
 @stored("system")
 @dataclass(frozen=True, eq=False, init=False)
 class LindbladSystem:
-    """dρ/dt = −i[H,ρ] + 2 Σ Γ1_ij (c_j ρ c_i† − ½{ρ, c_i†c_j}) + 2 Σ Γ2_ij (c_i† ρ c_j − ½{ρ, c_j
-    c_i†})
+    """dρ/dt = −i[H,ρ] + 2 Σ Γ1_ij (c_j ρ c_i† − ½{ρ, c_i†c_j})
+                       + 2 Σ Γ2_ij (c_i† ρ c_j − ½{ρ, c_j c_i†})
 
     with H = Σ h_ij c_i†c_j + Σ U (n_i − ½)(n_j − ½). `hamiltonian` is h, `gamma1` the loss,
     `gamma2` the gain, and `interactions` lists (i, j, U), with modes counted from 0.
@@ -112,8 +112,7 @@ class Dynamics:
 
     @cached_property
     def charges(self) -> list[Array]:
-        """The sets of modes that hopping and dissipation connect. H_eff conserves each set's
-        number."""
+        """The sets of modes that hopping and dissipation connect; H_eff keeps their numbers."""
         return connected_sets(self.linked)
 
     def charge_of(self, mode: int) -> int:

@@ -16,8 +16,7 @@ _NAMES: dict[type, str] = {}
 
 
 def stored(name: str) -> Callable[[_Class], _Class]:
-    """Lets a dataclass be rebuilt from a tree. `name` and its field names are part of the file
-    format."""
+    """Lets a dataclass be rebuilt from a tree. The file format holds `name` and its fields."""
 
     def register(cls: _Class) -> _Class:
         _CLASSES[name], _NAMES[cls] = cls, name

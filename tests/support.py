@@ -1,5 +1,4 @@
-"""What many tests need: the reference cases, comparisons in units of the error, and the command
-line."""
+"""What many tests need: reference cases, comparisons in units of the error, the command line."""
 
 import json
 import shutil

@@ -1,5 +1,4 @@
-"""Control variates: subtracting the best combination of quantities whose mean is known to be
-zero."""
+"""Control variates: subtracting the best combination of quantities with a known mean of zero."""
 
 import numpy as np
 

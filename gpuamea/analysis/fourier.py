@@ -69,12 +69,9 @@ def predicted_tail(series: Array, dt: float, omega: Array) -> Array:
     data = series[len(series) // 3 :][::-stride][::-1]
     order = max(1, min(12, len(data) // 3))
     windows = np.lib.stride_tricks.sliding_window_view(data, order + 1)
-    # A ridge in place of a cutoff keeps the result a smooth function of the data, for the
-    # jackknife.
-    gram, overlaps = (
-        windows[:, :-1].conj().T @ windows[:, :-1],
-        windows[:, :-1].conj().T @ windows[:, -1],
-    )
+    # A ridge in place of a cutoff keeps the result smooth in the data, for the jackknife.
+    gram = windows[:, :-1].conj().T @ windows[:, :-1]
+    overlaps = windows[:, :-1].conj().T @ windows[:, -1]
     ridge = 1e-4 * np.trace(gram).real / order + 1e-300
     coefficients = np.linalg.solve(gram + ridge * np.eye(order), overlaps)
     roots = np.roots(np.append(1, -coefficients[::-1])).astype(complex)

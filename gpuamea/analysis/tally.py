@@ -9,8 +9,7 @@ from gpuamea.trees import stored
 
 
 def group_starts(trajectories: int) -> Array:
-    """Where each group begins. This depends on nothing else, so sums repeat on any number of
-    ranks."""
+    """Where each group begins. Ranks play no part, so sums repeat on any number of them."""
     groups = min(trajectories, int(np.clip(trajectories // 64, 256, 1024)))
     return np.arange(groups + 1) * trajectories // groups
 

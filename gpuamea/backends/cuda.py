@@ -17,9 +17,8 @@ from gpuamea.fock.patterns import entry_count
 STAGED_FROM_ROWS = 200_000
 _RECURRENCE_WORDS = 96  # as in kernels/cuda/entry.cu
 _THREADS_PER_PROCESSOR = 512  # that the register budget lets run at once
-_ROWS_PER_LAUNCH = (
-    2**28
-)  # steps times rows times trajectories; keeps a launch short enough to interrupt
+# Steps times rows times trajectories; it keeps a launch short enough to interrupt.
+_ROWS_PER_LAUNCH = 2**28
 
 
 def block_size(rows: int) -> int:
@@ -133,11 +132,9 @@ class _FusedEngine(Engine):
         )
 
     def advance(self, job: Job, budget: Budget) -> int:
-        packed, deadline, steps = (
-            self.backend.pack(job),
-            time.monotonic() + budget.seconds,
-            budget.steps,
-        )
+        packed = self.backend.pack(job)
+        deadline = time.monotonic() + budget.seconds
+        steps = budget.steps
         while True:
             active = self.round(job, packed, min(steps, self.steps_per_round))
             steps -= self.steps_per_round

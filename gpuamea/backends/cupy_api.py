@@ -1,5 +1,4 @@
-"""All that we ask of CuPy, whose own type stubs do not describe it; and how its kernels are
-built."""
+"""All that we ask of CuPy, whose own stubs do not describe it; and how its kernels are built."""
 
 import hashlib
 from importlib import resources
@@ -56,8 +55,7 @@ class CuPy(Protocol):
 
 
 def load_cupy() -> tuple[CuPy, int]:
-    """CuPy and the number of devices. The error says which of CuPy, driver and device is
-    missing."""
+    """CuPy and the number of devices. The error says if CuPy, driver or device is missing."""
     try:
         import cupy
     except ImportError as error:
@@ -88,8 +86,7 @@ def first_line(error: Exception) -> str:
 
 
 def kernel_source(single: bool) -> tuple[str, tuple[str, ...]]:
-    """The code and the options for NVRTC. CuPy's cache ignores headers, so their hash is an
-    option."""
+    """Code and options for NVRTC. CuPy's cache ignores headers, so their hash is an option."""
     folder = resources.files("gpuamea_kernels")
     files = [*folder.iterdir(), *(folder / "cuda").iterdir()]
     headers = sorted(

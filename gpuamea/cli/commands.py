@@ -155,10 +155,8 @@ def solve(
 ) -> None:
     """The steady state of a Lindblad system in a JSON file."""
     call = _begin(shared, system)
-    read, modes = (
-        call.ranks.from_root(lambda: api.read_system(system)),
-        () if green is None else green,
-    )
+    read = call.ranks.from_root(lambda: api.read_system(system))
+    modes = () if green is None else green
     call.run(
         lambda sampling: api.solve(
             read, method=method, green=modes, t_max=t_max, dt=dt, sampling=sampling

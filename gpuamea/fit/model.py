@@ -45,8 +45,7 @@ class Model:
         )
 
     def evaluate(self, parameters: Array, omega: Array, jacobian: bool) -> tuple[Array, Array]:
-        """(Im Δ^R, Im Δ^K) as [stack, part, frequency], and its derivatives [stack, parameter,
-        ...].
+        """(Im Δ^R, Im Δ^K) as [stack, part, frequency]; derivatives as [stack, parameter, ...].
 
         With g = (ω − M)⁻¹, u = v†g, w = g v and z = g (Γ2 − Γ1) u†:
             δΔ^R = δv†w + u δv + u δM w

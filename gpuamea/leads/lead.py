@@ -35,16 +35,14 @@ class Lead(ABC):
 
     @abstractmethod
     def breakpoints(self) -> Array:
-        """Ascending frequencies between which both parts are smooth, and beyond which they
-        vanish."""
+        """Ascending frequencies between which both parts are smooth; beyond them they vanish."""
 
     def retarded(self, omega: Array) -> Array:
         """Δ^R(ω), with the real part by Kramers-Kronig."""
         edges = self.breakpoints()
         if len(edges) < 1000:
             edges = np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
-        # On each panel Γ is the straight line through two inner points, so that a step stays a
-        # step.
+        # On each panel Γ is the straight line through two inner points, so a step stays a step.
         middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
         left, right = (
             -self.imaginary_parts(middles + side * halves / 3**0.5)[0] for side in (-1, 1)

@@ -92,8 +92,7 @@ class TabulatedLead(Lead):
     def fermi_edges(self) -> Array:
         if self.delta_keldysh is None:
             return np.array([self.mu - 1j * np.pi * self.temperature])
-        # Where the distribution, weighed by Γ, has made a quarter and three quarters of its
-        # changes.
+        # Where the distribution, weighed by Γ, has made 1/4 and 3/4 of its changes.
         gamma = -self.delta_retarded
         occupied = 0.5 + self.delta_keldysh / (4 * np.maximum(gamma, 1e-3 * gamma.max()))
         changes = np.append(

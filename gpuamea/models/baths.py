@@ -15,18 +15,14 @@ def attach_baths(
     interactions: Sequence[tuple[int, int, float]],
 ) -> LindbladSystem:
     """Each of the `baths` comes with the first of its modes and the mode that it touches."""
-    hamiltonian, gamma1, gamma2 = (
-        hamiltonian.copy(),
-        np.zeros_like(hamiltonian),
-        np.zeros_like(hamiltonian),
-    )
+    hamiltonian = hamiltonian.copy()
+    gamma1 = np.zeros_like(hamiltonian)
+    gamma2 = np.zeros_like(hamiltonian)
     for bath, first, contact in baths:
         own = slice(first, first + bath.bath_sites)
-        hamiltonian[own, own], gamma1[own, own], gamma2[own, own] = (
-            bath.energy,
-            bath.gamma1,
-            bath.gamma2,
-        )
+        hamiltonian[own, own] = bath.energy
+        gamma1[own, own] = bath.gamma1
+        gamma2[own, own] = bath.gamma2
         hamiltonian[own, contact], hamiltonian[contact, own] = bath.coupling, bath.coupling.conj()
     return LindbladSystem(hamiltonian, gamma1, gamma2, interactions)
 

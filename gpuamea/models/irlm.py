@@ -46,22 +46,17 @@ class Irlm:
         )
 
     def impurity(self) -> Array:
-        left, right = (
-            self.hopping,
-            self.hopping if self.hopping_right is None else self.hopping_right,
-        )
+        left = self.hopping
+        right = self.hopping if self.hopping_right is None else self.hopping_right
         return np.array([[0, -left, 0], [-left, self.level, -right], [0, -right, 0]])
 
 
 def current_operator(system: LindbladSystem) -> Array:
-    """O with Σ O_ij ⟨c_i†c_j⟩ the mean current over the middle mode's two bonds, from left to
-    right."""
+    """O with Σ O_ij ⟨c_i†c_j⟩ the mean current, left to right, over the middle mode's bonds."""
     operator, dot = np.zeros_like(system.hamiltonian), system.modes // 2
     for i, j in ((dot - 1, dot), (dot, dot + 1)):
-        operator[j, i], operator[i, j] = (
-            -0.5j * system.hamiltonian[j, i],
-            0.5j * system.hamiltonian[i, j],
-        )
+        operator[j, i] = -0.5j * system.hamiltonian[j, i]
+        operator[i, j] = 0.5j * system.hamiltonian[i, j]
     return operator
 
 

@@ -164,8 +164,7 @@ def steady_state(space: FockSpace) -> Sparse:
 
 
 def _no_jump_inverse(generator: Array, shift: float) -> Callable[[Array], Array]:
-    """Y ↦ X with shift X − A X − X A† ≈ Y. The shift keeps it finite for a state that never
-    jumps."""
+    """Y ↦ X with shift X − A X − X A† ≈ Y. The shift keeps it finite where no jump occurs."""
     rates, vectors = np.linalg.eig(generator)
     if np.linalg.cond(vectors) > 1e3:  # near an exceptional point; a neighbour serves as well
         nudge = np.random.default_rng(0).normal(size=generator.shape) / np.sqrt(len(generator))
@@ -220,8 +219,7 @@ def density_correlation(
 
 
 def evolution(space: FockSpace, density: Array, operators: Sequence[Sparse], times: Array) -> Array:
-    """[time, operator]: expectation values, starting from the Gaussian state with D_ij =
-    ⟨c_j†c_i⟩."""
+    """[time, operator]: expectation values, from the Gaussian state with D_ij = ⟨c_j†c_i⟩."""
     start = identity = sparse.eye_array(space.size, format="csr")
     for modes in space.dynamics.charges:
         probabilities, orbitals = np.linalg.eigh(density[np.ix_(modes, modes)])

@@ -1,5 +1,4 @@
-"""A study's file: what was asked, the fitted baths, each stage's outcome and state, and the
-result."""
+"""A study's file: what was asked, the baths, each stage's outcome and state, and the result."""
 
 import platform
 from collections import deque
@@ -66,8 +65,7 @@ def write_archive(
     earlier: Path | None = None,
     running: tuple[str, Stage] | None = None,
 ) -> None:
-    """The state of the `running` stage comes from all ranks, and the others' from the `earlier`
-    file."""
+    """The `running` stage's state comes from all ranks, the others' from the `earlier` file."""
     chunks = gather_state(running[1]) if running else iter(())
 
     def write() -> None:

@@ -12,13 +12,11 @@ from gpuamea.errors import InputError
 from gpuamea.limits import MAX_TABLE_ROWS
 from gpuamea.storage.text import plain_characters, read_text
 
-_COMMENT = re.compile(
-    r"#(?![A-Z/0]+[!?]|N/A)|!|%|//|^\s*@"
-)  # but #N/A and #DIV/0! are a spreadsheet's NaN
+# #N/A and #DIV/0! are no comments, but a spreadsheet's NaN.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|!|%|//|^\s*@")
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[-+]\d{3}$)")  # Fortran drops the E of 1.0E-100
-_PAIR = re.compile(
-    r"\(\s*([^(),;\s]+)\s*,\s*([^(),;\s]+)\s*\)"
-)  # Fortran's and C++'s complex numbers
+# Fortran's and C++'s complex numbers.
+_PAIR = re.compile(r"\(\s*([^(),;\s]+)\s*,\s*([^(),;\s]+)\s*\)")
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from gpuamea.errors import InputError
 
 
 def partial_path(path: Path) -> Path:
-    """Where a file is written before it takes its name. The next write clears what a kill left
-    there."""
+    """Where a file is written before it takes its name. The next write clears what a kill left."""
     return path.resolve().with_name(path.resolve().name + ".partial")
 
 

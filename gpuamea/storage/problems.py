@@ -113,10 +113,8 @@ def read_problem(path: str | Path) -> ProblemFile:
     text = read_text(Path(path), _LIMIT)
     try:
         file = _validate(_File, _parse(text), "the file")
-        solver, measure = (
-            _validate(_Solver, file.solver, "[solver]"),
-            _validate(_Measure, file.measure, "[measure]"),
-        )
+        solver = _validate(_Solver, file.solver, "[solver]")
+        measure = _validate(_Measure, file.measure, "[measure]")
         model, notes = _model(file.model), list[str]()
         tables = file.leads if isinstance(file.leads, list) else [file.leads]
         leads = [

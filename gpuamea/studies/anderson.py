@@ -1,5 +1,4 @@
-"""One auxiliary Anderson impurity: occupations, and through its self-energy the spectrum and
-currents."""
+"""One auxiliary Anderson impurity: occupations, and from its self-energy spectrum and currents."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,8 +25,7 @@ _MOST_PANELS = 2000
 
 @dataclass(frozen=True, eq=False)
 class AuxiliaryAnderson:
-    """Arrays are [..., frequency, spin] until they are reported. Without a field, one spin is
-    measured."""
+    """Arrays are [..., frequency, spin] until reported. Without a field, one spin is measured."""
 
     problem: Problem
     baths: tuple[AuxiliaryBath, ...]
@@ -139,10 +137,8 @@ class AuxiliaryAnderson:
             edges[:: 1 + len(edges) // _MOST_PANELS], np.clip(own, edges[0], edges[-1])
         )
         omega, weights = nodes_and_weights(edges, 3)
-        delta, parts = (
-            self._leads.retarded(omega),
-            np.array([lead.imaginary_parts(omega) for lead in self._leads.leads]),
-        )
+        delta = self._leads.retarded(omega)
+        parts = np.array([lead.imaginary_parts(omega) for lead in self._leads.leads])
         spline = CubicSpline(own, np.eye(len(own)))(np.clip(omega, own[0], own[-1]))
 
         def currents(retarded_part: Array, keldysh_part: Array) -> Array:
@@ -155,8 +151,7 @@ class AuxiliaryAnderson:
                 for r, k in parts
             )
             direct = np.stack([2 * density @ weights for density in densities], axis=-1)
-            # Each lead takes its part of the imbalance, by how strongly the dot's states couple to
-            # it.
+            # Each lead takes a part of the imbalance, by how strongly it couples to the dot.
             coupled = retarded.mean(axis=-1).imag @ (parts[:, 0] * weights).T
             imbalance = direct.sum(axis=-1, keepdims=True) / coupled.sum(axis=-1, keepdims=True)
             return np.stack([direct, direct - coupled * imbalance], axis=1)

@@ -32,8 +32,8 @@ def evolve(
     method: str = "trajectories",
     sampling: Sampling | None = None,
 ) -> EvolutionResult:
-    """⟨c_i†c_j⟩ at the times 0, dt, ... t_max, from the state with the given `occupations` (0 or
-    1), or else from the empty one.
+    """⟨c_i†c_j⟩ at the times 0, dt, ... t_max, from the state with the given `occupations`,
+    each 0 or 1; or else from the empty one.
 
     For a `Problem` they are those of the impurity: (up, down), or (contact, dot, contact). Its
     baths start in their own steady state, and the couplings are switched on at time 0.
@@ -101,10 +101,8 @@ class EvolveStudy:
 def _exact(measurement: Evolution) -> dict[str, Samples]:
     from gpuamea.reference import exact as reference
 
-    space, size = (
-        reference.exact_space(measurement.dynamics, evolves=True),
-        measurement.dynamics.system.modes,
-    )
+    space = reference.exact_space(measurement.dynamics, evolves=True)
+    size = measurement.dynamics.system.modes
     operators = reference.one_body_operators(space) + [
         space.number(i) @ space.number(j) for i, j in measurement.densities
     ]

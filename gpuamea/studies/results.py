@@ -67,8 +67,7 @@ class Binning:
 @stored("spectrum")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spectrum:
-    """The dot's functions of `omega`; for the Anderson impurity, with a leading axis for the
-    spin."""
+    """The dot's functions of `omega`; for the Anderson impurity, as [spin, frequency]."""
 
     omega: Array
     spectral: Array
@@ -102,8 +101,7 @@ class SelfEnergy:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImpurityResult(Result):
-    """The largest size that was asked for. With several, `sizes` has all and `extrapolated` their
-    limit."""
+    """The largest size. With several, `sizes` has all and `extrapolated` their limit."""
 
     sites: int
     chi: float
@@ -117,8 +115,7 @@ class ImpurityResult(Result):
 @stored("irlm_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class IrlmResult(ImpurityResult):
-    """`contact_current` is the same current from the left contact's Green's functions, as a
-    check."""
+    """`contact_current` is a check: the current from the left contact's Green's functions."""
 
     current: float
     current_error: float
@@ -205,8 +202,7 @@ class DensityCorrelation:
 @stored("solve_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolveResult(Result):
-    """`one_body` is ⟨c_i†c_j⟩, and `pair_density` is ⟨n_i n_j⟩ for each of the system's
-    interactions."""
+    """`one_body` is ⟨c_i†c_j⟩, and `pair_density` is ⟨n_i n_j⟩ for each interaction."""
 
     one_body: Array
     one_body_error: Array
@@ -220,8 +216,7 @@ class SolveResult(Result):
 @stored("evolution_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EvolutionResult(Result):
-    """As in `SolveResult`, with a leading axis for the time. `occupation` is the diagonal of
-    `one_body`."""
+    """As in `SolveResult`, with time as the first axis. `occupation` is `one_body`'s diagonal."""
 
     times: Array
     occupation: Array

@@ -160,10 +160,8 @@ class Session(Context):
             keep("signal")
             self._save((name, stage))
 
-        before, limit = (
-            stage.seconds,
-            None if self._time_left is None else max(self._time_left * share, 1e-9),
-        )
+        before = stage.seconds
+        limit = None if self._time_left is None else max(self._time_left * share, 1e-9)
         if self.path and self.earlier is None:
             checkpoint(stage)
         ending = stage.run(limit, Hooks(self._requests, checkpoint, progress))

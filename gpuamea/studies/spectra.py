@@ -24,8 +24,7 @@ _MOST_PHASE = 100  # radians per time step
 
 @dataclass(frozen=True, eq=False)
 class Frequencies:
-    """A spectrum is measured on the system's `own` grid, for integrals, and then on the `reported`
-    one."""
+    """A spectrum is measured on the system's `own` grid, for integrals, then on the `reported`."""
 
     dynamics: Dynamics
     problem: Problem
@@ -104,8 +103,7 @@ def spectral_function(retarded: Samples) -> Samples:
 def sample_stages(
     context: Context, measurements: Callable[[float], list[Measurement]], name: str, share: float
 ) -> list[Outcome]:
-    """The steady state; then the spectrum, if `measurements` has one, after the burn-in just
-    found."""
+    """The steady state; then any spectrum in `measurements`, after the burn-in just found."""
     steady, *spectrum = measurements(0.0)
     if not spectrum:
         return [context.sample(f"steady state, {name}", steady, context.tolerance, share)]

@@ -53,12 +53,10 @@ class PlacedOperators:
 
     def __init__(self, plan: OperatorSet, backend: Backend) -> None:
         built = build_operators(plan, backend.words_per_row)
-        self.plan, self.backend, self.sectors, self.host = (
-            plan,
-            backend,
-            built.sectors,
-            built.arrays,
-        )
+        self.plan = plan
+        self.backend = backend
+        self.sectors = built.sectors
+        self.host = built.arrays
         self.fields = backend.place(built.arrays)
 
 
@@ -72,12 +70,10 @@ class Batch:
         components: Sequence[Component] = (Component(),),
     ) -> None:
         backend, sectors = operators.backend, operators.sectors
-        self.operators, self.backend, self.stream, self.size = (
-            operators,
-            backend,
-            stream,
-            len(stream.numbers),
-        )
+        self.operators = operators
+        self.backend = backend
+        self.stream = stream
+        self.size = len(stream.numbers)
         sizes = layout(operators.plan, backend, len(components))
         self._component_sector = np.stack(
             [sectors.shifted(c.charge, c.shift) for c in components], axis=1
@@ -108,8 +104,7 @@ class Batch:
         self._engine = backend.bind(self.job, {**operators.host, **described})
 
     def set_accuracy(self, krylov_tolerance: float) -> None:
-        """A tile waits for its longest step, so the Krylov space is no larger than most steps
-        need."""
+        """A tile waits for its longest step, so the Krylov space is only as large as most need."""
         size = int(np.clip(2 - 2.4 * np.log10(krylov_tolerance), 7, KRYLOV_SIZE))
         self.job |= {"krylov_tolerance": krylov_tolerance, "krylov_size": size}
 

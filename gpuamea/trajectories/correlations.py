@@ -34,8 +34,7 @@ class Correlations(Realisations):
     _spacing_factor: ClassVar[float] = 2.0  # G(0) is as noisy as the parent, which must forget it
 
     def branching_times(self, realisations: Array) -> Array:
-        """When a parent gives birth to these. A `burn_in` that a time limit cut short is made
-        up."""
+        """When these branch off. A `burn_in` that a time limit cut short is made up."""
         relaxation_time = self.relaxation.time
         least = float(f"{BURN_IN * relaxation_time:.2g}")
         first = 0.0 if self.burn_in is None else max(self.burn_in, least)
@@ -142,8 +141,7 @@ class Correlations(Realisations):
 
 @dataclass(frozen=True)
 class Column:
-    """G_ij(t) for one j, as [group, time, i] over `modes`; and F_ij(t) for the interacting
-    `rows`."""
+    """G_ij(t) for one j, as [group, time, i] over `modes`; F_ij(t) for the interacting `rows`."""
 
     modes: Array
     rows: Array

@@ -63,8 +63,7 @@ def self_check(backend: Backend, rows: int) -> None:
 
 
 def _short_run(backend: Backend) -> Array:
-    """Jumps and records of plain trajectories and multi-states, with sectors that need several
-    warps."""
+    """Jumps and records of plain trajectories and multi-states, in sectors of several warps."""
     modes = 10
     hops = np.diag(np.exp(1j * np.arange(modes - 1)), 1)
     ends = np.eye(modes)[[0, -1]]

@@ -16,8 +16,7 @@ from gpuamea.trajectories.steady import DEFAULT_TOLERANCE
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evolution(Realisations):
-    """Finds `one_body` and `densities` at the `times`, starting from the Gaussian state with
-    `density`."""
+    """Finds `one_body` and `densities` at the `times`, from the Gaussian state with `density`."""
 
     density: Array
     times: Array

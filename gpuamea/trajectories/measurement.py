@@ -77,8 +77,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Start:
-    """A mixture of Slater determinants: each of the `orbitals` (rows) is filled with its
-    probability."""
+    """A mixture of Slater determinants: each row of `orbitals` is filled with its probability."""
 
     orbitals: Array
     probabilities: Array
@@ -148,8 +147,7 @@ class Measurement(ABC):
         return tally.repeats
 
     def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
-        """The tally with what can be used of an epoch in which all have come to sample
-        `reached`."""
+        """The tally with what can be used of an epoch in which all are at sample `reached`."""
         return tally
 
     def no_outcome(self) -> Outcome:
@@ -198,8 +196,7 @@ class Measurement(ABC):
 
 
 class Realisations(Measurement, ABC):
-    """A function of time, averaged over realisations that all run through the same `slots`
-    times."""
+    """A function of time, averaged over realisations that share the same `slots` times."""
 
     _LEAST = 512
 

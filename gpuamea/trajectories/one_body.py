@@ -1,6 +1,6 @@
 """The features of a plain trajectory: C_ij = ⟨c_i†c_j⟩, packed; the densities; then the real and
-imaginary parts of F_ij = ⟨e_i c_i†c_j⟩ for the interacting modes i, with e_i = Σ_k U_ik (n_k −
-½)."""
+imaginary parts of F_ij = ⟨e_i c_i†c_j⟩ for the interacting modes i, with
+e_i = Σ_k U_ik (n_k − ½)."""
 
 import numpy as np
 

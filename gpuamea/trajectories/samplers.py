@@ -109,8 +109,7 @@ class EvolutionSampler(Sampler):
 
 
 class CorrelationSampler(Sampler):
-    """Each multi-state branches off its own parent again as soon as its last realisation has
-    ended."""
+    """Each multi-state branches off its own parent again as soon as a realisation has ended."""
 
     measurement: Correlations
 

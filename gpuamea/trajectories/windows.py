@@ -30,8 +30,7 @@ def resolving_step(dynamics: Dynamics) -> float:
 
 
 def slow_poles(dynamics: Dynamics) -> Array:
-    """The poles without interaction, and those of the baths alone, which a blocked impurity
-    leaves."""
+    """The poles without interaction, and those of the baths alone, for a blocked impurity."""
     free = np.setdiff1d(np.arange(dynamics.system.modes), dynamics.interacting)
     poles = np.concatenate(
         [np.linalg.eigvals(m) for m in (dynamics.retarded, dynamics.retarded[np.ix_(free, free)])]

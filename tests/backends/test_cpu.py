@@ -86,10 +86,8 @@ def test_random_systems_jump_like_the_reference(seed, modes, rank, scale, dampin
     """Sectors of one state and breakdowns are among them."""
     system = changed(random_system(seed, modes, rank), scale, loss=damping, gain=damping)
     pattern = np.random.default_rng(seed).integers(0, 2, modes)
-    found, wanted = (
-        first_jumps(system, CpuBackend(), pattern, 6, count=1),
-        plain_jumps(system, pattern, 6, 1),
-    )
+    found = first_jumps(system, CpuBackend(), pattern, 6, count=1)
+    wanted = plain_jumps(system, pattern, 6, 1)
     assert np.array_equal(found[..., 1], wanted[..., 1])
     assert np.allclose(found[..., 0], wanted[..., 0], rtol=1e-5, atol=0)
 

@@ -105,10 +105,8 @@ def test_signals_save_and_stop(tmp_path, stop):
 def test_a_tighter_tolerance_later_is_the_same_as_at_once(tmp_path):
     system, file = system_of("dense-5"), tmp_path / "run.h5"
     gpuamea.solve(system, sampling=cpu(tolerance=0.01, output=file))
-    later, at_once = (
-        gpuamea.resume(file, tolerance=1e-3),
-        gpuamea.solve(system, sampling=cpu(tolerance=1e-3)),
-    )
+    later = gpuamea.resume(file, tolerance=1e-3)
+    at_once = gpuamea.solve(system, sampling=cpu(tolerance=1e-3))
     assert np.array_equal(later.one_body, at_once.one_body)
     with pytest.raises(InputError, match="seed cannot change"):
         gpuamea.resume(file, seed=2)

@@ -125,10 +125,8 @@ def test_the_free_spectrum_is_the_closed_form(sites, controls):
         options=options,
         sampling=cpu(control_variates=controls, tolerance=0.015),
     )
-    spectrum, (retarded, keldysh) = (
-        result.spectrum,
-        closed_form(result, gpuamea.Irlm(interaction=0)),
-    )
+    spectrum = result.spectrum
+    retarded, keldysh = closed_form(result, gpuamea.Irlm(interaction=0))
     assert_within(
         spectrum.spectral, spectrum.spectral_error, -retarded.imag / np.pi, 0.015, floor=2e-4
     )
