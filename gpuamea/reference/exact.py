@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, expm_multiply, gmres
+from scipy.sparse.linalg import LinearOperator, bicgstab, expm_multiply, gmres
 
 from gpuamea.arrays import Array, adjoint
 from gpuamea.errors import GpuameaError, InputError
@@ -17,6 +17,7 @@ from gpuamea.relaxation import relaxation
 from gpuamea.system import Dynamics
 
 _RESTART = 100
+_ROUND = 3000  # steps of BiCGSTAB, which must halve the residual
 _SOLVED_TWICE = 100_000  # entries of a density matrix, below which that takes only seconds
 _REMEDY = "use --method trajectories"
 
@@ -119,7 +120,7 @@ def exact_space(dynamics: Dynamics, evolves: bool) -> FockSpace:
 
 
 def steady_state(space: FockSpace) -> Sparse:
-    """Solves 𝓛ρ = 0 with tr ρ = 1 by GMRES, preconditioned with the evolution between jumps."""
+    """Solves 𝓛ρ = 0 with tr ρ = 1 iteratively, preconditioned with the evolution between jumps."""
     rate = 1 / relaxation(space.dynamics).time
     blocks = Blocks(space)
     generators = [-1j * space.effective[rows][:, rows] for rows, _ in blocks.pairs]
@@ -145,10 +146,7 @@ def steady_state(space: FockSpace) -> Sparse:
     precision = max(1e-10, 1e-14 * space.dynamics.energy_scale / rate)
 
     def solve(start: Array | None) -> Array:
-        solution, _ = gmres(operator, source, start, rtol=precision, restart=_RESTART, maxiter=10)
-        if np.linalg.norm(equation(solution) - source) > 100 * precision * np.linalg.norm(source):
-            raise GpuameaError(f"the exact steady state did not converge; {_REMEDY}")
-        return _join(precondition(solution))
+        return _join(precondition(_iterate(operator, source, start, precision)))
 
     found = solve(None)
     # A residual cannot show a state that all but never decays. Another start can.
@@ -161,6 +159,24 @@ def steady_state(space: FockSpace) -> Sparse:
             )
     density = blocks.unflatten(found)
     return density / density.trace().real
+
+
+def _iterate(
+    operator: LinearOperator, source: Array, start: Array | None, precision: float
+) -> Array:
+    """GMRES, then BiCGSTAB while it gains: restarts stall on the slow modes of a stiff system."""
+
+    def residual(vector: Array) -> float:
+        return float(np.linalg.norm(operator @ vector - source) / np.linalg.norm(source))
+
+    solution, _ = gmres(operator, source, start, rtol=precision, restart=_RESTART, maxiter=10)
+    reached = residual(solution)
+    while not reached <= 100 * precision:
+        solution, _ = bicgstab(operator, source, solution, rtol=precision, maxiter=_ROUND)
+        before, reached = reached, residual(solution)
+        if not reached < max(before / 2, 100 * precision):
+            raise GpuameaError(f"the exact steady state did not converge; {_REMEDY}")
+    return np.asarray(solution)
 
 
 def _no_jump_inverse(generator: Array, shift: float) -> Callable[[Array], Array]:

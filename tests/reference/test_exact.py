@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuamea
-from gpuamea.reference import free
+from gpuamea.reference import exact, free
 from gpuamea.system import Dynamics
 from tests.support import SMALL, changed, expected, random_system, system_of
 
@@ -44,6 +44,20 @@ def test_without_interaction_it_is_the_closed_form(seed, modes, loss, gain):
         ).max()
         < 1e-7
     )
+
+
+def test_a_stalled_iteration_is_carried_on(monkeypatch):
+    """Short restarts stall here as long ones do on a large, stiff system."""
+    monkeypatch.setattr(exact, "_RESTART", 1)
+    result = gpuamea.solve(system_of("irlm-7"), method="exact")
+    assert np.abs(result.one_body - expected("irlm-7")["one_body"]).max() < 1e-7
+
+
+def test_an_iteration_that_does_not_converge_is_refused(monkeypatch):
+    monkeypatch.setattr(exact, "_RESTART", 1)
+    monkeypatch.setattr(exact, "_ROUND", 1)
+    with pytest.raises(gpuamea.GpuameaError, match="did not converge"):
+        gpuamea.solve(system_of("irlm-7"), method="exact")
 
 
 def test_an_exceptional_point():
