@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.errors import non_negative, one_of, positive
+from gpuamea.errors import InputError, non_negative, one_of, positive
 from gpuamea.options import OPTIMIZERS
 from gpuamea.trees import stored
+
+_HIGHEST_PENALTY = 3
 
 
 @stored("bath")
@@ -74,3 +76,8 @@ class FitOptions:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, positive(name, getattr(self, name)))
         object.__setattr__(self, "rate_penalty", non_negative("rate_penalty", self.rate_penalty))
+        if self.rate_penalty > _HIGHEST_PENALTY:
+            raise InputError(
+                f"rate_penalty must be at most {_HIGHEST_PENALTY}, not {self.rate_penalty:g}: "
+                "it would outweigh the fit, and leave no bath"
+            )

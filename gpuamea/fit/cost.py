@@ -18,6 +18,7 @@ from gpuamea.leads.lead import Lead
 from gpuamea.quadrature import gauss_rule, nodes_and_weights, refine
 
 _ORDER = 5
+_FINEST = 1e-6  # the narrowest pole that a grid resolves
 _FREE_LEVELS = 1.1
 _MOST_BREAKPOINTS = 4000
 
@@ -69,7 +70,7 @@ class Target:
         edges = np.union1d(np.clip(np.linspace(-np.pi / 2, np.pi / 2, 9), *self.ends), self.ends)
         if self.fermi_weight != 1:
             poles = np.append(poles, self.fermi_edges.real - 1j * self.fermi_width)
-        poles = poles.real - 1j * np.maximum(np.abs(poles.imag), 1e-6)
+        poles = poles.real - 1j * np.maximum(np.abs(poles.imag), _FINEST)
         with np.errstate(divide="ignore", invalid="ignore"):
             mapped = np.arctan(poles)
         mapped = mapped[np.isfinite(mapped)]
@@ -125,6 +126,18 @@ class Cost:
         """ln χ² plus the penalty on rates."""
         values, _ = self.model.evaluate(parameters, self.omega, jacobian=False)
         return self._total(parameters, self._square(values * self.scale - self.goal))
+
+    def verdict(self, parameters: Array) -> Array:
+        """The value; but infinite for a bath with a spike that is too narrow for any grid.
+
+        A pole of width γ and residue w adds about w²/γ to χ².
+        """
+        poles, right = np.linalg.eig(self.model.matrix(parameters))
+        couplings = self.model.split(parameters)[1][..., None]
+        residues = np.abs(right.mT @ couplings * np.linalg.solve(right, couplings))[..., 0]
+        widths = np.abs(poles.imag)
+        hidden = (widths < _FINEST) & (residues**2 > _FINEST * widths)
+        return np.where(hidden.any(axis=1), np.inf, self.value(parameters))
 
     def expansion(self, parameters: Array) -> tuple[Array, Array, Array]:
         """The value, its gradient, and the Gauss-Newton approximation of its Hessian."""

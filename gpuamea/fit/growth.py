@@ -71,7 +71,7 @@ def _descend(
         with np.errstate(all="ignore"):
             moved = optimizer(cost, stack, index / len(survivors), random)
         cost = Cost.around(target, model, moved)
-        new, lowest = cost.value(moved), values.min()
+        new, lowest = cost.verdict(moved), values.min()
         stack, values = np.where((new < values)[:, None], moved, stack), np.minimum(new, values)
         if np.any(new > values):
             cost = Cost.around(target, model, np.concatenate([stack, moved]))
@@ -92,7 +92,7 @@ def _keep_symmetry(target: Target, model: Model, minima: Array, value: float) ->
     for _ in range(3):
         moved, _ = _descend(target, model, stack, np.random.default_rng(0), (len(stack),))
         stack = np.array([model.symmetrised(parameters) for parameters in moved])
-        values = Cost.around(target, model, stack).value(stack)
+        values = Cost.around(target, model, stack).verdict(stack)
         if values.min() < value + 1e-2:
             break
     affordable = values.min() < value + _SYMMETRY_PRICE or model.sites == 1

@@ -55,12 +55,12 @@ def _secant_update(matrix: Array, step: Array, change: Array, trusted: Array) ->
     the step is not `trusted`, the matrix fades."""
     curvature, predicted = change.mT @ step, matrix @ step
     lengths = np.sqrt((change.mT @ change) * (step.mT @ step))
-    updated = (
-        matrix
-        + change @ change.mT / curvature
-        - predicted @ predicted.mT / np.maximum(step.mT @ predicted, 1e-300)
-    )
-    return np.where(trusted[:, None, None] & (curvature > 0.02 * lengths), updated, matrix / 2)
+    removed = predicted @ predicted.mT / np.maximum(step.mT @ predicted, 1e-300)
+    updated = matrix + change @ change.mT / curvature - removed
+    # Only rounding, for a step in the matrix's null space, can remove more than there is.
+    sound = np.abs(removed).max(axis=(1, 2)) <= 2 * np.abs(matrix).max(axis=(1, 2))
+    positive = curvature > 0.02 * lengths
+    return np.where((trusted & sound)[:, None, None] & positive, updated, matrix / 2)
 
 
 def adam(cost: Cost, parameters: Array, progress: float, _: np.random.Generator) -> Array:

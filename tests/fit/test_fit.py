@@ -10,6 +10,7 @@ import gpuamea
 from gpuamea import FitOptions, FlatBand, Semicircle, TabulatedLead, fit_lead
 from gpuamea.fit import cache
 from gpuamea.fit.model import Model
+from gpuamea.fit.optimizers import _secant_update
 from gpuamea.leads.lead import Lead
 
 LONG = pytest.mark.validate
@@ -105,6 +106,32 @@ def test_weights_and_penalty_do_what_they_say():
         np.trace(cheap.gamma1 + cheap.gamma2).real
         < 0.85 * np.trace(plain.gamma1 + plain.gamma2).real
     )
+
+
+@pytest.mark.parametrize("mu", [0.1, 0.6, 0.7])
+@pytest.mark.parametrize("weight", [1, 30, 1000])
+def test_a_high_penalty_hides_no_spike_from_chi(mu, weight):
+    """The height of Im Δ^R at a narrow pole, times the root of its width, is part of χ."""
+    options = FitOptions(rate_penalty=3, outside_weight=weight)
+    for bath in fit_lead(FlatBand(mu=mu), 3, options).fits:
+        poles = bath.poles()
+        assert np.all(poles.imag < 0)
+        narrow = poles[poles.imag > -0.01]
+        peaks = np.abs(bath.hybridization(narrow.real)[0].imag)
+        assert np.all(peaks * np.sqrt(-narrow.imag) < 3 * bath.chi)
+
+
+def test_a_penalty_that_leaves_no_bath_is_refused():
+    with pytest.raises(gpuamea.InputError, match="rate_penalty must be at most 3"):
+        FitOptions(rate_penalty=10)
+
+
+def test_a_step_in_the_null_space_leaves_the_curvature_bounded():
+    random = np.random.default_rng(0)
+    axes = np.linalg.qr(random.normal(size=(200, 6, 6)))[0]
+    kept, step = axes[..., :1], axes[..., 1:2]
+    updated = _secant_update(kept @ kept.mT, step, step, np.ones(200, bool))
+    assert np.abs(updated).max() < 4
 
 
 def test_a_symmetric_lead_gets_a_symmetric_bath():
