@@ -1,10 +1,12 @@
 import os
 import sys
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from gpuamea.backends.cupy_api import load_cupy
+from gpuamea.cli import main
 from gpuamea.errors import GpuameaError
 from tests.emulation import fake_cupy
 
@@ -45,3 +47,18 @@ def gpu(request):
         load_cupy()
     except GpuameaError:
         request.getfixturevalue("emulator")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(" ".join(map(str, words)).split())
+        out, err = capsys.readouterr()
+        assert stop.value.code == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
