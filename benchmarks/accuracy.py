@@ -12,12 +12,13 @@ import gpuamea
 from benchmarks.common import UNREACHABLE, Row, case, case_path, one_core
 from benchmarks.peers import Peers
 from benchmarks.speed import qutip_options
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.backends.cpu import CpuBackend
+from gpuamea.impurity.irlm import current_operator
 from gpuamea.limits import available_cores
-from gpuamea.models.irlm import current_operator
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.parallel import Ranks
-from gpuamea.system import Dynamics
-from gpuamea.trajectories.measurement import Epoch, Outcome
+from gpuamea.trajectories.measurement import Epoch
 from gpuamea.trajectories.stage import Hooks, Stage
 from gpuamea.trajectories.steady import SteadyState
 

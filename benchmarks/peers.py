@@ -14,11 +14,11 @@ from gpuamea import LindbladSystem
 from gpuamea.arrays import Array
 from gpuamea.backends.base import Budget
 from gpuamea.backends.cpu import CpuBackend
-from gpuamea.models.irlm import current_operator
+from gpuamea.impurity.irlm import current_operator
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.parallel import Ranks
 from gpuamea.reference.operators import FockSpace
 from gpuamea.reference.trajectory import Trajectory
-from gpuamea.system import Dynamics
 from gpuamea.trajectories.measurement import Epoch
 from gpuamea.trajectories.stage import Stage
 from gpuamea.trajectories.steady import SteadyState

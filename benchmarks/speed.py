@@ -12,8 +12,8 @@ from benchmarks.common import UNREACHABLE, Row, case, has_gpu, milliseconds_per_
 from benchmarks.peers import Peers, like_accuracy
 from gpuamea.backends.base import compiled
 from gpuamea.backends.cpu import CpuBackend
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.parallel import Ranks
-from gpuamea.system import Dynamics
 from gpuamea.trajectories.stage import Hooks, Stage
 from gpuamea.trajectories.steady import SteadyState
 

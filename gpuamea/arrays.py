@@ -40,3 +40,16 @@ def unpack_hermitian(packed: Array) -> Array:
     half = np.triu(packed, 1) - 1j * np.tril(packed, -1)
     result: Array = half + adjoint(half) + packed * np.eye(packed.shape[-1])
     return result
+
+
+def inverse(matrices: Array) -> Array:
+    """Of a stack of matrices. A singular one, as at a δ peak that no grid can show, gives zero."""
+    if matrices.shape[-1] == 1:
+        return np.asarray(1 / np.where(matrices == 0, np.inf, matrices))
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.det(matrices) == 0)[..., None, None]
+        return np.asarray(
+            np.linalg.inv(matrices + singular * np.eye(matrices.shape[-1]) * 1j) * ~singular
+        )

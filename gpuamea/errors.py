@@ -2,6 +2,9 @@
 
 import math
 from numbers import Integral, Real
+from typing import TypeVar
+
+_Value = TypeVar("_Value")
 
 
 class GpuameaError(Exception):
@@ -10,6 +13,10 @@ class GpuameaError(Exception):
 
 class InputError(GpuameaError, ValueError):
     """A parameter or a file is at fault."""
+
+
+class NotSolved(GpuameaError):
+    """A solver has found no answer, but another might."""
 
 
 def finite(name: str, value: float) -> float:
@@ -39,4 +46,11 @@ def whole(name: str, value: int, least: int, most: int) -> int:
 def one_of(name: str, value: str, choices: tuple[str, ...]) -> str:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, but is {value!r}")
+    return value
+
+
+def instance(name: str, value: _Value, kind: type | tuple[type, ...], what: str = "") -> _Value:
+    if not isinstance(value, kind):
+        wanted = what or f"a {getattr(kind, '__name__', kind)}"
+        raise InputError(f"{name} must be {wanted}, but is {repr(value)[:60]}")
     return value

@@ -5,14 +5,45 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gpuamea.errors import non_negative, one_of, positive, whole
+from gpuamea.errors import InputError, non_negative, one_of, positive, whole
 from gpuamea.limits import MAX_THREADS, MAX_TRAJECTORIES
 
 DEVICES = ("auto", "cpu", "cuda")
 PRECISIONS = ("double", "single")
 MATVECS = ("auto", "cupy", "fused")
-METHODS = ("trajectories", "exact")
+METHODS = ("trajectories", "ci", "exact", "auto")
+AIMS = ("currents", "occupations", "spectrum")
+COSTS = ("cold", "paper")
 OPTIMIZERS = ("lm", "adam", "tempering")
+
+
+@dataclass(frozen=True)
+class Method:
+    """Which solver answers. With `fallback`, trajectories take over if it does not settle."""
+
+    name: str = "trajectories"
+    excitations: int | None = None
+    fallback: bool = False
+
+    @staticmethod
+    def of(name: str | None, excitations: int | None, default: str) -> "Method":
+        """From a user's options. Naming the excitations alone chooses `ci`."""
+        if excitations is None:
+            return Method(one_of("method", name or default, METHODS))
+        if one_of("method", name or "ci", METHODS) not in ("ci", "auto"):
+            raise InputError(f"excitations goes with the method ci, not with {name}")
+        return Method("ci", whole("excitations", excitations, 1, 10**6))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    """How hard a solver is to try on one question."""
+
+    tolerance: float | None = None
+    share: float = 1.0  # of the time that is left
+    spare: bool = False  # the answer serves only for comparison
+    burn_in: float = 0.0  # what the steady state of the same system was found to need
+    batch: int | None = None  # of trajectories, if the usual one would be a waste
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,3 +93,9 @@ class Sampling:
         """What a file keeps, so that a resumed run goes on in the same way."""
         local = ("threads", "output", "force", "communicator", "progress")
         return {name: value for name, value in vars(self).items() if name not in local}
+
+    def _shared(self) -> dict[str, Any]:
+        """What all ranks must agree on. Each may have a device of its own."""
+        own = ("device", "matvec", "checkpoint_every")
+        shared = {name: value for name, value in self._settings().items() if name not in own}
+        return shared | {"output": self.output is not None}

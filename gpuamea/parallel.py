@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from gpuamea.errors import GpuameaError
+from gpuamea.errors import GpuameaError, InputError
 from gpuamea.limits import available_cores
 
 _Value = TypeVar("_Value")
@@ -100,6 +100,38 @@ class Ranks:
         result: _Value = value
         return result
 
+    def require_same(self, asked: Callable[[], dict[str, Any]]) -> None:
+        """Raises InputError if the ranks were not all `asked` the same."""
+        if self.communicator is None:
+            return
+        first, *others = self.all_gather(asked())
+        for rank, other in enumerate(others, 1):
+            if names := [name for name in first | other if first.get(name) != other.get(name)]:
+                raise InputError(
+                    f"ranks 0 and {rank} were given different arguments: they differ in {names[0]}. "
+                    "All ranks share one run; start separate jobs, or use `sweep`"
+                )
+
+    @contextmanager
+    def split(self, group: int) -> Iterator["Ranks"]:
+        """The ranks that name the same `group`."""
+        if self.communicator is None:
+            yield self
+            return
+        part = self.communicator.Split(group)
+        team = Ranks(part)
+        # The node and its cores are still shared with the ranks of other groups.
+        team.node_size, team.node_rank, team.cores = self.node_size, self.node_rank, self.cores
+        yield team
+        part.Free()
+
+    @contextmanager
+    def mailbox(self) -> Iterator["Mailbox"]:
+        private = self.communicator and self.communicator.Dup()
+        yield Mailbox(private)
+        if private:
+            private.Free()
+
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """An exception on all ranks passes. On some only, it would hang the rest: the first of them
@@ -123,6 +155,43 @@ class Ranks:
             raise
         finally:
             failures.Free()
+
+
+class Mailbox:
+    """Values for the root, from ranks that do not wait for each other."""
+
+    def __init__(self, communicator: Any) -> None:
+        self._communicator = communicator
+        self._is_root = communicator is None or communicator.rank == 0
+        self._senders = 0 if communicator is None else communicator.size - 1
+        self._pending: list[Any] = []  # values on the root, and requests elsewhere
+
+    def send(self, value: Any) -> None:
+        if self._is_root:
+            self._pending.append(value)
+        else:
+            self._pending = [request for request in self._pending if not request.Test()]
+            self._pending.append(self._communicator.isend(value, 0))
+
+    def arrived(self) -> Iterator[Any]:
+        while self._is_root and self._pending:
+            yield self._pending.pop(0)
+        while self._is_root and self._senders and self._communicator.iprobe():
+            if (value := self._communicator.recv()) is None:
+                self._senders -= 1
+            else:
+                yield value
+
+    def close(self) -> Iterator[Any]:
+        """The rest, once all have finished."""
+        if not self._is_root:
+            self.send(None)
+            while not all(request.Test() for request in self._pending):
+                time.sleep(0.005)
+        yield from self.arrived()
+        while self._is_root and self._senders:
+            time.sleep(0.005)
+            yield from self.arrived()
 
 
 def _attempt(function: Callable[[], Any]) -> tuple[Any, GpuameaError | None]:

@@ -88,7 +88,8 @@ constexpr double kOvershoot = 1.1;
   X(i64, samples_per_slot)                                                                      \
   X(i64, slots)                                                                                 \
   X(i64, record_size)                                                                           \
-  X(f64*, records) /* [trajectories][slots][record_size], added to */                           \
+  X(f64*, records)       /* [trajectories][slots][record_size], added to */                     \
+  X(const i32*, counted) /* [channels] what a jump adds to a record's last entry; or null */    \
   X(f64, roulette_cutoff)                                                                       \
   /* Numerics. */                                                                               \
   X(i64, krylov_size)                                                                           \
@@ -116,6 +117,11 @@ static STAGE Trajectory& trajectory(const Job& job, i64 index) {
 
 static STAGE const Trajectory& parent(const Job& job, i64 index) {
   return reinterpret_cast<const Trajectory*>(job.parent_table)[index];
+}
+
+static STAGE double* record_of(const Job& job, i64 index, i64 sample) {
+  const i64 slot = (sample - job.first_sample) / job.samples_per_slot;
+  return job.records + (index * job.slots + slot) * job.record_size;
 }
 
 static STAGE bool sample_due(const Job& job, i64 sample, double time) {

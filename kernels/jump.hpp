@@ -91,6 +91,10 @@ STAGE void jump(const Tile<Team>& tile, typename Team::Mask jumps, typename Team
     if (channel < 0) return -1;
     column.channel = channel;
     ++column.jumps;
+    if (tile.job.counted && tile.team.leader()) {
+      record_of(tile.job, tile.members[l], column.next_sample)[tile.job.record_size - 1] +=
+          tile.job.counted[channel];
+    }
     const int target = tile.target(1 + channel, tile.sector);
     // Only the other components of a multi-state can take psi out of its last sector.
     if (target < 0) column.weight = 0;

@@ -52,11 +52,6 @@ STAGE Complex<typename Team::Pack> matrix_element(const Tile<Team>& tile, int op
   return total[0];
 }
 
-STAGE double* record_of(const Job& job, i64 index, i64 sample) {
-  const i64 slot = (sample - job.first_sample) / job.samples_per_slot;
-  return job.records + (index * job.slots + slot) * job.record_size;
-}
-
 // Adds one sample of a plain trajectory to its record: for each charge the Gram matrix of its
 // probes (real parts on and above the diagonal, imaginary parts mirrored below), then the
 // densities.

@@ -14,7 +14,7 @@ import numpy as np
 import gpuamea
 from gpuamea.backends import cupy_api
 from gpuamea.backends.base import Budget
-from gpuamea.system import Dynamics
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.trajectories.batch import PlacedOperators, Stream
 from gpuamea.trajectories.evolution import Evolution
 from gpuamea.trajectories.measurement import Epoch

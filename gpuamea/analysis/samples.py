@@ -77,6 +77,17 @@ def by_part(function: Callable[..., Array], *arrays: Array) -> Array:
     )
 
 
+def combination(samples: Samples, weights: Array) -> Samples:
+    """[...]: the real part of Σ weights[..., x] samples[x], where x is all axes of the samples."""
+    axes = samples.floor.ndim
+    values = np.tensordot(samples.values, weights, (range(-axes, 0), range(-axes, 0))).real
+    squares = sum(
+        np.tensordot(part(weights) ** 2, part(samples.floor) ** 2, axes)
+        for part in (np.real, np.imag)
+    )
+    return Samples(values, samples.weights, np.sqrt(squares))
+
+
 def exact(values: Array) -> Samples:
     return Samples(np.array([values, values]), np.ones(2), np.zeros_like(values))
 

@@ -7,11 +7,18 @@ import click
 
 import gpuamea as api
 from gpuamea.cli import options
-from gpuamea.cli.options import FILE, Numbers, number
+from gpuamea.cli.options import FILE, Numbers, Variation, number
+from gpuamea.errors import InputError
 
 if TYPE_CHECKING:
     from gpuamea.cli.invocation import Invocation
-    from gpuamea.storage.problems import ProblemFile
+
+_SOLVER = ("method", "excitations")
+_SECTIONS = {
+    "Your own problem": ("run", "sweep", "dmft", "evolve", "fit", "solve"),
+    "The interacting resonant level model": ("current", "iv", "spectrum"),
+    "Results, and this machine": ("show", "plot", "resume", "merge", "doctor"),
+}
 
 
 def _begin(shared: dict[str, Any], *inputs: Path | None) -> "Invocation":
@@ -20,20 +27,39 @@ def _begin(shared: dict[str, Any], *inputs: Path | None) -> "Invocation":
     return Invocation(shared, *inputs)
 
 
-def _irlm(shared: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: shared[name] for name in ("interaction", "hopping", "bias", "temperature", "sites")
-    }
+def _irlm(call: "Invocation") -> dict[str, Any]:
+    if "accuracy" in call.given and call.typed("sites"):
+        call.warn("sites has no effect, since accuracy chooses the size")
+    names = (
+        "interaction",
+        "hopping",
+        "bias",
+        "temperature",
+        "sites",
+        *_SOLVER,
+        "accuracy",
+        "noise",
+    )
+    return _given(call, *names) | {"fit": call.fit()}
 
 
-def _read_problem(call: "Invocation", path: Path) -> "ProblemFile":
-    file = call.ranks.from_root(lambda: api.read_problem(path))
-    for note in file.notes:
-        call.note(note)
-    return file
+def _given(call: "Invocation", *names: str) -> dict[str, Any]:
+    return {name: call.given[name] for name in names if name in call.given}
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Commands(click.Group):
+    """Lists them in the order of use, with their whole summaries."""
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, names in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(n, self.commands[n].get_short_help_str(200)) for n in names])
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(package_name="gpuamea")
 def gpuamea() -> None:
     """Quantum impurities out of equilibrium, by the auxiliary master equation approach.
@@ -49,33 +75,57 @@ def gpuamea() -> None:
 @click.option(
     "--lead",
     type=FILE,
-    help="A table of omega and Gamma, or omega, Re and Im Delta.  [default: a chain]",
+    help="A table of the hybridization, or a TRIQS archive as FILE.h5:NAME.  [default: a chain]",
+)
+@click.option(
+    "--columns", help="What the table's columns are, from omega, gamma, re, im, keldysh, f and -."
 )
 @options.fitting
 @options.saving
 @options.reporting
-def fit(mu: float, temperature: float, bath_sites: int, lead: Path | None, **shared: Any) -> None:
+def fit(
+    mu: float,
+    temperature: float,
+    bath_sites: int,
+    lead: Path | None,
+    columns: str | None,
+    **shared: Any,
+) -> None:
     """Fit a lead by a few damped bath sites."""
-    from gpuamea.storage.tables import read_and_describe
+    from gpuamea.inputs.problems import default_temperature_warning
+    from gpuamea.inputs.tables import read_and_describe
+    from gpuamea.inputs.triqs import split_name
 
-    call = _begin(shared, lead)
-    chain = api.Semicircle(mu=mu, temperature=temperature)
-    table, note = read_and_describe(lead, mu, temperature) if lead else (None, "")
-    if note:
+    call = _begin(shared, lead and split_name(lead)[0])
+    chosen: Any = api.Semicircle(mu=mu, temperature=temperature)
+    if lead is None and columns is not None:
+        raise InputError("--columns describes a table; name that with --lead")
+    if lead is not None:
+        chosen, note = call.ranks.from_root(
+            lambda: read_and_describe(lead, mu, temperature, columns)
+        )
         call.note(note)
-    call.run(
-        lambda sampling: api.fit_lead(table or chain, bath_sites, call.fit(), sampling=sampling)
-    )
+        if chosen.thermal() is None and (call.typed("mu") or call.typed("temperature")):
+            call.warn(
+                "the table has a distribution of its own, so --mu and --temperature have no effect"
+            )
+        if chosen.thermal() and not call.typed("mu"):
+            call.warn("--mu was not given, and fit takes μ = 0.6 where a problem file takes 0")
+        if chosen.thermal() and not call.typed("temperature"):
+            call.warn(*default_temperature_warning("the lead", chosen.resonance_width(0), "Γ"))
+    call.run(lambda sampling: api.fit_lead(chosen, bath_sites, call.fit(), sampling=sampling))
 
 
 @gpuamea.command()
 @options.irlm(hopping=0.5, bias=1.2)
+@options.method()
+@options.goals
 @options.sampling
 @options.fitting
 def current(**shared: Any) -> None:
-    """The steady-state current of the interacting resonant level model."""
+    """Its steady-state current."""
     call = _begin(shared)
-    call.run(lambda sampling: api.current(**_irlm(shared), fit=call.fit(), sampling=sampling))
+    call.run(lambda sampling: api.current(**_irlm(call), sampling=sampling))
 
 
 @gpuamea.command()
@@ -98,12 +148,14 @@ def current(**shared: Any) -> None:
     show_default=True,
     help="Values of L, or a range as 7:15.",
 )
+@options.method()
+@options.goals
 @options.sampling
 @options.fitting
 def iv(**shared: Any) -> None:
-    """Current against bias, extrapolated to a perfect fit."""
+    """Its current against the bias, beside the closed form."""
     call = _begin(shared)
-    call.run(lambda sampling: api.iv(**_irlm(shared), fit=call.fit(), sampling=sampling))
+    call.run(lambda sampling: api.iv(**_irlm(call), sampling=sampling))
 
 
 @gpuamea.command()
@@ -120,23 +172,21 @@ def iv(**shared: Any) -> None:
 @click.option(
     "--no-current-check", is_flag=True, help="Under bias, do not measure the contact too."
 )
+@options.method()
+@options.goals
 @options.sampling
 @options.fitting
 def spectrum(no_current_check: bool, **shared: Any) -> None:
-    """The dot's spectral function, with an error band."""
+    """Its dot's spectral function, with an error band."""
     call = _begin(shared)
     grids = {name: shared[name] for name in ("omega", "t_max", "dt", "predict_tail")}
     wanted = api.SpectrumOptions(**grids, current_check=not no_current_check)
-    call.run(
-        lambda sampling: api.spectrum(
-            **_irlm(shared), options=wanted, fit=call.fit(), sampling=sampling
-        )
-    )
+    call.run(lambda sampling: api.spectrum(**_irlm(call), options=wanted, sampling=sampling))
 
 
 @gpuamea.command()
 @click.argument("system", type=FILE)
-@options.method
+@options.method()
 @click.option(
     "--green",
     type=int,
@@ -147,7 +197,6 @@ def spectrum(no_current_check: bool, **shared: Any) -> None:
 @options.sampling
 def solve(
     system: Path,
-    method: str,
     green: int | None,
     t_max: float | None,
     dt: float | None,
@@ -159,19 +208,64 @@ def solve(
     modes = () if green is None else green
     call.run(
         lambda sampling: api.solve(
-            read, method=method, green=modes, t_max=t_max, dt=dt, sampling=sampling
+            read, **_given(call, *_SOLVER), green=modes, t_max=t_max, dt=dt, sampling=sampling
         )
     )
 
 
 @gpuamea.command()
 @click.argument("problem", type=FILE)
+@options.method()
+@options.of_problem
 @options.sampling
+@options.fitting
 def run(problem: Path, **shared: Any) -> None:
-    """Solve an Anderson impurity or an IRLM described in a TOML file."""
+    """Occupations, currents and spectra of an impurity in a TOML file."""
     call = _begin(shared, problem)
-    file = _read_problem(call, problem)
-    call.run(lambda sampling: api.run(file.problem, sampling), file.sampling)
+    file = call.problem(problem)
+    call.run(lambda sampling: api.run(file, sampling))
+
+
+@gpuamea.command()
+@click.argument("problem", type=FILE)
+@click.option(
+    "--vary",
+    type=Variation(),
+    multiple=True,
+    required=True,
+    help="As bias=-2:2:0.1, once or twice: a number of the model, temperature, bias or temperature_difference.",
+)
+@options.method("auto")
+@options.of_problem
+@options.sampling
+@options.fitting
+def sweep(problem: Path, vary: tuple[tuple[str, list[float]], ...], **shared: Any) -> None:
+    """The same over one or two parameters, with dI/dV: curves and maps."""
+    if len(dict(vary)) < len(vary):
+        raise InputError("--vary names one parameter twice")
+    call = _begin(shared, problem)
+    file = call.problem(problem)
+    call.run(lambda sampling: api.sweep(file, dict(vary), sampling))
+
+
+@gpuamea.command()
+@click.argument("problem", type=FILE)
+@number("--filling", None, "Adjust the level to this occupation of both spins together.")
+@number("--iterations", None, "The most that are run.  [default: 40]", int)
+@number("--convergence", None, "Stop at this relative change of Delta.  [default: 0.002]")
+@number("--mixing", None, "The fraction of each change that is taken.  [default: 0.8]")
+@options.method("auto")
+@options.bath_sites
+@options.sampling
+@options.fitting
+def dmft(problem: Path, **shared: Any) -> None:
+    """Dynamical mean-field theory on a lattice, in or out of equilibrium."""
+    call = _begin(shared, problem)
+    file, loop = (
+        call.problem(problem),
+        _given(call, "filling", "iterations", "convergence", "mixing"),
+    )
+    call.run(lambda sampling: api.dmft(file, sampling=sampling, **loop))
 
 
 @gpuamea.command()
@@ -185,39 +279,38 @@ def run(problem: Path, **shared: Any) -> None:
         "[default: empty]"
     ),
 )
-@number("--t-max", 10.0, "The last time.")
+@number("--t-max", None, "The last time.  [default: 10]")
 @number("--dt", None, "The time between samples.  [default: a fiftieth of the last]")
-@options.method
+@options.method()
+@options.bath_sites
 @options.sampling
-def evolve(
-    file: Path,
-    occupations: list[int] | None,
-    t_max: float,
-    dt: float | None,
-    method: str,
-    **shared: Any,
-) -> None:
-    """Observables against time, for a system (.json) or a problem (.toml)."""
+@options.fitting
+def evolve(file: Path, occupations: list[int] | None, **shared: Any) -> None:
+    """Observables against time, for a problem (.toml) or a system (.json)."""
     call = _begin(shared, file)
-    problem = _read_problem(call, file) if file.suffix.lower() == ".toml" else None
-    system = problem.problem if problem else call.ranks.from_root(lambda: api.read_system(file))
-    call.run(
-        lambda sampling: api.evolve(
-            system, occupations, t_max=t_max, dt=dt, method=method, sampling=sampling
-        ),
-        problem.sampling if problem else None,
-    )
+    source: Any = call.problem(file) if file.suffix.lower() == ".toml" else None
+    if source is None:
+        source = call.ranks.from_root(lambda: api.read_system(file))
+        if call.fit() != api.FitOptions() or "bath_sites" in call.given:
+            call.warn("a system has no leads to fit, so the options of the fit have no effect")
+    chosen = _given(call, "t_max", "dt", *_SOLVER)
+    call.run(lambda sampling: api.evolve(source, occupations, **chosen, sampling=sampling))
 
 
 @gpuamea.command()
 @click.argument("file", type=FILE)
+@number("--iterations", None, "For a DMFT loop, a new limit on their number.", int)
 @options.resuming
-def resume(file: Path, **shared: Any) -> None:
+def resume(file: Path, iterations: int | None, **shared: Any) -> None:
     """Go on with a run, also on other hardware or to a tighter tolerance."""
     if shared["output"] and shared["output"].resolve() == file.resolve():
         shared["output"] = None
     call = _begin(shared, file)
-    call.run(lambda sampling: api.resume(file, **call.changes(), progress=sampling.progress))
+    call.run(
+        lambda sampling: api.resume(
+            file, iterations=iterations, **call.changes(), progress=sampling.progress
+        )
+    )
 
 
 @gpuamea.command()

@@ -1,5 +1,6 @@
 """One run of a command: from its options to a call, and from the result to the screen and files."""
 
+import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,17 +9,20 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from gpuamea.cli.export import to_json, write_csv
 from gpuamea.cli.report import print_report
-from gpuamea.errors import InputError
 from gpuamea.fit.bath import FitOptions
+from gpuamea.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
+from gpuamea.notes import LOG
 from gpuamea.options import Sampling
 from gpuamea.parallel import Ranks
+from gpuamea.paths import require_distinct, require_writable
 from gpuamea.plots.figures import plot, require_figure_path
-from gpuamea.storage.paths import require_writable
-from gpuamea.studies.results import Result
-from gpuamea.studies.session import UnsavedResult
+from gpuamea.results import Result
+from gpuamea.runs.session import UnsavedResult
+from gpuamea.studies.arguments import changed
 
 
 class Invocation:
@@ -27,30 +31,68 @@ class Invocation:
     def __init__(self, options: dict[str, Any], *inputs: Path | None) -> None:
         self.ranks: Ranks = click.get_current_context().obj
         self.given = {name: value for name, value in options.items() if value is not None}
+        self._warnings: list[str] = []
+        self._said: set[str] = set()
+        self.protect(*inputs)
+
+    def protect(self, *inputs: Path | None) -> None:
+        """Refuses outputs that would replace these files, or each other."""
         self.ranks.from_root(lambda: self._check_paths([path for path in inputs if path]))
 
-    def fit(self) -> FitOptions:
-        return FitOptions(**self._among(FitOptions()))
+    def problem(self, path: Path) -> ProblemFile:
+        """The file, with the options that override its [solver] table."""
+        file = self.ranks.from_root(lambda: read_problem(path))
+        self.protect(*file.paths)
+        for note in file.notes:
+            self.note(note)
+        given = {name: self.given[name] for name in PROBLEM_KEYS if name in self.given}
+        problem = changed(file.problem, fit=self.fit(file.problem.fit), **given)
+        sampling = replace(file.sampling, **self.changes())
+        return replace(file, problem=problem, sampling=sampling, given=(*file.given, *given))
+
+    def fit(self, defaults: FitOptions | None = None) -> FitOptions:
+        return replace(defaults or FitOptions(), **self._among(FitOptions()))
+
+    def typed(self, name: str) -> bool:
+        """Whether an option with a default was given."""
+        return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
+
+    def warn(self, *texts: str) -> None:
+        """Now, and in the result."""
+        for text in texts:
+            self._warnings.append(text)
+            self.note(f"Warning: {text}")
 
     def changes(self) -> dict[str, Any]:
         """The fields of `Sampling` that were given."""
         return self._among(Sampling()) | {"communicator": self.ranks.communicator}
 
     def note(self, text: str) -> None:
-        if self.ranks.is_root:
-            click.echo(text, err=True)
+        """Each text is said once."""
+        if self.ranks.is_root and text not in self._said:
+            self._said.add(text)
+            print(text, file=sys.stderr, flush=True)  # which a progress bar may have replaced
 
-    def run(self, study: Callable[[Sampling], Result], defaults: Sampling | None = None) -> None:
-        sampling = replace(defaults or Sampling(), **self.changes())
+    def _hear(self, record: logging.LogRecord) -> bool:
+        self.note(record.getMessage())
+        return False
+
+    def run(self, study: Callable[[Sampling], Result]) -> None:
+        sampling = Sampling(**self.changes())
+        LOG.addFilter(self._hear)
         try:
             with self._progress_bar() as progress:
                 result = study(replace(sampling, progress=progress))
         except UnsavedResult as error:
             self.present(error.result)
             raise
+        finally:
+            LOG.removeFilter(self._hear)
         self.present(result)
 
     def present(self, result: Result) -> None:
+        result = replace(result, warnings=(*self._warnings, *result.warnings))
+
         def on_root() -> None:
             if self.given["as_json"]:
                 click.echo(to_json(result))
@@ -69,15 +111,10 @@ class Invocation:
         return {name: value for name, value in self.given.items() if name in vars(defaults)}
 
     def _check_paths(self, inputs: list[Path]) -> None:
-        taken = {path.resolve() for path in inputs}
         for name in ("output", "plot", "csv"):
             if path := self.given.get(name):
-                if path.resolve() in taken:
-                    raise InputError(
-                        f"{path} is named twice, and would be overwritten; choose another "
-                        f"name for --{name}"
-                    )
-                taken.add(path.resolve())
+                require_distinct(path, inputs, f"--{name}")
+                inputs = [*inputs, path]
         if "plot" in self.given:
             require_figure_path(self.given["plot"])
         if "csv" in self.given:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from gpuamea.limits import MAX_FREQUENCIES
-from gpuamea.options import DEVICES, MATVECS, METHODS, OPTIMIZERS, PRECISIONS
+from gpuamea.options import AIMS, COSTS, DEVICES, MATVECS, METHODS, OPTIMIZERS, PRECISIONS
 
 Decorator = Callable[[Any], Any]
 FILE = click.Path(path_type=Path, readable=False)
@@ -49,6 +49,18 @@ class Numbers(click.ParamType):  # type: ignore[type-arg]
         return numbers
 
 
+class Variation(click.ParamType):  # type: ignore[type-arg]
+    name = "name=values"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[str, list[float]]:
+        name, _, values = str(value).partition("=")
+        if not values.strip():
+            self.fail(f"{value!r} must be a name and its values, as bias=-2:2:0.1", param, ctx)
+        return name, Numbers().convert(values, param, ctx)
+
+
 def group(*decorators: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
@@ -69,9 +81,24 @@ def switch(name: str, text: str) -> Decorator:
     return click.option(name, is_flag=True, flag_value=True, default=None, help=text)
 
 
-def negative_switch(name: str, text: str) -> Decorator:
-    target = name.removeprefix("--no-").replace("-", "_")
-    return click.option(name, target, is_flag=True, flag_value=False, default=None, help=text)
+def both_switches(name: str, text: str) -> Decorator:
+    """The flag with this name, and its opposite, which is needed only to override a file."""
+    word = name.removeprefix("--").removeprefix("no-")
+    return group(
+        *(
+            click.option(
+                flag,
+                word.replace("-", "_"),
+                type=bool,
+                is_flag=True,
+                flag_value=value,
+                default=None,
+                help=text,
+                hidden=flag != name,
+            )
+            for flag, value in ((f"--{word}", True), (f"--no-{word}", False))
+        )
+    )
 
 
 def choice(name: str, choices: tuple[str, ...], text: str) -> Decorator:
@@ -80,12 +107,36 @@ def choice(name: str, choices: tuple[str, ...], text: str) -> Decorator:
 
 interaction = number("--interaction", 2.0, "U, between the dot and each contact.")
 temperature = number("--temperature", 0.025, "T of the leads.")
-method = click.option(
-    "--method",
-    type=click.Choice(METHODS),
-    default=METHODS[0],
-    show_default=True,
-    help="Quantum jumps, or the density matrix itself.",
+
+
+def method(default: str = "trajectories") -> Decorator:
+    return group(
+        click.option(
+            "--method",
+            type=click.Choice(METHODS),
+            help="Quantum jumps, configuration interaction, the density matrix itself, or the "
+            f"cheapest.  [default: {default}]",
+        ),
+        number(
+            "--excitations", None, "K, for ci.  [default: it rises until the result settles]", int
+        ),
+    )
+
+
+goals = group(
+    number("--accuracy", None, "Choose size and effort for this relative total error, as 0.01."),
+    both_switches("--noise", "Also find the noise of the current."),
+)
+bath_sites = click.option(
+    "--bath-sites",
+    type=Numbers(int, 1),
+    help="The size of each bath, or several as 3,4,5.  [default: 4]",
+)
+of_problem = group(
+    bath_sites,
+    goals,
+    both_switches("--conductance", "Also find dI/dV; at zero bias, the thermopower too."),
+    click.option("--aim", type=click.Choice(AIMS), help="What the tolerance is on."),
 )
 times = group(
     number("--t-max", None, "The last time.  [default: from the system]"),
@@ -106,6 +157,7 @@ def irlm(hopping: float, bias: float) -> Decorator:
 
 
 fitting = group(
+    choice("--cost", COSTS, "What the fit minimises: above all heating, or the paper's misfit."),
     choice("--optimizer", OPTIMIZERS, "How the leads are fitted."),
     click.option(
         "--fit-window", "window", type=float, help="Fit only frequencies of smaller magnitude."
@@ -148,7 +200,7 @@ sampling = group(
     ),
     number("--seed", None, "Of the random numbers.  [default: drawn, and reported]", int),
     choice("--precision", PRECISIONS, "Of the wave functions."),
-    negative_switch("--no-control-variates", "Use the plain estimators."),
-    negative_switch("--no-roulette", "Run every realisation through the whole time window."),
+    both_switches("--no-control-variates", "Use the plain estimators."),
+    both_switches("--no-roulette", "Run every realisation through the whole time window."),
     resuming,
 )

@@ -7,11 +7,12 @@ from typing import Any
 import click
 import numpy as np
 
+from gpuamea import results
 from gpuamea.arrays import Array
-from gpuamea.studies import results
+from gpuamea.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
 
 Rows = list[Sequence[str]]
-_MOST_ROWS = 17
+_MOST_ROWS, _MOST_COLUMNS = 17, 4
 _ENDINGS = {"tolerance": "its tolerance", "time_limit": "the time limit", "signal": "a signal"}
 
 
@@ -26,11 +27,8 @@ def print_report(result: results.Result) -> None:
         for row in rows:
             table.add_row(*row)
         console.print(table, "")
-    if isinstance(result, results.IvResult):
-        click.echo(
-            "Currents in eJ/ħ. The ± is statistical; the systematic error is an estimate, "
-            "not a bound."
-        )
+    for line in _remarks(result):
+        click.echo(line)
     if run := result.run:
         seeds = ", ".join(map(str, run.merged_seeds or [run.seed]))
         ranks = f" on each of {run.ranks} ranks" * (run.ranks > 1)
@@ -44,17 +42,58 @@ def print_report(result: results.Result) -> None:
         )
 
 
-def measured(value: Any, error: Any) -> str:
-    """The error to two digits, and the value to the same place."""
-    value, error = float(value), float(error)
+def _remarks(result: results.Result) -> Iterator[str]:
+    if isinstance(result, results.ImpurityResult | results.IvResult | results.SweepResult):
+        yield "Value ± statistical ± systematic error; the second is an estimate. ħ = e = k_B = 1."
+    if isinstance(result, results.IvResult):
+        yield f"Leads: μ = ±V/2, T = {result.temperature:g}."
+    for number, lead in enumerate(getattr(result, "leads", None) or (), 1):
+        state = (
+            "its own distribution"
+            if lead.mu is None
+            else f"μ = {lead.mu:g}, T = {lead.temperature:g}"
+        )
+        yield f"Lead {number}: {state}{', before the sweep changes it' * isinstance(result, results.SweepResult)}."
+    if isinstance(result, results.DmftResult):
+        ending = "converged" if result.converged else "not converged"
+        yield f"DMFT: {ending} after {result.iterations} iterations, with the level at {result.level:.5g}."
+    if isinstance(result, results.ImpurityResult) and result.accuracy is not None:
+        yield (
+            f"Accuracy: {result.accuracy_reached:.2g} with {result.bath_sites} bath sites, where "
+            f"{result.accuracy:g} was asked for."
+        )
+    if result.method in ("ci", "exact"):
+        yield f"Method: {result.method}{f', up to K = {result.excitations}' * bool(result.excitations)}."
+    if result.stopped_by:
+        yield f"Stopped by {_ENDINGS[result.stopped_by]}."
+
+
+def measured(value: Any, *errors: Any) -> str:
+    """Down to the second digit of the total error. An error is never rounded to zero."""
+    value, parts = float(value), [float(error) for error in errors if error is not None]
     if not math.isfinite(value):
         return "–"
-    if not 0 < error < math.inf:
-        return f"{value + 0.0:.8g}" + (" ± ?" if error else "")
-    places = 1 - math.floor(math.log10(error))
-    if places > 8:
-        return f"{value:.8g} ± {error:.1e}"
-    return f"{value:z.{max(places, 0)}f} ± {error:.{max(places, 0)}f}"
+    total = sum(part for part in parts if math.isfinite(part))
+    if not total:
+        return f"{value + 0.0:.8g}" + " ± ?" * (not all(map(math.isfinite, parts)))
+    place = math.floor(math.log10(float(f"{max(total, 1e-8 * abs(value)):.1e}"))) - 1
+    power = math.floor(math.log10(max(abs(value), total)))
+    power *= not -5 < power < 6
+
+    def shown(number: float) -> str:
+        return f"{round(number, -place) / 10.0**power:z.{max(power - place, 0)}f}"
+
+    cells = [
+        shown(max(part, 10.0**place)) if part else "0"
+        for part in np.nan_to_num(parts, nan=0, posinf=0)
+    ]
+    cells = [cell if math.isfinite(part) else "?" for cell, part in zip(cells, parts, strict=True)]
+    text = " ± ".join([shown(value), *cells])
+    return f"({text})e{power}" if power else text
+
+
+def _triple(holder: object, name: str) -> list[Array]:
+    return [part for end in SUFFIXES if (part := getattr(holder, name + end, None)) is not None]
 
 
 def _tables(result: results.Result) -> Iterator[Rows]:
@@ -67,99 +106,93 @@ def _tables(result: results.Result) -> Iterator[Rows]:
             yield [("bath sites", "χ", "tr(Γ1 + Γ2)"), *rows]
         case results.IvResult():
             yield from _iv(result)
+        case results.SweepResult():
+            yield _sweep(result)
         case results.ImpurityResult():
             yield _impurity(result)
             if (spectrum := result.spectrum) is not None:
-                values, errors = np.atleast_2d(spectrum.spectral, spectrum.spectral_error)
-                names = ["A(ω)"] if len(values) == 1 else ["A↑(ω)", "A↓(ω)"]
-                yield _series(
-                    "ω",
-                    spectrum.omega,
-                    dict(zip(names, zip(values, errors, strict=True), strict=True)),
-                )
+                parts = _triple(spectrum, "spectral")
+                columns = {
+                    f"A{entry.mark}(ω)".replace(" ", "", 1): [part[entry.index] for part in parts]
+                    for entry in spectra_of(result, "spectral")
+                }
+                yield from _series({"ω": spectrum.omega}, columns)
         case results.SolveResult():
-            values, errors = (
-                np.diag(matrix).real for matrix in (result.one_body, result.one_body_error)
-            )
-            yield [
-                ("mode", "occupation"),
-                *(
-                    (str(k), measured(*pair))
-                    for k, pair in enumerate(zip(values, errors, strict=True))
-                ),
+            parts = [np.diag(matrix).real for matrix in _triple(result, "one_body")]
+            rows = [
+                (str(mode), measured(*row)) for mode, row in enumerate(zip(*parts, strict=True))
             ]
+            yield [("mode", "occupation"), *rows]
             if (green := result.green) is not None:
                 columns = {
-                    f"{word} G^{mark}": tuple(
-                        part(array).reshape(len(array), -1)[:, 0] for array in pair
-                    )
-                    for mark, pair in (
-                        (">", (green.greater, green.greater_error)),
-                        ("<", (green.lesser, green.lesser_error)),
-                    )
+                    f"{word} G^{mark}": [
+                        part(a).reshape(len(a), -1)[:, 0] for a in _triple(green, name)
+                    ]
+                    for mark, name in ((">", "greater"), ("<", "lesser"))
                     for word, part in (("Re", np.real), ("Im", np.imag))
                 }
-                yield _series("t", green.times, columns)
+                yield from _series({"t": green.times}, columns)
         case results.EvolutionResult():
-            pairs = list(
-                enumerate(zip(result.occupation.T, result.occupation_error.T, strict=True))
+            modes = (
+                range(result.occupation.shape[1])
+                if result.orbital_modes is None
+                else result.orbital_modes
             )
-            for first in range(0, len(pairs), 5):
-                yield _series(
-                    "t",
-                    result.times,
-                    {f"⟨n_{mode}⟩": pair for mode, pair in pairs[first : first + 5]},
-                )
+            columns = {
+                f"⟨n_{k}⟩": [part[:, k] for part in _triple(result, "occupation")] for k in modes
+            }
+            for k in range(0 if result.currents is None else result.currents.shape[1]):
+                columns[f"current from bath {k + 1}"] = [
+                    part[:, k] for part in _triple(result, "currents")
+                ]
+            yield from _series({"t": result.times}, columns)
 
 
-def _series(name: str, points: Array, columns: dict[str, tuple[Array, ...]]) -> Rows:
-    shown = np.unique(np.linspace(0, len(points) - 1, _MOST_ROWS).round().astype(int))
-    title = name + f" ({len(shown)} of {len(points)}; all with --csv)" * (len(shown) < len(points))
-    return [
-        (title, *columns),
-        *(
-            (f"{points[k]:.4g}", *(measured(v[k], e[k]) for v, e in columns.values()))
-            for k in shown
-        ),
+def _series(axes: dict[str, Array], columns: dict[str, list[Array]]) -> Iterator[Rows]:
+    count = len(next(iter(axes.values())))
+    shown = np.unique(np.linspace(0, count - 1, _MOST_ROWS).round().astype(int))
+    titles = list(axes)
+    titles[0] += f" ({len(shown)} of {count}; all with --csv)" * (len(shown) < count)
+    for first in range(0, len(columns), _MOST_COLUMNS):
+        names = list(columns)[first : first + _MOST_COLUMNS]
+        rows: Rows = [(*titles, *names)]
+        for k in shown:
+            cells = (measured(*(part[k] for part in columns[name])) for name in names)
+            rows.append((*(f"{values[k]:.4g}" for values in axes.values()), *cells))
+        yield rows
+
+
+def _sweep(result: results.SweepResult) -> Rows:
+    grids = (grid.ravel() for grid in np.meshgrid(*result.axes.values(), indexing="ij"))
+    shown = [
+        e for e in numbers_of(result) if e.name in ("current", "conductance", "noise", "occupation")
     ]
+    columns = {
+        LABELS[entry.name] + entry.mark: [entry.of(result, end).ravel() for end in SUFFIXES]
+        for entry in sorted(shown, key=lambda entry: entry.name == "occupation")
+    }
+    return next(_series(dict(zip(result.axes, grids, strict=True)), columns))
 
 
 def _impurity(result: results.ImpurityResult) -> Rows:
     sizes, lines = result.sizes or (result,), result.extrapolated or {}
     rows: Rows = [
-        (
-            "",
-            *(f"{size.sites} sites" for size in sizes),
-            *["χ → 0", "systematic (estimate)"] * bool(lines),
-        ),
+        ("", *(f"{size.sites} sites" for size in sizes), *["best estimate"] * bool(lines)),
         ("χ", *(f"{size.chi:.4g}" for size in sizes)),
     ]
-    labels = {
-        "current": "current (eJ/ħ)",
-        "contact_current": "current from the contact's G",
-        "occupation": "occupation",
-        "double_occupancy": "double occupancy",
-        "currents": "current from lead",
-        "conserved_currents": "conserved current from lead",
-    }
-    for name, label in labels.items():
-        if getattr(result, name, None) is None:
+    flowing = result.currents is not None and np.any(result.currents)
+    for entry in numbers_of(result):
+        # Those that repeat another row, or are zero in equilibrium, are left to the files.
+        repeats = entry.name == "currents" and isinstance(result, results.IrlmResult)
+        repeats |= entry.name == "conserved_currents" and result.bath_sites is not None
+        if repeats or (entry.name in ("currents", "heat_currents") and not flowing):
             continue
-        for index in np.ndindex(np.shape(getattr(result, name))):
-            suffix = (
-                "" if not index else f" {'↑↓'[index[0]] if name == 'occupation' else index[0] + 1}"
-            )
-            cells = [
-                measured(*(np.asarray(getattr(s, key))[index] for key in (name, f"{name}_error")))
-                for s in sizes
-            ]
-            if name in lines:
-                value, error, systematic = (
-                    np.asarray(a)[index]
-                    for a in (lines[name].value, lines[name].error, lines[name].systematic_error)
-                )
-                cells += [measured(value, error), f"{systematic:.2g}"]
-            rows.append((label + suffix, *cells))
+        ends = [end for end in SUFFIXES if getattr(result, entry.name + end) is not None]
+        cells = [measured(*(entry.of(size, end) for end in ends)) for size in sizes]
+        if line := lines.get(entry.name):
+            parts = ("value", "error", "systematic_error")
+            cells.append(measured(*(Entry(part, entry.index).of(line) for part in parts)))
+        rows.append((LABELS[entry.name] + entry.mark, *cells))
     return rows
 
 
@@ -167,21 +200,28 @@ def _iv(result: results.IvResult) -> Iterator[Rows]:
     sites = sorted({size.sites for point in result.points for size in point.sizes})
     exact = {0.0: "Landauer", 2.0: "formula"}.get(result.interaction)
     raw: Rows = [("J'", "V", *(f"I, {count} sites" for count in sites))]
-    limit: Rows = [("J'", "V", "I, χ → 0", "systematic", *([exact, "deviation"] if exact else []))]
+    limit: Rows = [("J'", "V", "I, best estimate", *([exact, "deviation"] if exact else []))]
+    noise: Rows = [("J'", "V", "noise", "Fano factor", "formula")]
     for point in result.points:
         place = (f"{point.hopping:g}", f"{point.bias:g}")
-        found = {size.sites: measured(size.current, size.current_error) for size in point.sizes}
+        found = {size.sites: measured(*_triple(size, "current")) for size in point.sizes}
         raw.append((*place, *(found.get(count, "–") for count in sites)))
-        known = math.isfinite(point.extrapolated)
         row = [
             *place,
-            measured(point.extrapolated, point.extrapolated_error),
-            f"{point.systematic_error:.2g}" if known else "–",
+            measured(point.extrapolated, point.extrapolated_error, point.systematic_error),
         ]
         if exact:
+            known = math.isfinite(point.extrapolated) and point.exact
             row += [
                 f"{point.exact:.5g}",
-                f"{point.extrapolated / point.exact - 1:+.1%}" if known and point.exact else "–",
+                f"{point.extrapolated / point.exact - 1:+.1%}" if known else "–",
             ]
         limit.append(row)
-    yield from (raw, limit)
+        if point.sizes and point.sizes[-1].noise is not None:
+            cells = (
+                measured(*_triple(point.sizes[-1], name) or [np.nan]) for name in ("noise", "fano")
+            )
+            noise.append(
+                (*place, *cells, "–" if point.exact_noise is None else f"{point.exact_noise:.4g}")
+            )
+    yield from (rows for rows in (raw, limit, noise) if len(rows) > 1)

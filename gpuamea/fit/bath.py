@@ -1,12 +1,12 @@
 """The auxiliary bath, and the choices that a fit leaves to the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError, non_negative, one_of, positive
-from gpuamea.options import OPTIMIZERS
+from gpuamea.options import COSTS, OPTIMIZERS
 from gpuamea.trees import stored
 
 _HIGHEST_PENALTY = 3
@@ -29,9 +29,9 @@ class AuxiliaryBath:
 
     def hybridization(self, omega: Array) -> tuple[Array, Array]:
         """Δ^R(ω) and Δ^K(ω)."""
-        shifted = np.asarray(omega)[:, None, None] * np.eye(self.bath_sites) - self._matrix().T
+        shifted = np.asarray(omega)[..., None, None] * np.eye(self.bath_sites) - self._matrix().T
         u = np.linalg.solve(shifted, self.coupling.conj())
-        keldysh = 2 * np.sum(u @ (self.gamma2 - self.gamma1) * u.conj(), axis=1).real
+        keldysh = 2 * np.sum(u @ (self.gamma2 - self.gamma1) * u.conj(), axis=-1).real
         return u @ self.coupling, 1j * keldysh
 
     def poles(self) -> Array:
@@ -48,6 +48,10 @@ class AuxiliaryBath:
             self.gamma1.conj(),
         )
 
+    def shifted(self, shift: float) -> "AuxiliaryBath":
+        """With all its levels moved, which moves its Fermi edge and its band alike."""
+        return replace(self, energy=self.energy + shift * np.eye(self.bath_sites))
+
     def _matrix(self) -> Array:
         return np.asarray(self.energy - 1j * (self.gamma1 + self.gamma2))
 
@@ -55,14 +59,22 @@ class AuxiliaryBath:
 @stored("fit_options")
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """The fit minimises ln ∫ dω W(ω) [(δ Im Δ^R)² + (δ Im Δ^K)²] + rate_penalty tr(Γ1 + Γ2)/D,
+    """The fit minimises ln ∫ dω W(ω) misfit(ω)² + rate_penalty tr(Γ1 + Γ2)/D.
 
-    where D is the half-width of the band. W is 1, except that it is zero for |ω| > `window`,
-    `outside_weight` outside the band, and rises to `fermi_weight` within about `fermi_width` of the
-    Fermi edges (by default a tenth of D). `fermi_weight` is 1 by default; but an Anderson impurity
-    in a band much wider than Γ gets up to 100, within Γ, unless there is a window.
+    Args:
+        cost: "cold" takes the misses in Γ^< = Γf and Γ^> = Γ(1 − f), and weighs most those that
+            heat the impurity; D is then the range that the impurity feels. "paper" takes the
+            misses in Im Δ^R and Im Δ^K alike, and D is the band's half-width.
+        optimizer: "lm" (Levenberg-Marquardt), "adam" or "tempering".
+        window: W is zero for |ω| beyond it.
+        outside_weight: A factor on W outside the band.
+        fermi_weight: A factor on W at the Fermi edges. Under the paper's cost, an Anderson
+            impurity in a band much wider than Γ gets up to 100 by default, unless there is a window.
+        fermi_width: How far that factor reaches.
+        rate_penalty: The price of large rates, which make sampling slow.
     """
 
+    cost: str = "cold"
     optimizer: str = "lm"
     window: float | None = None
     outside_weight: float = 1.0
@@ -71,6 +83,7 @@ class FitOptions:
     rate_penalty: float = 0.05
 
     def __post_init__(self) -> None:
+        one_of("cost", self.cost, COSTS)
         one_of("optimizer", self.optimizer, OPTIMIZERS)
         for name in ("window", "outside_weight", "fermi_weight", "fermi_width"):
             if getattr(self, name) is not None:

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import tempfile
+from collections.abc import Iterator
 from dataclasses import fields
 from functools import cache
 from itertools import islice
@@ -13,18 +14,27 @@ import numpy as np
 
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.growth import fit_ladder
+from gpuamea.fit.weights import Focus
 from gpuamea.leads.lead import Lead
 from gpuamea.trees import fingerprint
 
 _FIELDS = [field.name for field in fields(AuxiliaryBath)]
+_GROWING: dict[str, tuple[tuple[AuxiliaryBath, ...], Iterator[AuxiliaryBath]]] = {}
 
 
-def cached_ladder(lead: Lead, options: FitOptions, bath_sites: int) -> tuple[AuxiliaryBath, ...]:
+def cached_ladder(
+    lead: Lead, options: FitOptions, bath_sites: int, focus: Focus | None = None
+) -> tuple[AuxiliaryBath, ...]:
     """The fits with 1 to `bath_sites` sites."""
-    key = fingerprint((lead, options, _code(), np.__version__))
+    key = fingerprint((lead, options, focus, _code(), np.__version__))
     ladder = _read(key)[:bath_sites]
     if len(ladder) < bath_sites:
-        ladder = tuple(islice(fit_ladder(lead, options), bath_sites))
+        # A run that climbs the sizes asks for one more at a time, so the last few ladders live on.
+        found, growing = _GROWING.pop(key, None) or ((), fit_ladder(lead, options, focus))
+        found = (*found, *islice(growing, max(bath_sites - len(found), 0)))
+        _GROWING[key], ladder = (found, growing), found[:bath_sites]
+        for old in list(_GROWING)[:-4]:
+            _GROWING.pop(old, None)
         with contextlib.suppress(OSError, RuntimeError):
             _write(key, ladder)
     return ladder

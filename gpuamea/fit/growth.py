@@ -7,9 +7,11 @@ import numpy as np
 
 from gpuamea.arrays import Array, adjoint
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
-from gpuamea.fit.cost import Cost, Target
+from gpuamea.fit.cost import Cost
 from gpuamea.fit.model import Model
 from gpuamea.fit.optimizers import BY_NAME
+from gpuamea.fit.target import Target
+from gpuamea.fit.weights import Focus
 from gpuamea.leads.lead import Lead
 
 _SURVIVORS = (12, 6, 4, 3, 2, 2, 1, 1, 1, 1, 1, 1)  # starts that enter each round
@@ -18,9 +20,11 @@ _PARENTS = 2
 _SYMMETRY_PRICE = 0.3  # in ln χ², the most that is paid to keep particle-hole symmetry
 
 
-def fit_ladder(lead: Lead, options: FitOptions) -> Iterator[AuxiliaryBath]:
+def fit_ladder(
+    lead: Lead, options: FitOptions, focus: Focus | None = None
+) -> Iterator[AuxiliaryBath]:
     """The fits with 1, 2, 3, ... sites. They depend on nothing but the arguments."""
-    target = Target(lead, options)
+    target = Target(lead, options, focus)
     model, parents = Model(0, 1), np.zeros((1, 0))
     while True:
         random = np.random.default_rng(model.sites)
@@ -35,21 +39,32 @@ def fit_ladder(lead: Lead, options: FitOptions) -> Iterator[AuxiliaryBath]:
             if lower > value - _RANK_GAIN:
                 break
             model, parents, value = wider, trial, lower
-        yield _bath(target, model, _keep_symmetry(target, model, parents, value))
+        yield as_bath(target, model, _keep_symmetry(target, model, parents, value))
 
 
-def refit(lead: Lead, options: FitOptions, start: AuxiliaryBath) -> AuxiliaryBath:
+def refit(
+    lead: Lead, options: FitOptions, start: AuxiliaryBath, focus: Focus | None = None
+) -> AuxiliaryBath:
     """The nearest minimum to an earlier bath, as a self-consistency loop wants it."""
-    target = Target(lead, options)
-    levels, modes = np.linalg.eigh(start.energy)
-    modes = modes * np.exp(1j * np.angle(adjoint(modes) @ start.coupling))
-    rates, vectors = np.linalg.eigh(adjoint(modes) @ np.array([start.gamma1, start.gamma2]) @ modes)
-    model = Model(start.bath_sites, max(1, int(np.sum(rates > 1e-9 * rates.max(), axis=1).max())))
-    factors = (vectors * np.sqrt(np.maximum(rates, 0) / target.width)[:, None])[..., -model.rank :]
-    couplings = (adjoint(modes) @ start.coupling).real / np.sqrt(target.width * target.height)
-    parameters = model.join(target.reduced(levels), couplings, np.hstack(list(factors)))
+    target = Target(lead, options, focus)
+    model, parameters = as_parameters(target, start)
     best, value = _descend(target, model, parameters[None], np.random.default_rng(0), (1,) * 12)
-    return _bath(target, model, _keep_symmetry(target, model, best, value))
+    return as_bath(target, model, _keep_symmetry(target, model, best, value))
+
+
+def cost_of(target: Target, bath: AuxiliaryBath) -> float:
+    model, parameters = as_parameters(target, bath)
+    return float(Cost.around(target, model, parameters[None]).verdict(parameters[None])[0])
+
+
+def as_parameters(target: Target, bath: AuxiliaryBath) -> tuple[Model, Array]:
+    levels, modes = np.linalg.eigh(bath.energy)
+    modes = modes * np.exp(1j * np.angle(adjoint(modes) @ bath.coupling))
+    rates, vectors = np.linalg.eigh(adjoint(modes) @ np.array([bath.gamma1, bath.gamma2]) @ modes)
+    model = Model(bath.bath_sites, max(1, int(np.sum(rates > 1e-9 * rates.max(), axis=1).max())))
+    factors = (vectors * np.sqrt(np.maximum(rates, 0) / target.width)[:, None])[..., -model.rank :]
+    couplings = (adjoint(modes) @ bath.coupling).real / np.sqrt(target.width * target.height)
+    return model, model.join(target.reduced(levels), couplings, np.hstack(list(factors)))
 
 
 def _descend(
@@ -137,7 +152,7 @@ def _with_new_rank(
     return wider, wider.join(levels, couplings, factors)[None]
 
 
-def _bath(target: Target, model: Model, parameters: Array) -> AuxiliaryBath:
+def as_bath(target: Target, model: Model, parameters: Array) -> AuxiliaryBath:
     levels, couplings, factors = model.split(parameters)
     loss, gain = (target.width * part @ adjoint(part) for part in np.hsplit(factors, 2))
     bath = AuxiliaryBath(

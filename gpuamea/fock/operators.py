@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.dissipation import connected_sets
 from gpuamea.fock.patterns import Term, build_patterns, entry_count
 from gpuamea.fock.rotation import hops, rotate
 from gpuamea.fock.sectors import Sectors, build_sectors, largest_sector
-from gpuamea.system import Dynamics
+from gpuamea.lindblad.dissipation import connected_sets
+from gpuamea.lindblad.system import Dynamics
 
 
 @dataclass(frozen=True)

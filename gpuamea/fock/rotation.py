@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpuamea.arrays import Array, adjoint
-from gpuamea.dissipation import connected_sets
-from gpuamea.system import Dynamics
+from gpuamea.lindblad.dissipation import connected_sets
+from gpuamea.lindblad.system import Dynamics
 
 _ZERO = 1e-13
 

@@ -2,13 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gpuamea.arrays import Array
+from gpuamea.arrays import Array, finite_array
 from gpuamea.errors import InputError
 from gpuamea.quadrature import refine
 from gpuamea.trees import stored
+
+_MOST_PANELS = 8000
 
 
 def fermi(energy: Array, temperature: float) -> Array:
@@ -37,8 +41,43 @@ class Lead(ABC):
     def breakpoints(self) -> Array:
         """Ascending frequencies between which both parts are smooth; beyond them they vanish."""
 
-    def retarded(self, omega: Array) -> Array:
-        """Δ^R(ω), with the real part by Kramers-Kronig."""
+    def thermal(self) -> tuple[float, float] | None:
+        """Its μ and T, if it has them."""
+        return None
+
+    def with_thermal(self, mu: float, temperature: float) -> "Lead":
+        """The same band with another μ and T."""
+        raise InputError("a lead with its own distribution has no μ or temperature to change")
+
+    def mirrored(self) -> "Lead | None":
+        """The lead with ω and μ reversed, if its band is symmetric."""
+        return None
+
+    def fermi_window(self) -> tuple[complex, complex]:
+        """The edge below which it is full, and the one above which it is empty."""
+        edges = sorted(self.fermi_edges().tolist(), key=lambda edge: edge.real)
+        return edges[0], edges[-1]
+
+    def resonance_width(self, energy: float | None = None) -> float:
+        """The half-width w = −Im Δ^R(energy + iw) of a level that it touches, by default at its
+        Fermi edge. In a wide band that is Γ; a narrow band or a gap makes it smaller."""
+        energy = float(np.real(self.fermi_window()).mean()) if energy is None else energy
+        edges = self.breakpoints()
+        gamma = -self.imaginary_parts((edges[1:] + edges[:-1]) / 2)[0]
+        width = float(gamma.max())
+        for _ in range(30):
+            smoothed = gamma @ np.diff(np.arctan((edges - energy) / width)) / np.pi
+            width = max(float(np.sqrt(width * smoothed)), 0.02 * float(gamma.max()))
+        return float(f"{width:.3g}")
+
+    def retarded(self, omega: ArrayLike) -> Array:
+        """Δ^R(ω), shaped like `omega`."""
+        frequencies = finite_array("omega", omega, float)
+        return np.asarray(self._retarded(frequencies.ravel()).reshape(frequencies.shape))
+
+    @cached_property
+    def _panels(self) -> tuple[Array, Array, Array]:
+        """Γ as straight lines: the edges of the panels, and its mean and slope on each."""
         edges = self.breakpoints()
         if len(edges) < 1000:
             edges = np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
@@ -48,8 +87,22 @@ class Lead(ABC):
             -self.imaginary_parts(middles + side * halves / 3**0.5)[0] for side in (-1, 1)
         )
         means, slopes = (left + right) / 2, (right - left) / (2 * halves / 3**0.5)
+        if len(edges) <= _MOST_PANELS:
+            return edges, means, slopes
+        # Runs of panels are joined, and keep their weight and their first moment.
+        firsts = np.arange(0, len(means), 1 + len(means) // _MOST_PANELS)
+        edges = np.append(edges[firsts], edges[-1])
+        centres = np.repeat((edges[1:] + edges[:-1]) / 2, np.diff(firsts, append=len(means)))
+        moments = 2 * halves * (means * (middles - centres) + slopes * halves**2 / 3)
+        weight, moment = (np.add.reduceat(part, firsts) for part in (2 * halves * means, moments))
+        return edges, weight / np.diff(edges), 12 * moment / np.diff(edges) ** 3
+
+    def _retarded(self, omega: Array) -> Array:
+        """With the real part by Kramers-Kronig."""
+        edges, means, slopes = self._panels
+        middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
         real = np.empty(len(omega))
-        step = max(1, 2**21 // len(edges))
+        step = max(1, 2**16 // len(edges))
         for first in range(0, len(omega), step):
             part = omega[first : first + step, None]
             logarithms = np.log(np.maximum(np.abs(part - edges), 1e-14 * (edges[-1] - edges[0])))
@@ -60,10 +113,10 @@ class Lead(ABC):
         return np.asarray(real + 1j * self.imaginary_parts(omega)[0])
 
 
-def graded_breakpoints(kinks: Array, features: Array) -> Array:
+def graded_breakpoints(kinks: Array, features: Array, finest: float = 1e-8) -> Array:
     """The `kinks`, and between them panels that resolve the `features` (position − i width)."""
     low, high = kinks[0], kinks[-1]
-    features = features.real - 1j * np.maximum(np.abs(features.imag), 1e-8 * (high - low))
+    features = features.real - 1j * np.maximum(np.abs(features.imag), finest * (high - low))
     inside = features.real[(features.real > low) & (features.real < high)]
     edges = np.union1d(refine(np.linspace(low, high, 17), features, 0.7), np.append(kinks, inside))
     return np.asarray(edges[np.append(True, np.diff(edges) > 1e-13 * (high - low))])
@@ -78,7 +131,9 @@ class LeadSum(Lead):
 
     def __post_init__(self) -> None:
         if not self.leads or not all(isinstance(lead, Lead) for lead in self.leads):
-            raise InputError("leads must be one or more of Semicircle, FlatBand and TabulatedLead")
+            raise InputError(
+                "leads must be one or more of Semicircle, FlatBand, Lorentzian and TabulatedLead"
+            )
 
     def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
         retarded, keldysh = np.sum([lead.imaginary_parts(omega) for lead in self.leads], axis=0)
@@ -94,5 +149,24 @@ class LeadSum(Lead):
     def breakpoints(self) -> Array:
         return np.unique(np.concatenate([lead.breakpoints() for lead in self.leads]))
 
-    def retarded(self, omega: Array) -> Array:
+    def thermal(self) -> tuple[float, float] | None:
+        states = {lead.thermal() for lead in self.leads}
+        return states.pop() if len(states) == 1 else None
+
+    def with_thermal(self, mu: float, temperature: float) -> Lead:
+        return LeadSum(tuple(lead.with_thermal(mu, temperature) for lead in self.leads))
+
+    def fermi_window(self) -> tuple[complex, complex]:
+        lows, highs = zip(*(lead.fermi_window() for lead in self.leads), strict=True)
+        return min(lows, key=lambda edge: edge.real), max(highs, key=lambda edge: edge.real)
+
+    def _retarded(self, omega: Array) -> Array:
         return np.asarray(np.sum([lead.retarded(omega) for lead in self.leads], axis=0))
+
+
+def distribution(parts: tuple[Array, Array] | Array) -> Array:
+    """f(ω), from Im Δ^R and Im Δ^K; ½ where there are no states."""
+    retarded, keldysh = parts
+    return np.asarray(
+        0.5 - np.divide(keldysh, 4 * retarded, np.zeros_like(keldysh), where=retarded < 0)
+    )

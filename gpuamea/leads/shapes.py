@@ -1,7 +1,7 @@
 """The built-in bands. They stay where they are when μ moves."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class _ThermalBand(Lead):
     def _shape(self, omega: Array) -> Array: ...
 
     def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
+        omega = np.asarray(omega, float)
         retarded = -self.gamma * self._shape(omega)
         return retarded, 2 * (1 - 2 * fermi(omega - self.mu, self.temperature)) * retarded
 
@@ -43,6 +44,15 @@ class _ThermalBand(Lead):
 
     def fermi_edges(self) -> Array:
         return np.array([self.mu - 1j * np.pi * self.temperature])
+
+    def thermal(self) -> tuple[float, float]:
+        return self.mu, self.temperature
+
+    def with_thermal(self, mu: float, temperature: float) -> Lead:
+        return replace(self, mu=mu, temperature=temperature)
+
+    def mirrored(self) -> Lead:
+        return replace(self, mu=-self.mu)
 
     def _breakpoints(self, edge_width: float) -> Array:
         ends = np.array(self.band())
@@ -61,7 +71,7 @@ class Semicircle(_ThermalBand):
     def breakpoints(self) -> Array:
         return self._breakpoints(0.0)
 
-    def retarded(self, omega: Array) -> Array:
+    def _retarded(self, omega: Array) -> Array:
         x = omega / self.half_width + 0j
         return np.asarray(self.gamma * (x - np.sqrt(x - 1) * np.sqrt(x + 1)))
 
@@ -79,3 +89,35 @@ class FlatBand(_ThermalBand):
 
     def breakpoints(self) -> Array:
         return self._breakpoints(self.edge_width)
+
+    def _retarded(self, omega: Array) -> Array:
+        ends = np.array([omega + self.half_width, omega - self.half_width])
+        if self.edge_width:
+            from scipy.special import digamma
+
+            logarithms = digamma(0.5 + ends / (2j * np.pi * self.edge_width)).real
+            logarithms /= -np.expm1(-2 * self.half_width / self.edge_width)
+        else:
+            logarithms = np.log(np.maximum(np.abs(ends), 1e-14 * self.half_width))
+        real = self.gamma / np.pi * (logarithms[0] - logarithms[1])
+        return np.asarray(real + 1j * self.imaginary_parts(omega)[0])
+
+
+@stored("lorentzian")
+@dataclass(frozen=True, kw_only=True)
+class Lorentzian(_ThermalBand):
+    """Γ(ω) = gamma D²/(ω² + D²), with D = half_width. It is centred on ω = 0, whatever μ is."""
+
+    def _shape(self, omega: Array) -> Array:
+        return np.asarray(1 / (1 + (omega / self.half_width) ** 2))
+
+    def band(self) -> tuple[float, float]:
+        return -3 * self.half_width, 3 * self.half_width
+
+    def breakpoints(self) -> Array:
+        ends = np.array([-1, 1]) * (1e4 * self.half_width + abs(self.mu))
+        features = np.append(-0.5j * self.half_width, self.fermi_edges())
+        return graded_breakpoints(ends, features, finest=1e-12)
+
+    def _retarded(self, omega: Array) -> Array:
+        return np.asarray(self.gamma * self.half_width / (omega + 1j * self.half_width))

@@ -103,6 +103,29 @@ class TabulatedLead(Lead):
         )
         return np.asarray(marks[1::3] - 2j * (marks[2::3] - marks[::3]))
 
+    def fermi_window(self) -> tuple[complex, complex]:
+        if self.delta_keldysh is None:
+            return super().fermi_window()
+        # ∫Γ (f − level) dω peaks where f falls through that level, however noisy f is.
+        gamma, steps = -self.delta_retarded, np.gradient(self.omega)
+        lesser = gamma / 2 + self.delta_keldysh / 4
+        edges = []
+        for level in (0.85, 0.15):
+            excess = lesser - level * gamma
+            last = min(int(np.argmax(np.cumsum(excess * steps))), len(excess) - 2)
+            pair = slice(last, last + 2)
+            edges.append(complex(np.interp(0, -excess[pair], self.omega[pair])))
+        low, high = sorted(edges, key=lambda edge: edge.real)
+        return low, high
+
+    def thermal(self) -> tuple[float, float] | None:
+        return (self.mu, self.temperature) if self.delta_keldysh is None else None
+
+    def with_thermal(self, mu: float, temperature: float) -> Lead:
+        if self.delta_keldysh is not None:
+            return super().with_thermal(mu, temperature)
+        return TabulatedLead(self.omega, self.delta_retarded, mu=mu, temperature=temperature)
+
     def breakpoints(self) -> Array:
         return graded_breakpoints(self.omega, self.fermi_edges())
 

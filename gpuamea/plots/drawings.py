@@ -5,15 +5,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gpuamea import results
 from gpuamea.arrays import Array
-from gpuamea.models.irlm import (
+from gpuamea.impurity.irlm import (
     Irlm,
     biased_chains,
     landauer_current,
     self_dual_current,
     voltage_scale,
 )
-from gpuamea.studies import results
 
 
 def band(
@@ -56,7 +56,7 @@ def draw_fit(figure: Figure, result: results.FitResult) -> None:
 def draw_iv(figure: Figure, result: results.IvResult) -> None:
     """At U = 2 in units of V_c, where all hoppings share one curve."""
     axes, scaled = figure.subplots(), result.interaction == 2
-    reached = [0.0]
+    reached, cold = [0.0], result.cost == "cold"
     for color, hopping in enumerate(dict.fromkeys(point.hopping for point in result.points)):
         points = [point for point in result.points if point.hopping == hopping and point.sizes]
         if not points:
@@ -80,10 +80,10 @@ def draw_iv(figure: Figure, result: results.IvResult) -> None:
             axes.errorbar(
                 bias,
                 value,
-                np.hypot(error, systematic),
+                error + systematic if cold else np.hypot(error, systematic),
                 fmt="o",
                 color=f"C{color}",
-                label=label + r"$\chi \to 0$",
+                label=label + ("best estimate" if cold else r"$\chi \to 0$"),
             )
         reached += bias.tolist()
         if result.interaction == 0:
@@ -111,7 +111,8 @@ def draw_iv(figure: Figure, result: results.IvResult) -> None:
     falls = scaled and max(reached) > 2.5 and min(reached) == 0
     if axes.has_data():
         axes.legend(loc="upper right" if falls else "upper left", frameon=False, fontsize=9)
-    if lines := [point for point in result.points if np.isfinite(point.extrapolated)]:
+    lines = [point for point in result.points if np.isfinite(point.extrapolated)]
+    if lines and not cold:
         inset = axes.inset_axes((0.25, 0.12, 0.34, 0.33) if falls else (0.66, 0.12, 0.31, 0.3))
         _draw_extrapolation(
             inset, min(lines, key=lambda point: (abs(point.bias - 1.2), -point.hopping))
@@ -142,32 +143,6 @@ def draw_binning(axes: Axes, binning: results.Binning) -> None:
         ylim=(0, 1.15 * np.nanmax([*binning.bin_error, 1e-16])),
     )
     axes.set_title("Binning analysis: the error levels off where bins are independent", fontsize=10)
-
-
-def draw_spectrum(figure: Figure, spectrum: results.Spectrum) -> None:
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    arrays = np.atleast_2d(
-        spectrum.spectral,
-        spectrum.spectral_error,
-        spectrum.distribution,
-        spectrum.distribution_error,
-    )
-    labels = ["spin up", "spin down"] if len(arrays[0]) == 2 else [None]
-    for spectral, error, filled, filled_error, label, style in zip(
-        *arrays, labels, ("-", "--"), strict=False
-    ):
-        band(top, spectrum.omega, spectral, error, label, style)
-        band(
-            bottom,
-            spectrum.omega,
-            np.where((filled_error < 0.1) & (spectral > 3 * error), filled, np.nan),
-            filled_error,
-            style=style,
-        )
-    top.set(ylabel=r"$A(\omega)$")
-    bottom.set(xlabel=r"$\omega$", ylabel=r"$f(\omega)$", ylim=(-0.15, 1.15))
-    if labels[0]:
-        top.legend(frameon=False)
 
 
 def draw_green(figure: Figure, green: results.Green) -> None:

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from gpuamea.errors import GpuameaError, InputError
-from gpuamea.storage.paths import require_writable
-from gpuamea.studies import results
+from gpuamea import results
+from gpuamea.errors import GpuameaError, InputError, instance
+from gpuamea.paths import require_writable
 
 _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
@@ -18,11 +18,20 @@ def require_figure_path(path: Path) -> None:
 
 
 def plot(result: results.Result, path: str | Path) -> None:
-    """Draws any result to a file, whose ending gives the format."""
+    """Draws any result.
+
+    Args:
+        result: What a study or `load` has returned.
+        path: The figure's file. Its ending gives the format: .png, .pdf, .svg, .eps or .jpg.
+
+    >>> import gpuamea
+    >>> plot(gpuamea.fit_lead(gpuamea.Semicircle(), 2), "fit.png")
+    """
     from matplotlib.figure import Figure
 
-    from gpuamea.plots import drawings
+    from gpuamea.plots import drawings, impurities
 
+    instance("result", result, results.Result, "the result of a study")
     require_figure_path(Path(path))
     figure = Figure(figsize=(7, 4.6), layout="constrained")
     match result:
@@ -30,10 +39,14 @@ def plot(result: results.Result, path: str | Path) -> None:
             drawings.draw_fit(figure, result)
         case results.IvResult():
             drawings.draw_iv(figure, result)
-        case results.ImpurityResult(spectrum=results.Spectrum() as spectrum):
-            drawings.draw_spectrum(figure, spectrum)
+        case results.SweepResult():
+            impurities.draw_sweep(figure, result)
+        case results.DmftResult():
+            impurities.draw_dmft(figure, result)
+        case results.ImpurityResult(spectrum=results.Spectrum()):
+            impurities.draw_spectrum(figure, result)
         case results.ImpurityResult():
-            drawings.draw_binning(figure.subplots(), result.binning)
+            impurities.draw_sizes(figure, result)
         case results.SolveResult(green=results.Green() as green):
             drawings.draw_green(figure, green)
         case results.SolveResult():

@@ -12,14 +12,14 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, expm_multiply, gmres
 from gpuamea.arrays import Array, adjoint
 from gpuamea.errors import GpuameaError, InputError
 from gpuamea.limits import MAX_EXACT_MODES, require_memory
+from gpuamea.lindblad.relaxation import relaxation
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.reference.operators import FockSpace, Sparse
-from gpuamea.relaxation import relaxation
-from gpuamea.system import Dynamics
 
 _RESTART = 100
 _ROUND = 3000  # steps of BiCGSTAB, which must halve the residual
 _SOLVED_TWICE = 100_000  # entries of a density matrix, below which that takes only seconds
-_REMEDY = "use --method trajectories"
+_REMEDY = "use --method ci or trajectories"
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +95,14 @@ class Blocks:
 
     def traces(self, operators: Sequence[Sparse], matrix: Sparse, times: Array) -> Array:
         """[time, operator]: tr(operator · exp(𝓛t) matrix)"""
-        readers = sparse.vstack(
+        readers = self.readers(operators)
+        return np.array([readers @ vector for vector in self.evolve(matrix, times)])
+
+    def readers(self, operators: Sequence[Sparse]) -> Sparse:
+        """Rows that give tr(operator · X) from a flattened X."""
+        return sparse.vstack(
             [sparse.csr_array(self.flatten(sparse.csr_array(op.T))[None]) for op in operators]
         )
-        return np.array([readers @ vector for vector in self.evolve(matrix, times)])
 
 
 def exact_space(dynamics: Dynamics, evolves: bool) -> FockSpace:
@@ -119,46 +123,67 @@ def exact_space(dynamics: Dynamics, evolves: bool) -> FockSpace:
     return FockSpace(dynamics)
 
 
-def steady_state(space: FockSpace) -> Sparse:
-    """Solves 𝓛ρ = 0 with tr ρ = 1 iteratively, preconditioned with the evolution between jumps."""
-    rate = 1 / relaxation(space.dynamics).time
-    blocks = Blocks(space)
-    generators = [-1j * space.effective[rows][:, rows] for rows, _ in blocks.pairs]
-    inverses = [_no_jump_inverse(generator.toarray(), rate / 100) for generator in generators]
-    # A Hermitian block X travels as the real matrix Re X + Im X.
-    source = rate * _join([np.eye(len(rows)) for rows, _ in blocks.pairs]) / space.size
+class _Stationary:
+    """Solves −𝓛X + source · tr X = Y for Hermitian X, iteratively, preconditioned with the
+    evolution between jumps. A Hermitian block X travels as the real matrix Re X + Im X."""
 
-    def precondition(vector: Array) -> list[Array]:
-        parts = ((part + part.T) / 2 + 0.5j * (part - part.T) for part in blocks.split(vector))
-        return [inverse(part) for inverse, part in zip(inverses, parts, strict=True)]
+    def __init__(self, space: FockSpace) -> None:
+        rate = 1 / relaxation(space.dynamics).time
+        self.blocks = Blocks(space)
+        self.generators = [-1j * space.effective[rows][:, rows] for rows, _ in self.blocks.pairs]
+        self.inverses = [_no_jump_inverse(g.toarray(), rate / 100) for g in self.generators]
+        self.source = (
+            rate * _join([np.eye(len(rows)) for rows, _ in self.blocks.pairs]) / space.size
+        )
+        # Rounding in the fastest terms bounds what the residual can reach.
+        self.precision = max(1e-10, 1e-14 * space.dynamics.energy_scale / rate)
 
-    def equation(vector: Array) -> Array:
-        density = precondition(vector)
-        halves = [generator @ block for generator, block in zip(generators, density, strict=True)]
+    def solve(self, right_side: Array, start: Array | None = None) -> Array:
+        operator = LinearOperator((len(right_side),) * 2, self._equation, dtype=float)
+        return _join(self._precondition(_iterate(operator, right_side, start, self.precision)))
+
+    def _precondition(self, vector: Array) -> list[Array]:
+        parts = ((part + part.T) / 2 + 0.5j * (part - part.T) for part in self.blocks.split(vector))
+        return [inverse(part) for inverse, part in zip(self.inverses, parts, strict=True)]
+
+    def _equation(self, vector: Array) -> Array:
+        density = self._precondition(vector)
+        halves = [g @ block for g, block in zip(self.generators, density, strict=True)]
         change = [half + adjoint(half) for half in halves]
-        for target, origin, left, right in blocks.terms:
+        for target, origin, left, right in self.blocks.terms:
             change[target] += left @ adjoint(right @ density[origin])
         trace = sum(np.trace(block).real for block in density)
-        return np.asarray(trace * source - _join([block.real + block.imag for block in change]))
+        return np.asarray(trace * self.source - _join([b.real + b.imag for b in change]))
 
-    operator = LinearOperator((len(source),) * 2, equation, dtype=float)
-    # Rounding in the fastest terms bounds what the residual can reach.
-    precision = max(1e-10, 1e-14 * space.dynamics.energy_scale / rate)
 
-    def solve(start: Array | None) -> Array:
-        return _join(precondition(_iterate(operator, source, start, precision)))
-
-    found = solve(None)
+def steady_state(space: FockSpace) -> Sparse:
+    """𝓛ρ = 0, with tr ρ = 1."""
+    equations = _Stationary(space)
+    source = equations.source
+    found = equations.solve(source)
     # A residual cannot show a state that all but never decays. Another start can.
     if len(source) < _SOLVED_TWICE:
-        other = solve(source * np.random.default_rng(0).random(len(source)))
-        if np.abs(other - found).max() > max(1e-5, 1e3 * precision):
+        other = equations.solve(source, source * np.random.default_rng(0).random(len(source)))
+        if np.abs(other - found).max() > max(1e-5, 1e3 * equations.precision):
             raise InputError(
                 "the steady state is not unique within rounding, since the interaction traps some "
                 "states almost for ever; add a little dissipation to the modes that have none"
             )
-    density = blocks.unflatten(found)
+    density = equations.blocks.unflatten(found)
     return density / density.trace().real
+
+
+def noise(space: FockSpace, density: Sparse, one_body_current: Array) -> float:
+    """∫_0^∞ dt ⟨{δI(t), δI}⟩, for I = Σ O_ij c_i†c_j."""
+    rows = zip(space.annihilators, one_body_current, strict=True)
+    current = sparse.csr_array(sum(c.T @ space.annihilator(row) for c, row in rows))
+    kicked = (
+        current @ density + density @ current - 2 * expectation(current, density).real * density
+    )
+    equations = _Stationary(space)
+    flat = equations.blocks.flatten(sparse.csr_array(kicked))
+    integral = equations.blocks.unflatten(equations.solve(flat.real + flat.imag))
+    return expectation(current, integral).real
 
 
 def _iterate(
@@ -224,6 +249,22 @@ def green(
         greater.append(-1j * blocks.traces(lowering, sparse.csr_array(c.T @ density), times))
         lesser.append(1j * blocks.traces(lowering, density @ c.T, times))
     return np.stack(greater, axis=-1), np.stack(lesser, axis=-1)
+
+
+def green_until_decayed(
+    space: FockSpace, density: Sparse, mode: int, times: Array, smallest: float
+) -> tuple[Array, Array]:
+    """G^> and G^< as [time, any mode], for as many of the even `times` as they exceed `smallest`."""
+    blocks, c = Blocks(space, space.dynamics.charge_of(mode), shift=1), space.annihilators[mode]
+    readers = blocks.readers(space.annihilators)
+    sources = (-1j * sparse.csr_array(c.T @ density), 1j * density @ c.T)
+    vectors = np.column_stack([blocks.flatten(source) for source in sources])
+    found, stretch = [readers @ vectors], 32
+    while len(found) < len(times) and np.abs(found[-stretch:]).max() > smallest:
+        path = expm_multiply(blocks.liouvillian, vectors, 0, times[stretch], stretch + 1)
+        found, vectors = found + [readers @ later for later in path[1:]], path[-1]
+    greater, lesser = np.moveaxis(found[: len(times)], -1, 0)
+    return greater, lesser
 
 
 def density_correlation(

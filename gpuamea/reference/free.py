@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpuamea.arrays import Array, adjoint
-from gpuamea.relaxation import steady_density
-from gpuamea.system import Dynamics
+from gpuamea.lindblad.relaxation import steady_density
+from gpuamea.lindblad.system import Dynamics
 
 
 def one_body(dynamics: Dynamics) -> Array:

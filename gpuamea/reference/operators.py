@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gpuamea.arrays import Array
-from gpuamea.system import Dynamics
+from gpuamea.lindblad.system import Dynamics
 
 Sparse = Any  # a SciPy CSR array
 

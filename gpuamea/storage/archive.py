@@ -7,12 +7,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.parallel import Ranks
 from gpuamea.storage.checkpoints import gather_state, write_state
 from gpuamea.storage.hdf5 import Group, read_tree, reading, write_tree, writing
-from gpuamea.system import LindbladSystem
-from gpuamea.trajectories.measurement import Outcome
+from gpuamea.storage.migration import migrated
 from gpuamea.trajectories.stage import Stage
 from gpuamea.trees import from_tree, to_tree
 
@@ -30,6 +31,7 @@ class Archive:
     systems: dict[str, LindbladSystem] = field(default_factory=dict)
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     result: Any = None
+    progress: dict[str, Any] = field(default_factory=dict)  # of a sweep or a loop
 
 
 def versions() -> dict[str, str]:
@@ -42,10 +44,10 @@ def versions() -> dict[str, str]:
 
 def read_archive(path: Path) -> Archive:
     with reading(path) as file:
-        stages = file["stages"]
+        stages, version = file["stages"], int(file.attrs["format_version"])
 
         def read(node: Any) -> Any:
-            return from_tree(read_tree(node))
+            return from_tree(migrated(read_tree(node), version))
 
         return Archive(
             read(file["study"]),
@@ -54,6 +56,7 @@ def read_archive(path: Path) -> Archive:
             {name: read(stages[name]["system"]) for name in stages},
             {name: read(stages[name]["outcome"]) for name in stages},
             read(file["result"]) if "result" in file else None,
+            read(file["progress"]) if "progress" in file else {},
         )
 
 
@@ -76,6 +79,7 @@ def write_archive(
                     "settings": archive.settings,
                     "versions": versions(),
                     "baths": archive.baths,
+                    "progress": archive.progress,
                 }
                 if archive.result is not None:
                     parts["result"] = archive.result

@@ -11,10 +11,10 @@ import h5py
 import numpy as np
 
 from gpuamea.errors import GpuameaError, InputError
-from gpuamea.storage.paths import partial_path
+from gpuamea.paths import partial_path
 
 FORMAT = "gpuamea"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Group = Any  # of h5py
 

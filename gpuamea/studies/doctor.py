@@ -11,11 +11,11 @@ from gpuamea.backends.nvrtc import compile_kernels
 from gpuamea.errors import GpuameaError
 from gpuamea.fit.cache import cache_folder
 from gpuamea.limits import available_memory
+from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.options import PRECISIONS, Sampling
 from gpuamea.parallel import Ranks
 from gpuamea.storage.archive import versions
 from gpuamea.studies.solve import solve
-from gpuamea.system import LindbladSystem
 from gpuamea.trajectories.devices import self_check
 
 

@@ -1,59 +1,94 @@
 """Observables against time, after a start from a pattern of occupations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gpuamea.analysis.samples import Samples, exact
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.arrays import Array
-from gpuamea.errors import InputError, one_of, positive, whole
-from gpuamea.models.anderson import Anderson
-from gpuamea.models.problem import Problem, auxiliary_system, bath_sizes
-from gpuamea.options import METHODS, Sampling
-from gpuamea.relaxation import steady_density
-from gpuamea.studies.context import Context
-from gpuamea.studies.fitting import fit_problems
-from gpuamea.studies.impurity import check_size
-from gpuamea.studies.results import EvolutionResult, with_errors
-from gpuamea.studies.session import run_study
-from gpuamea.system import Dynamics, LindbladSystem, interacting_pairs
-from gpuamea.trajectories.evolution import Evolution
-from gpuamea.trajectories.windows import even_times
+from gpuamea.errors import InputError, positive, whole
+from gpuamea.impurity.assembly import lead_states
+from gpuamea.impurity.baths import focus_of
+from gpuamea.impurity.embedding import stand_in_bath
+from gpuamea.impurity.ladder import fit_problems, stage_cost
+from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.quench import Quench, physical_fields
+from gpuamea.impurity.solving import shares
+from gpuamea.lindblad.questions import Transient
+from gpuamea.lindblad.system import Dynamics, LindbladSystem, interacting_pairs
+from gpuamea.lindblad.windows import even_times
+from gpuamea.options import Effort, Method, Sampling
+from gpuamea.results import EvolutionResult, answered
+from gpuamea.runs.context import Context
+from gpuamea.runs.session import run_study
+from gpuamea.studies.arguments import ProblemSource, impurity_file, system_file
 from gpuamea.trees import stored
+
+_DEFAULT_TIME = 10.0
 
 
 def evolve(
-    system: LindbladSystem | Problem,
+    system: LindbladSystem | ProblemSource,
     occupations: Sequence[int] | None = None,
     *,
-    t_max: float = 10.0,
+    t_max: float | None = None,
     dt: float | None = None,
-    method: str = "trajectories",
+    method: str | None = None,
+    excitations: int | None = None,
     sampling: Sampling | None = None,
 ) -> EvolutionResult:
-    """⟨c_i†c_j⟩ at the times 0, dt, ... t_max, from the state with the given `occupations`,
-    each 0 or 1; or else from the empty one.
+    """⟨c_i†c_j⟩(t) under dρ/dt = −i[H, ρ] + 𝒟ρ, from a state with given occupations.
 
-    For a `Problem` they are those of the impurity: (up, down), or (contact, dot, contact). Its
-    baths start in their own steady state, and the couplings are switched on at time 0.
+    Args:
+        system: A `LindbladSystem`, a `Problem`, or the name of a file with either. A problem's
+            baths start in their own steady state, and are coupled to the impurity at time 0.
+        occupations: 0 or 1 for each mode of a system, or for each orbital of a problem with spin
+            up first; by default all are empty.
+        t_max: The last time; 10 by default.
+        dt: The step in time; by default a fiftieth of that.
+        method: "trajectories" (the default), "ci", "exact" or "auto".
+        excitations: For "ci", the number of particle-hole pairs.
+        sampling: The tolerance, the hardware and the output file.
+
+    Returns:
+        A result with `times`, and over them `occupation`, `one_body` and `pair_density`. For a
+        problem it has the `currents` out of each bath, and the impurity's `orbital_modes`.
+
+    >>> level = LindbladSystem([[0.0]], gamma1=[[0.5]], gamma2=[[0.0]])
+    >>> evolve(level, [1], t_max=1, dt=1, method="exact").occupation.round(3).tolist()
+    [[1.0], [0.368]]
     """
-    if isinstance(system, Problem) and len(bath_sizes(system)) > 1:
-        raise InputError("a time evolution takes one value of bath_sites")
-    count = (
-        system.modes
-        if isinstance(system, LindbladSystem)
-        else 2
-        if isinstance(system.model, Anderson)
-        else 3
+    if isinstance(system, str | Path) and Path(system).suffix.lower() != ".toml":
+        system = system_file(system, sampling)
+    warnings: tuple[str, ...] = ()
+    if isinstance(system, LindbladSystem):
+        count, rate = system.modes, Dynamics(system).energy_scale
+        chosen = Method.of(method, excitations, "trajectories")
+    else:
+        file = impurity_file(system, sampling, method=method, excitations=excitations)
+        system, sampling, warnings = file.problem, file.sampling, file.warnings
+        if len(system.sizes) > 1 or system.accuracy is not None:
+            raise InputError("a time evolution takes one value of bath_sites, and no accuracy")
+        count, rate = system.model.general().one_body()[..., 0].size, focus_of(system).broadest
+        chosen = system.solver("trajectories")
+    listed = (
+        [0] * count if occupations is None else np.ravel(np.array(occupations, object)).tolist()
     )
-    occupations = [0] * count if occupations is None else occupations
-    if len(occupations) != count:
-        raise InputError(f"occupations must have {count} entries, but has {len(occupations)}")
-    pattern = tuple(whole("an occupation", n, 0, 1) for n in occupations)
-    times = even_times(t_max, positive("t_max", t_max) / 50 if dt is None else dt)
+    if len(listed) != count:
+        raise InputError(f"occupations must have {count} entries, but has {len(listed)}")
+    pattern = tuple(whole("an occupation", n, 0, 1) for n in listed)
+    if t_max is None and rate and not 0.3 < _DEFAULT_TIME * rate < 1e3:
+        warnings += (
+            f"t_max was not given and is {_DEFAULT_TIME:g}, but this system changes on a time of "
+            f"about {1 / rate:.2g}; set --t-max",
+        )
+    last = _DEFAULT_TIME if t_max is None else positive("t_max", t_max)
+    times = even_times(last, last / 50 if dt is None else dt)
     return run_study(
-        EvolveStudy(system, pattern, times, one_of("method", method, METHODS)), sampling
+        EvolveStudy(system, pattern, times, chosen.name, chosen.excitations, warnings), sampling
     )
 
 
@@ -64,50 +99,48 @@ class EvolveStudy:
     occupations: tuple[int, ...]
     times: Array
     method: str
+    excitations: int | None = None
+    warnings: tuple[str, ...] = ()
+    first_format: bool = False
 
     def execute(self, context: Context) -> EvolutionResult:
-        dynamics, density = self._start(context)
-        measurement = Evolution(
-            dynamics=dynamics,
-            densities=interacting_pairs(dynamics.system),
-            density=density,
-            times=self.times,
-        )
-        if self.method == "exact":
-            found = context.compute(lambda: _exact(measurement))
+        method, effort = Method(self.method, self.excitations), Effort(tolerance=context.tolerance)
+        context.warn_early(self.warnings)
+        if isinstance(self.system, Problem):
+            fields = self._of_problem(context, self.system, method, effort)
         else:
-            found = context.sample("evolution", measurement, context.tolerance).samples
-        modes = np.arange(dynamics.system.modes)
-        occupation = found["one_body"][:, modes, modes].real
-        values = with_errors(
-            occupation=occupation, one_body=found["one_body"], pair_density=found["densities"]
-        )
-        return EvolutionResult(times=self.times, **values)
+            question = Transient(
+                dynamics=Dynamics(self.system),
+                densities=interacting_pairs(self.system),
+                density=np.diag(self.occupations) + 0j,
+                times=self.times,
+            )
+            method = context.prepare("evolution", [question], method, effort)
+            fields = _fields(context.ask("evolution", question, method, effort))
+        return EvolutionResult(times=self.times, warnings=self.warnings, **fields)
 
-    def _start(self, context: Context) -> tuple[Dynamics, Array]:
-        if isinstance(self.system, LindbladSystem):
-            return Dynamics(self.system), np.diag(self.occupations) + 0j
-        check_size(context, self.system)
-        (baths,) = fit_problems(context, [self.system])[0].values()
-        dynamics = Dynamics(auxiliary_system(self.system, baths))
-        density = np.zeros_like(dynamics.retarded)
-        density[dynamics.interacting, dynamics.interacting] = self.occupations
-        others = np.setdiff1d(np.arange(len(density)), dynamics.interacting)
-        block = np.ix_(others, others)
-        density[block] = steady_density(dynamics.retarded[block], dynamics.gain[block])
-        return dynamics, density
+    def _of_problem(
+        self, context: Context, problem: Problem, method: Method, effort: Effort
+    ) -> dict[str, Any]:
+        (largest,) = problem.sizes
+        stand_ins = (stand_in_bath(largest),) * len(problem.reservoirs)
+        question = Quench(problem, stand_ins, self.occupations, self.times).question
+        method = context.prepare("evolution", [question], method, effort)
+        (baths,) = fit_problems(context, [problem])
+        sizes = [size for size in (largest, largest - 1, largest - 2) if size in baths]
+        sizes, runs = sizes[:1] if self.first_format else sizes, {}
+        for size, share in zip(sizes, shares([stage_cost(size) for size in sizes]), strict=True):
+            quench = Quench(problem, baths[size].baths, self.occupations, self.times)
+            name = "evolution" if size == largest else f"evolution, {size} bath sites"
+            own = replace(effort, share=share, spare=size < largest)
+            runs[size] = quench, context.ask(name, quench.question, method, own)
+        return _fields(runs[largest][1]) | physical_fields(runs) | {"leads": lead_states(problem)}
 
 
-def _exact(measurement: Evolution) -> dict[str, Samples]:
-    from gpuamea.reference import exact as reference
-
-    space = reference.exact_space(measurement.dynamics, evolves=True)
-    size = measurement.dynamics.system.modes
-    operators = reference.one_body_operators(space) + [
-        space.number(i) @ space.number(j) for i, j in measurement.densities
-    ]
-    values = reference.evolution(space, measurement.density, operators, measurement.times)
-    return {
-        "one_body": exact(values[:, : size**2].reshape(-1, size, size)),
-        "densities": exact(values[:, size**2 :].real),
+def _fields(outcome: Outcome) -> dict[str, Any]:
+    one_body = answered("one_body", outcome, "one_body")
+    diagonals = {
+        name.replace("one_body", "occupation"): np.einsum("tii->ti", values).real
+        for name, values in one_body.items()
     }
+    return one_body | diagonals | answered("pair_density", outcome, "densities")

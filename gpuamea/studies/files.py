@@ -1,46 +1,80 @@
 """What can be done with a result file: load it, go on with it, merge it with others."""
 
+import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import combine
-from gpuamea.errors import InputError
+from gpuamea.errors import InputError, instance
 from gpuamea.leads import tabulated  # noqa: F401 (like the studies, it registers a stored class)
 from gpuamea.options import Sampling
 from gpuamea.parallel import Ranks
+from gpuamea.paths import require_writable, same_file
+from gpuamea.results import Result
+from gpuamea.runs.context import Replay, last_ending
+from gpuamea.runs.session import Session
 from gpuamea.storage.archive import Archive, read_archive, write_archive
-from gpuamea.storage.paths import require_writable
-from gpuamea.studies import evolve, fitting, impurity, iv, solve  # noqa: F401
-from gpuamea.studies.context import Replay, last_ending
-from gpuamea.studies.results import Result
-from gpuamea.studies.session import Session
-from gpuamea.trajectories.measurement import Outcome
+from gpuamea.storage.lock import writing_alone
+from gpuamea.studies import dmft, evolve, fitting, impurity, iv, solve, sweep  # noqa: F401
 from gpuamea.trees import leaves, to_tree
 
 _FIXED = ("seed", "trajectories", "precision", "control_variates", "roulette")
 
 
 def load(path: str | Path) -> Result:
-    """The result in a file; for the checkpoint of a run that was killed, the result up to there."""
-    archive = read_archive(Path(path))
+    """Reads the result of any study.
+
+    Args:
+        path: An HDF5 file that `Sampling(output=...)` or `-o` has written.
+
+    Returns:
+        The result; for the checkpoint of a run that was killed, the result up to there.
+
+    >>> import gpuamea
+    >>> _ = gpuamea.fit_lead(gpuamea.Semicircle(), 1, sampling=Sampling(output="fit.h5"))
+    >>> len(load("fit.h5").fits)
+    1
+    """
+    archive = read_archive(_path(path))
     result: Result = archive.result or Replay(archive).finish(archive.study)
     return result
 
 
-def resume(path: str | Path, **changes: Any) -> Result:
+def resume(path: str | Path, *, iterations: int | None = None, **changes: Any) -> Result:
     """Goes on with the run in a file, and writes back to it.
 
-    `changes` are fields of `Sampling`: a tighter `tolerance`, another `device` or `communicator`, a
-    new `output`. What is not given stays as it was; a time limit starts afresh.
+    Args:
+        path: The HDF5 file of a run, finished or not.
+        iterations: For a DMFT loop, a new limit on their number.
+        changes: Fields of `Sampling`: a tighter `tolerance`, another `device` or `communicator`, a
+            new `output`. What is not given stays as it was; a time limit starts afresh.
+
+    Returns:
+        The result, as the study itself returns it.
+
+    >>> import gpuamea
+    >>> _ = gpuamea.current(sites=5, sampling=Sampling(tolerance=0.01, output="run.h5"))
+    >>> resume("run.h5", tolerance=0.002).current_error <= 0.002
+    True
     """
-    ranks, path = Ranks(changes.get("communicator")), Path(path)
-    with ranks.failing_together():
+    ranks, path = Ranks(changes.get("communicator")), _path(path)
+    if unknown := changes.keys() - vars(Sampling()):
+        raise InputError(f"resume cannot change {min(unknown)}; it takes the fields of Sampling")
+    target = Path(changes.get("output") or path)
+    with ranks.failing_together(), ExitStack() as stack:
+        ranks.require_same(lambda: {key: changes.get(key) for key in ("tolerance", "time_limit")})
+        ranks.from_root(lambda: read_archive(path).study and None)  # a bad file gets no lock
+        replaces = bool(changes.get("force")) or same_file(target, path)
+        ranks.from_root(lambda: require_writable(target, replaces))
+        ranks.from_root(lambda: stack.enter_context(writing_alone(target)))
         archive = ranks.from_root(lambda: read_archive(path))
-        settings = {key: value for key, value in archive.settings.items() if key != "run"}
+        settings = {key: archive.settings[key] for key in Sampling()._settings()}
         if archive.settings.get("run", {}).get("merged_seeds"):
             raise InputError(
                 f"{path} is a merger of runs and has no states; resume those, and merge them again"
@@ -50,26 +84,39 @@ def resume(path: str | Path, **changes: Any) -> Result:
                 raise InputError(
                     f"{name} cannot change when a run is resumed; it is {settings[name]} in {path}"
                 )
-        sampling = Sampling(**{**settings, "output": path, **changes})
-        target = Path(sampling.output or path)
-        ranks.from_root(
-            lambda: require_writable(target, sampling.force or target.resolve() == path.resolve())
-        )
+        sampling = Sampling(**{**settings, **changes, "output": target})
         archive = replace(archive, settings=archive.settings | sampling._settings(), result=None)
-        result: Result = Session(
-            archive, replace(sampling, output=target), ranks, earlier=path
-        ).run(archive.study)
+        if iterations is not None:
+            if not isinstance(archive.study, dmft.DmftStudy):
+                raise InputError(f"iterations is for a DMFT loop, and {path} holds none")
+            archive.study = replace(archive.study, iterations=iterations)
+        result: Result = Session(archive, sampling, ranks, earlier=path).run(archive.study)
         return result
 
 
 def merge(
     paths: Sequence[str | Path], output: str | Path | None = None, *, force: bool = False
 ) -> Result:
-    """Combines independent runs of one study, each weighted by its number of measurements."""
-    if len(paths) < 2:
+    """Combines independent runs of one study, each weighted by its number of measurements.
+
+    Args:
+        paths: HDF5 files of runs that differ only in their seed and their effort.
+        output: A file for the merger.
+        force: Replace that file if it exists.
+
+    Returns:
+        The combined result.
+
+    >>> import gpuamea
+    >>> for seed in (1, 2):
+    ...     _ = gpuamea.current(sites=5, sampling=Sampling(seed=seed, output=f"{seed}.h5"))
+    >>> merge(["1.h5", "2.h5"]).run.merged_seeds
+    (1, 2)
+    """
+    if isinstance(paths, str | Path) or len(paths := list(map(_path, paths))) < 2:
         raise InputError("merge needs at least two files")
     if output is not None:
-        if Path(output).resolve() in [Path(path).resolve() for path in paths]:
+        if any(same_file(Path(output), Path(path)) for path in paths):
             raise InputError(
                 f"{output} is one of the runs, whose states would be lost; name a new file"
             )
@@ -77,7 +124,11 @@ def merge(
     archives = [read_archive(Path(path)) for path in paths]
     first, owners = archives[0], dict[int, str | Path]()
     for path, archive in zip(paths, archives, strict=True):
-        if not archive.outcomes:
+        if archive.progress:
+            raise InputError(
+                f"{path} is a sweep or a loop; resume it with a tighter tolerance instead"
+            )
+        if not any(outcome.method == "trajectories" for outcome in archive.outcomes.values()):
             raise InputError(f"{path} holds no sampled result, so there is nothing to merge")
         if difference := _difference(first, archive):
             raise InputError(
@@ -98,8 +149,13 @@ def merge(
     merged = replace(first, settings=settings, systems=systems, outcomes=outcomes)
     result: Result = Replay(merged).finish(merged.study)
     if output is not None:
-        write_archive(Path(output), replace(merged, result=result), Ranks())
+        with writing_alone(Path(output)):
+            write_archive(Path(output), replace(merged, result=result), Ranks())
     return result
+
+
+def _path(path: str | Path) -> Path:
+    return Path(instance("path", path, (str, os.PathLike), "the name of a file"))
 
 
 def _difference(first: Archive, second: Archive) -> str | None:
@@ -114,7 +170,7 @@ def _difference(first: Archive, second: Archive) -> str | None:
             same = np.abs(one - other).max(initial=0) <= 1e-9 * np.abs(one).max(initial=0)
         elif same:
             same = np.array_equal(one, other)
-        if not same:
+        if not same and not key.startswith("/study/warnings"):
             return key.removeprefix("/study").strip("/") + f" ({one} and {other})" * (
                 one.ndim == other.ndim == 0
             )
@@ -125,6 +181,9 @@ def _merged(outcomes: Sequence[Outcome]) -> Outcome:
     found = [
         o for o in outcomes if not any(np.isnan(s.values).any() for s in o.samples.values())
     ] or outcomes[:1]
+    if found[0].method != "trajectories":
+        return found[0]
+    found = [outcome for outcome in found if outcome.method == "trajectories"]
     return replace(
         found[0],
         samples={

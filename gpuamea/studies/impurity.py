@@ -1,48 +1,64 @@
-"""Impurity problems: fit the leads, solve each size, extrapolate."""
+"""An impurity between leads, in its steady state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
-import numpy as np
-
-from gpuamea.analysis.extrapolation import Extrapolation, extrapolate
-from gpuamea.fit.bath import AuxiliaryBath, FitOptions
-from gpuamea.models.anderson import Anderson
-from gpuamea.models.baths import stand_in_bath
-from gpuamea.models.irlm import Irlm, biased_chains, current_operator, landauer_current
-from gpuamea.models.problem import (
-    Problem,
-    SpectrumOptions,
-    bath_sizes,
-    fitted_leads,
-    irlm_bath_sites,
-)
-from gpuamea.options import Sampling
-from gpuamea.relaxation import steady_density
-from gpuamea.studies.anderson import AuxiliaryAnderson
-from gpuamea.studies.context import Context, shares
-from gpuamea.studies.fitting import fit_problems
-from gpuamea.studies.irlm import AuxiliaryIrlm
-from gpuamea.studies.results import AndersonResult, ImpurityResult, IrlmResult
-from gpuamea.studies.session import run_study
-from gpuamea.studies.spectra import Frequencies
-from gpuamea.system import Dynamics
+from gpuamea.fit.bath import FitOptions
+from gpuamea.impurity.assembly import Assembly
+from gpuamea.impurity.diagnostics import default_tolerance_warnings
+from gpuamea.impurity.irlm import Irlm, biased_chains, irlm_bath_sites
+from gpuamea.impurity.ladder import check_size, fit_problems, solve_sizes
+from gpuamea.impurity.problem import Problem, SpectrumOptions
+from gpuamea.options import Effort, Sampling
+from gpuamea.results import ImpurityResult, IrlmResult
+from gpuamea.runs.accuracy import climb
+from gpuamea.runs.context import Context
+from gpuamea.runs.session import run_study
+from gpuamea.studies.arguments import ProblemSource, impurity_file
 from gpuamea.trees import stored
 
-_EXTRAPOLATED = (
-    "current",
-    "occupation",
-    "double_occupancy",
-    "currents",
-    "conserved_currents",
-    "spectral",
-)
 
+def run(
+    problem: ProblemSource,
+    sampling: Sampling | None = None,
+    *,
+    method: str | None = None,
+    excitations: int | None = None,
+    accuracy: float | None = None,
+    noise: bool | None = None,
+    cost: str | None = None,
+) -> ImpurityResult:
+    """Solves dρ/dt = −i[H, ρ] + 𝒟ρ = 0 for an impurity, with fitted baths for its leads.
 
-def run(problem: Problem, sampling: Sampling | None = None) -> AndersonResult | IrlmResult:
-    """Solves an impurity between leads in its steady state."""
-    return cast(AndersonResult | IrlmResult, run_study(ImpurityStudy(problem), sampling))
+    Args:
+        problem: A `Problem`, the name of a problem file, or what `read_problem` returns.
+        sampling: The tolerance, the hardware and the output file. What it sets overrides a file.
+        method: "trajectories" (the default), "ci", "exact" or "auto".
+        excitations: For "ci", the number of particle-hole pairs; by default it rises as needed.
+        accuracy: Choose the bath size and the effort to meet this relative total error.
+        noise: Also find the noise of the first lead's current.
+        cost: Of the fit: "cold" or "paper".
+
+    Returns:
+        Occupations, pair densities, currents and any spectra. Each `X` has its statistical error in
+        `X_error` and its estimated distance from the physical answer in `X_systematic`.
+
+    >>> import gpuamea
+    >>> dot = Problem(model=gpuamea.Anderson(interaction=3), leads=gpuamea.FlatBand(), bath_sites=3)
+    >>> round(run(dot, method="ci").double_occupancy, 2)
+    0.15
+    """
+    file = impurity_file(
+        problem,
+        sampling,
+        method=method,
+        excitations=excitations,
+        accuracy=accuracy,
+        noise=noise,
+        cost=cost,
+    )
+    return run_study(ImpurityStudy(file.problem, warnings=file.warnings), file.sampling)
 
 
 def current(
@@ -54,12 +70,41 @@ def current(
     sites: int = 13,
     fit: FitOptions | None = None,
     sampling: Sampling | None = None,
+    method: str | None = None,
+    excitations: int | None = None,
+    accuracy: float | None = None,
+    noise: bool = False,
+    cost: str | None = None,
 ) -> IrlmResult:
-    """The current of the paper's IRLM, with μ_L = −μ_R = bias/2 and `sites` auxiliary modes."""
-    return cast(
-        IrlmResult,
-        run(chain_problem(interaction, hopping, bias, temperature, [sites], fit), sampling),
+    """I = −d⟨N_L⟩/dt through the `Irlm` between two chains with hopping 1, at μ = ±V/2.
+
+    Args:
+        interaction: U, between the dot and each contact.
+        hopping: J', between the dot and each contact.
+        bias: V.
+        temperature: T of both leads.
+        sites: The modes of the auxiliary system: 3, and two equal baths.
+        fit: How the baths are fitted.
+        sampling: The tolerance, the hardware and the output file.
+        method: As for `run`, and so are `excitations`, `accuracy`, `noise` and `cost`.
+
+    Returns:
+        A result with `current`, `current_error` and `current_systematic`.
+
+    >>> round(current(interaction=0, sites=9, method="ci").current, 2)
+    0.14
+    """
+    problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
+    found = run(
+        problem,
+        sampling,
+        method=method,
+        excitations=excitations,
+        accuracy=accuracy,
+        noise=noise,
+        cost=cost,
     )
+    return cast(IrlmResult, found)
 
 
 def spectrum(
@@ -72,10 +117,38 @@ def spectrum(
     options: SpectrumOptions | None = None,
     fit: FitOptions | None = None,
     sampling: Sampling | None = None,
+    method: str | None = None,
+    excitations: int | None = None,
+    accuracy: float | None = None,
+    noise: bool = False,
+    cost: str | None = None,
 ) -> IrlmResult:
-    """A(ω) = −Im G^R(ω)/π of the dot of the paper's IRLM; it is in the result's `spectrum`."""
+    """A(ω) = −Im G^R(ω)/π of the dot of the `Irlm` between two chains.
+
+    Args:
+        interaction: As for `current`, and so are `hopping`, `bias`, `temperature`, `sites`, `fit`,
+            `sampling`, `method`, `excitations`, `accuracy`, `noise` and `cost`.
+        options: The frequencies and the times.
+
+    Returns:
+        The result of `current`, with the functions of ω in its `spectrum`.
+
+    >>> found = spectrum(interaction=0, sites=7, options=SpectrumOptions(omega=[0]), method="ci")
+    >>> found.spectrum.spectral.shape
+    (1,)
+    """
     problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
-    return cast(IrlmResult, run(replace(problem, spectrum=options or SpectrumOptions()), sampling))
+    problem = replace(problem, spectrum=options or SpectrumOptions())
+    found = run(
+        problem,
+        sampling,
+        method=method,
+        excitations=excitations,
+        accuracy=accuracy,
+        noise=noise,
+        cost=cost,
+    )
+    return cast(IrlmResult, found)
 
 
 def chain_problem(
@@ -97,82 +170,27 @@ def chain_problem(
 @stored("impurity_study")
 @dataclass(frozen=True)
 class ImpurityStudy:
+    """`warnings` are those about its input."""
+
     problem: Problem
+    first_format: bool = False
+    warnings: tuple[str, ...] = ()
 
     def execute(self, context: Context) -> ImpurityResult:
-        problem = self.problem
-        check_size(context, problem)
-        baths = fit_problems(context, [problem])[0]
-        if problem.spectrum and problem.spectrum.omega is None and len(baths) > 1:
-            common = Frequencies(
-                auxiliary(problem, baths[max(baths)]).dynamics, problem, problem.spectrum
-            ).own
-            problem = replace(problem, spectrum=replace(problem.spectrum, omega=common))
-        for measurement in auxiliary(problem, baths[max(baths)]).measurements():
-            context.check(measurement)
-        sizes = [
-            auxiliary(problem, baths[size]).solve(context, f"{size} bath sites", share)
-            for size, share in zip(baths, shares([stage_cost(size) for size in baths]), strict=True)
-        ]
-        if len(sizes) == 1:
-            return sizes[0]
-        warnings = tuple(warning for size in sizes for warning in size.warnings)
-        return replace(
-            sizes[-1],
-            sizes=tuple(sizes),
-            extrapolated=extrapolations(problem, sizes),
-            warnings=warnings,
-        )
-
-
-def auxiliary(
-    problem: Problem, baths: tuple[AuxiliaryBath, ...]
-) -> AuxiliaryAnderson | AuxiliaryIrlm:
-    if isinstance(problem.model, Anderson):
-        return AuxiliaryAnderson(problem, baths, problem.model)
-    return AuxiliaryIrlm(problem, baths)
-
-
-def check_size(context: Context, problem: Problem) -> None:
-    """Refuses a size that cannot fit in memory, before the fit."""
-    baths = (stand_in_bath(bath_sizes(problem)[-1]),) * len(fitted_leads(problem))
-    context.check(auxiliary(replace(problem, spectrum=None), baths).measurements()[0])
-
-
-def stage_cost(bath_sites: int) -> float:
-    """Roughly in proportion to the time that a size takes; small ones are all overhead."""
-    return 50 + 4.5**bath_sites
-
-
-def extrapolations(problem: Problem, sizes: Sequence[ImpurityResult]) -> dict[str, Extrapolation]:
-    """For each observable that at least two sizes have found."""
-    found = {}
-    for name in _EXTRAPOLATED:
-        holders = [size.spectrum if name == "spectral" else size for size in sizes]
-        rows = [
-            (size, getattr(holder, name), getattr(holder, f"{name}_error"))
-            for size, holder in zip(sizes, holders, strict=True)
-            if getattr(holder, name, None) is not None
-            and np.isfinite(getattr(holder, f"{name}_error")).all()
-        ]
-        if len({size.chi for size, _, _ in rows}) > 1:
-            used, values, errors = zip(*rows, strict=True)
-            chi = [size.chi for size in used]
-            found[name] = extrapolate(chi, values, errors)
-            if name == "current":
-                miss = _relative_miss_without_interaction(problem, used)
-                found[name] = extrapolate(chi, values, errors, miss * found[name].value)
-    return found
-
-
-def _relative_miss_without_interaction(problem: Problem, sizes: Sequence[ImpurityResult]) -> float:
-    """The same baths, extrapolated at U = 0, against Landauer's formula."""
-    assert isinstance(problem.model, Irlm)
-    currents = []
-    for size in sizes:
-        dynamics = Dynamics(problem.model.system(*size.baths))
-        density = steady_density(dynamics.retarded, dynamics.gain)
-        currents.append(np.sum(current_operator(dynamics.system) * density.T).real)
-    landauer = landauer_current(problem.model, *problem.leads)
-    line = extrapolate([size.chi for size in sizes], currents, np.zeros(len(sizes)))
-    return float(line.value / landauer - 1) if landauer else 0.0
+        problem, method = self.problem, self.problem.solver("trajectories")
+        warnings = context.warn_early(self.warnings)
+        if problem.accuracy is not None:
+            if context.tolerance is not None:
+                warnings += ("tolerance has no effect, since accuracy chooses the effort",)
+            result = climb(context, problem, method)[1]
+        else:
+            if context.tolerance is None and method.name == "trajectories":
+                warnings += context.warn_early(default_tolerance_warnings(problem))
+            check_size(context, problem, method)
+            (baths,) = fit_problems(context, [problem])
+            effort = Effort(tolerance=context.tolerance)
+            solved = solve_sizes(
+                context, problem, baths, method, effort, first_format=self.first_format
+            )
+            result = Assembly(problem, solved, compared=not self.first_format).result()
+        return replace(result, warnings=(*warnings, *result.warnings))

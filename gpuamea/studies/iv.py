@@ -1,23 +1,25 @@
-"""The current against the bias, extrapolated to χ = 0."""
+"""The current of the paper's model against the bias."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuamea.arrays import finite_array
-from gpuamea.errors import InputError
+from gpuamea.errors import InputError, finite
 from gpuamea.fit.bath import FitOptions
-from gpuamea.limits import MAX_SWEEP_POINTS
-from gpuamea.models.irlm import Irlm, in_scaling_regime, landauer_current, self_dual_current
-from gpuamea.models.problem import Problem
-from gpuamea.options import Sampling
-from gpuamea.studies.context import Context, shares
-from gpuamea.studies.fitting import fit_problems
-from gpuamea.studies.impurity import chain_problem, check_size, extrapolations, stage_cost
-from gpuamea.studies.irlm import AuxiliaryIrlm
-from gpuamea.studies.results import IrlmResult, IvPoint, IvResult, IvSize
-from gpuamea.studies.session import run_study
+from gpuamea.impurity import irlm
+from gpuamea.impurity.assembly import Assembly
+from gpuamea.impurity.ladder import check_size, fit_problems, solve_sizes
+from gpuamea.impurity.problem import Problem
+from gpuamea.limits import MAX_IV_POINTS
+from gpuamea.options import Effort, Sampling
+from gpuamea.results import IvPoint, IvResult, IvSize
+from gpuamea.runs.accuracy import climb
+from gpuamea.runs.context import Context
+from gpuamea.runs.session import run_study
+from gpuamea.studies.arguments import with_cost
+from gpuamea.studies.impurity import chain_problem
 from gpuamea.trees import stored
 
 _PARTS = ("scatter", "leave_one_out", "noninteracting")
@@ -32,26 +34,48 @@ def iv(
     sites: int | Sequence[int] = (7, 9, 11, 13),
     fit: FitOptions | None = None,
     sampling: Sampling | None = None,
+    method: str | None = None,
+    excitations: int | None = None,
+    accuracy: float | None = None,
+    noise: bool = False,
+    cost: str | None = None,
 ) -> IvResult:
-    """I(V) of the paper's IRLM for each hopping: each size is sampled, then I(χ) is extrapolated
-    along a straight line to χ = 0."""
+    """I(V) of the `Irlm` between two chains, beside the closed form where there is one.
+
+    Args:
+        interaction: U.
+        hopping: J'; there is one curve for each value.
+        bias: The values of V.
+        temperature: T of both leads.
+        sites: The sizes of the auxiliary system to solve, each odd.
+        fit: As for `current`, and so are `sampling`, `method`, `excitations`, `accuracy`, `noise`
+            and `cost`.
+
+    Returns:
+        A result with `points`. Each has the current of all `sizes`, and in `extrapolated` the best
+        estimate of the limit; under the paper's cost, that is a straight line in χ.
+
+    >>> (point,) = iv(interaction=0, bias=1, sites=(7, 9), method="ci").points
+    >>> round(point.extrapolated / point.exact, 2)
+    1.0
+    """
     hoppings, biases = (
-        finite_array(n, v, float).ravel().tolist()
-        for n, v in (("hopping", hopping), ("bias", bias))
+        tuple(finite_array(name, values, float).ravel().tolist())
+        for name, values in (("hopping", hopping), ("bias", bias))
     )
-    if not 1 <= len(hoppings) * len(biases) <= MAX_SWEEP_POINTS:
-        raise InputError(
-            f"a sweep must have 1 to {MAX_SWEEP_POINTS} points, but has "
-            f"{len(hoppings) * len(biases)}"
-        )
-    sizes = tuple(np.ravel(np.array(sites, object)).tolist())
+    if not 1 <= (count := len(hoppings) * len(biases)) <= MAX_IV_POINTS:
+        raise InputError(f"a sweep must have 1 to {MAX_IV_POINTS} points, but has {count}")
     study = IvStudy(
-        float(interaction),
-        tuple(hoppings),
-        tuple(biases),
-        float(temperature),
-        sizes,
-        fit or FitOptions(),
+        finite("interaction", interaction),
+        hoppings,
+        biases,
+        finite("temperature", temperature),
+        tuple(np.ravel(np.array(sites, object)).tolist()),
+        with_cost(fit, cost),
+        method,
+        excitations,
+        accuracy,
+        bool(noise),
     )
     return run_study(study, sampling)
 
@@ -65,67 +89,87 @@ class IvStudy:
     temperature: float
     sites: tuple[int, ...]
     fit: FitOptions
+    method: str | None = None
+    excitations: int | None = None
+    accuracy: float | None = None
+    noise: bool = False
+    first_format: bool = False
 
     def execute(self, context: Context) -> IvResult:
         places = [(hopping, bias) for hopping in self.hopping for bias in self.bias]
-        problems = [
-            chain_problem(self.interaction, *place, self.temperature, self.sites, self.fit)
-            for place in places
-        ]
-        check_size(context, problems[0])
-        fitted = fit_problems(context, problems)
-        parts = iter(shares([stage_cost(size) for baths in fitted for size in baths]))
-        points = []
-        for number, ((hopping, bias), problem, baths) in enumerate(
-            zip(places, problems, fitted, strict=True), 1
-        ):
-            name = f"point {number} (V = {bias:g})"
-            sizes = [
-                AuxiliaryIrlm(problem, baths[n]).solve(
-                    context, f"{name}, {n} bath sites", next(parts)
+        problems = [self._problem(*place) for place in places]
+        method = problems[0].solver("trajectories")
+        if self.accuracy is None:
+            check_size(context, problems[0], method)
+            fitted = fit_problems(context, problems)
+        points, warnings = [], []
+        for number, ((hopping, bias), problem) in enumerate(zip(places, problems, strict=True)):
+            label, share = f"point {number + 1} (V = {bias:g}), ", 1 / (len(places) - number)
+            if self.accuracy is None:
+                effort = Effort(tolerance=context.tolerance, share=share)
+                solved = solve_sizes(
+                    context,
+                    problem,
+                    fitted[number],
+                    method,
+                    effort,
+                    label=label,
+                    first_format=self.first_format,
                 )
-                for n in baths
-            ]
-            points.append(self._point(hopping, bias, problem, sizes))
-        warnings = tuple(self._warnings(points))
+                assembly = Assembly(problem, solved, compared=not self.first_format)
+                found = assembly.warnings()
+            else:
+                assembly, result = climb(context, problem, method, label)
+                assembly = Assembly(
+                    replace(assembly.problem, bath_sites=list(assembly.solved)), assembly.solved
+                )
+                found = result.warnings
+            points.append(self._point(hopping, bias, assembly))
+            warnings += [f"at J' = {hopping:g}, V = {bias:g}: {text}" for text in found]
         return IvResult(
             interaction=self.interaction,
             temperature=self.temperature,
             points=tuple(points),
-            warnings=warnings,
+            cost=self.fit.cost,
+            warnings=(*self._warnings(points), *warnings),
         )
 
-    def _point(
-        self, hopping: float, bias: float, problem: Problem, sizes: list[IrlmResult]
-    ) -> IvPoint:
-        line = extrapolations(problem, sizes).get("current")
+    def _problem(self, hopping: float, bias: float) -> Problem:
+        plain = chain_problem(
+            self.interaction, hopping, bias, self.temperature, self.sites, self.fit
+        )
+        return replace(
+            plain,
+            method=self.method,
+            excitations=self.excitations,
+            accuracy=self.accuracy,
+            noise=self.noise,
+        )
+
+    def _point(self, hopping: float, bias: float, assembly: Assembly) -> IvPoint:
+        line = assembly.extrapolations().get("current")
         value, error, systematic, *parts = (
             float(getattr(line, name, np.nan))
             for name in ("value", "error", "systematic_error", *_PARTS)
         )
-        exact = np.nan
+        exact, exact_noise = np.nan, None
         if self.interaction == 2:
-            exact = self_dual_current(bias, hopping)
+            exact = irlm.self_dual_current(bias, hopping)
+            exact_noise = irlm.self_dual_noise(bias, hopping) if self.noise else None
         elif self.interaction == 0:
-            exact = landauer_current(Irlm(hopping=hopping), *problem.leads)
+            exact = irlm.landauer_current(irlm.Irlm(hopping=hopping), *assembly.problem.leads)
+        sizes = [_size(assembly, size) for size in assembly.problem.sizes]
         return IvPoint(
             bias=bias,
             hopping=hopping,
             extrapolated=value,
             extrapolated_error=error,
+            extrapolated_systematic=systematic,
             systematic_error=systematic,
             systematic_parts=dict(zip(_PARTS, parts, strict=True)),
             exact=exact,
-            sizes=tuple(
-                IvSize(
-                    sites=size.sites,
-                    chi=size.chi,
-                    current=size.current,
-                    current_error=size.current_error,
-                )
-                for size in sizes
-                if np.isfinite(size.current)
-            ),
+            exact_noise=exact_noise,
+            sizes=tuple(size for size in sizes if np.isfinite(size.current)),
         )
 
     def _warnings(self, points: list[IvPoint]) -> Iterator[str]:
@@ -134,10 +178,19 @@ class IvStudy:
                 "an extrapolation needs at least two sizes; where there are fewer, only the raw "
                 "currents are given"
             )
-        if self.interaction == 2 and not all(
-            in_scaling_regime(point.bias, point.hopping) for point in points
-        ):
+        regimes = (irlm.in_scaling_regime(point.bias, point.hopping) for point in points)
+        if self.interaction == 2 and not all(regimes):
             yield (
                 "the closed form holds only in the scaling regime, J' ≤ 0.5 and |V| ≤ 2, and "
                 "some points lie outside it"
             )
+
+
+def _size(assembly: Assembly, size: int) -> IvSize:
+    found, solved = assembly.found[size], assembly.solved[size]
+    numbers = {}
+    for name in found.keys() & {"current", "noise", "fano"}:
+        numbers[name], numbers[f"{name}_error"] = float(found[name].value), float(found[name].error)
+        numbers[f"{name}_systematic"] = float(assembly.systematic(name, size))
+    modes = solved.auxiliary.embedding.system.modes
+    return IvSize(sites=modes, chi=sum(bath.chi for bath in solved.baths), **numbers)

@@ -2,55 +2,74 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gpuamea.analysis.samples import Samples, exact
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.arrays import Array
-from gpuamea.errors import InputError, one_of, whole
-from gpuamea.options import METHODS, Sampling
-from gpuamea.relaxation import require_steady_state
-from gpuamea.studies.context import Context, binning_of
-from gpuamea.studies.results import DensityCorrelation, Green, SolveResult, with_errors
-from gpuamea.studies.session import run_study
-from gpuamea.system import Dynamics, LindbladSystem, interacting_pairs
-from gpuamea.trajectories.green import GreenInTime
-from gpuamea.trajectories.steady import SteadyState
-from gpuamea.trajectories.windows import time_grid
+from gpuamea.errors import InputError, instance, whole
+from gpuamea.lindblad.questions import Question, Steady, TwoTimes
+from gpuamea.lindblad.relaxation import require_steady_state
+from gpuamea.lindblad.system import Dynamics, LindbladSystem, interacting_pairs
+from gpuamea.lindblad.windows import time_grid
+from gpuamea.options import Effort, Method, Sampling
+from gpuamea.results import DensityCorrelation, Green, SolveResult, answered, binning_of
+from gpuamea.runs.context import Context
+from gpuamea.runs.session import run_study
+from gpuamea.studies.arguments import system_file
 from gpuamea.trees import stored
 
 Modes = int | tuple[int, ...]
 
 
 def solve(
-    system: LindbladSystem,
+    system: LindbladSystem | str | Path,
     *,
-    method: str = "trajectories",
+    method: str | None = None,
+    excitations: int | None = None,
     green: int | Sequence[int] = (),
     density_correlation: int | Sequence[int] = (),
     t_max: float | None = None,
     dt: float | None = None,
     sampling: Sampling | None = None,
 ) -> SolveResult:
-    """⟨c_i†c_j⟩ in the steady state, by quantum jumps or from the `exact` density matrix.
+    """⟨c_i†c_j⟩ = tr(c_i†c_j ρ) in the steady state of a Lindblad equation.
 
-    `green` asks for G^>(t) = −i⟨c(t) c†⟩ and G^<(t) = i⟨c† c(t)⟩ of a mode, or for the matrices
-    G_ij over a list of modes; `density_correlation` likewise for ⟨n(t) n⟩. The times are 0, dt, ...
-    t_max.
+    Args:
+        system: A `LindbladSystem`, or the name of a system file.
+        method: "trajectories" (the default), "ci", "exact" or "auto".
+        excitations: For "ci", the number of particle-hole pairs; by default it rises as needed.
+        green: A mode whose G^>(t) = −i⟨c(t) c†⟩ and G^<(t) = i⟨c† c(t)⟩ are wanted, or a list of
+            modes for the matrices G_ij.
+        density_correlation: Likewise for ⟨n(t) n⟩.
+        t_max: The last time of these functions; by default from the slowest decay.
+        dt: Their step in time; by default from the highest frequency.
+        sampling: The tolerance, the hardware and the output file.
+
+    Returns:
+        A result with `one_body`, `pair_density`, and any `green` and `density_correlation`.
+
+    >>> level = LindbladSystem([[0.0]], gamma1=[[0.3]], gamma2=[[0.1]])
+    >>> solve(level, method="exact").one_body.real.round(3)
+    array([[0.25]])
     """
-    modes = [
-        _modes(name, value, system)
-        for name, value in (("green", green), ("density_correlation", density_correlation))
-    ]
-    if modes == [(), ()] and (t_max, dt) != (None, None):
+    if isinstance(system, str | Path):
+        system = system_file(system, sampling)
+    instance("system", system, LindbladSystem, "a LindbladSystem; a Problem goes to `run`")
+    modes = (
+        _modes("green", green, system),
+        _modes("density_correlation", density_correlation, system),
+    )
+    if modes == ((), ()) and (t_max, dt) != (None, None):
         raise InputError(
             "t_max and dt are the times of a Green's function; name its mode with --green"
         )
     require_steady_state(Dynamics(system))
-    times = None if modes == [(), ()] else time_grid(Dynamics(system), t_max, dt)
-    return run_study(
-        SolveStudy(system, one_of("method", method, METHODS), modes[0], modes[1], times), sampling
-    )
+    times = None if modes == ((), ()) else time_grid(Dynamics(system), t_max, dt)
+    chosen = Method.of(method, excitations, "trajectories")
+    return run_study(SolveStudy(system, chosen.name, *modes, times, chosen.excitations), sampling)
 
 
 def _modes(name: str, value: int | Sequence[int], system: LindbladSystem) -> Modes:
@@ -75,70 +94,47 @@ class SolveStudy:
     green: Modes
     density_correlation: Modes
     times: Array | None
+    excitations: int | None = None
 
     def execute(self, context: Context) -> SolveResult:
-        if self.method == "exact":
-            return self._result(
-                {name: exact(values) for name, values in context.compute(self._exact).items()}
+        dynamics, effort = Dynamics(self.system), Effort(tolerance=context.tolerance)
+        questions: list[Question] = [
+            Steady(dynamics=dynamics, densities=interacting_pairs(self.system))
+        ]
+        if self.times is not None:
+            modes, densities = _listed(self.green), _listed(self.density_correlation)
+            questions.append(
+                TwoTimes(dynamics=dynamics, modes=modes, density_modes=densities, times=self.times)
             )
-        dynamics = Dynamics(self.system)
-        steady = SteadyState(dynamics=dynamics, densities=interacting_pairs(self.system))
-        context.check(steady)
-        if self.times is None:
-            outcome = context.sample("steady state", steady, context.tolerance)
-            return replace(self._result(outcome.samples), binning=binning_of(outcome))
-        densities = tuple((mode,) for mode in _listed(self.density_correlation))
-        green = GreenInTime(
-            dynamics=dynamics, modes=_listed(self.green), densities=densities, times=self.times
+        method = context.prepare(
+            "steady state", questions, Method(self.method, self.excitations), effort
         )
-        context.check(green)
-        outcome = context.sample("steady state", steady, context.tolerance, share=0.2)
-        binning = binning_of(outcome)
-        later = context.sample(
-            "two-time functions", replace(green, burn_in=binning.burn_in), context.tolerance
-        )
-        return replace(self._result(outcome.samples | later.samples), binning=binning)
-
-    def _exact(self) -> dict[str, Array]:
-        from gpuamea.reference import exact as reference
-
-        space = reference.exact_space(Dynamics(self.system), evolves=self.times is not None)
-        density = reference.steady_state(space)
-        pairs = [space.number(i) @ space.number(j) for i, j in interacting_pairs(self.system)]
-        found = {
-            "one_body": reference.one_body(space, density),
-            "densities": np.array([reference.expectation(pair, density).real for pair in pairs]),
-        }
-        if self.times is not None and self.green != ():
-            found["greater"], found["lesser"] = reference.green(
-                space, density, _listed(self.green), self.times
-            )
-        if self.times is not None and self.density_correlation != ():
-            found["density"] = reference.density_correlation(
-                space, density, _listed(self.density_correlation), self.times
-            )
-        return found
-
-    def _result(self, found: dict[str, Samples]) -> SolveResult:
-        def shaped(name: str, modes: Modes) -> Samples:
-            return found[name] if isinstance(modes, tuple) else found[name][:, 0, 0]
-
+        share = 1.0 if self.times is None else 0.2
+        steady = context.ask("steady state", questions[0], method, replace(effort, share=share))
         result = SolveResult(
-            **with_errors(one_body=found["one_body"], pair_density=found["densities"])
+            **answered("one_body", steady, "one_body"),
+            **answered("pair_density", steady, "densities"),
+            binning=binning_of(steady),
         )
-        if self.times is not None and self.green != ():
-            functions = with_errors(
-                greater=shaped("greater", self.green), lesser=shaped("lesser", self.green)
-            )
-            result = replace(
-                result, green=Green(modes=_listed(self.green), times=self.times, **functions)
-            )
-        if self.times is not None and (modes := self.density_correlation) != ():
-            values = with_errors(values=shaped("density", modes))
-            result = replace(
-                result,
-                density_correlation=DensityCorrelation(
-                    modes=_listed(modes), times=self.times, **values
-                ),
-            )
-        return result
+        if self.times is None:
+            return result
+        effort = replace(effort, burn_in=float(steady.details.get("burn_in", 0.0)))
+        return replace(
+            result,
+            **self._functions(context.ask("two-time functions", questions[1], method, effort)),
+        )
+
+    def _functions(self, outcome: Outcome) -> dict[str, Any]:
+        def fields(modes: Modes, **keys: str) -> dict[str, Any]:
+            index = ... if isinstance(modes, tuple) else (slice(None), 0, 0)
+            found = {"modes": _listed(modes), "times": self.times}
+            for name, key in keys.items():
+                found |= answered(name, outcome, key, index)
+            return found
+
+        functions: dict[str, Any] = {}
+        if self.green != ():
+            functions["green"] = Green(**fields(self.green, greater="greater", lesser="lesser"))
+        if (modes := self.density_correlation) != ():
+            functions["density_correlation"] = DensityCorrelation(**fields(modes, values="density"))
+        return functions

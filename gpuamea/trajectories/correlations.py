@@ -12,9 +12,9 @@ from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import Operator, OperatorSet, ladder
 from gpuamea.fock.patterns import Term
+from gpuamea.lindblad.windows import resolving_step
 from gpuamea.trajectories.measurement import Realisations
 from gpuamea.trajectories.steady import BURN_IN
-from gpuamea.trajectories.windows import resolving_step
 
 _ROULETTE_CUTOFF = 0.25  # of the signal that a realisation starts with
 

@@ -8,8 +8,8 @@ from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
 from gpuamea.backends.cupy_api import first_line
 from gpuamea.errors import GpuameaError
+from gpuamea.lindblad.system import Dynamics, LindbladSystem
 from gpuamea.parallel import Ranks
-from gpuamea.system import Dynamics, LindbladSystem
 from gpuamea.trajectories.batch import PlacedOperators, Stream
 from gpuamea.trajectories.evolution import Evolution
 from gpuamea.trajectories.green import GreenInTime

@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import Samples
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
+from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
 from gpuamea.trajectories import one_body
-from gpuamea.trajectories.measurement import Epoch, Outcome, Realisations, Start
-from gpuamea.trajectories.steady import DEFAULT_TOLERANCE
+from gpuamea.trajectories.measurement import Epoch, Realisations, Start
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

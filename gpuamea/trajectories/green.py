@@ -1,6 +1,6 @@
 """Green's functions against time and against frequency, with their control variates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -9,16 +9,14 @@ import numpy as np
 
 from gpuamea.analysis import fourier
 from gpuamea.analysis.controls import apply_controls
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import Samples, jackknife
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.limits import MAX_TIMES
+from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Spectra
+from gpuamea.lindblad.windows import resolving_step
 from gpuamea.trajectories.correlations import Column, Correlations
-from gpuamea.trajectories.measurement import Outcome
-from gpuamea.trajectories.steady import DEFAULT_TOLERANCE
-from gpuamea.trajectories.windows import resolving_step
-
-_RELATIVE_TOLERANCE = 0.01
 
 
 def _controlled(values: Array, controls: Array, weights: Array) -> Array:
@@ -81,41 +79,55 @@ class GreenInTime(Correlations):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GreenInFrequency(Correlations):
-    """Finds `retarded`, `keldysh` and `forced` (G^R with c_j(t) replaced by e_j c_j), each as
-    [frequency, j]. `spectral` makes the main result of the first and the last."""
+    """Answers the question `Spectra`."""
 
-    omega: Array
-    spectral: Callable[[Samples, Samples], Samples]
-    predict_tail: bool = False
+    question: Spectra
 
     _spacing_factor: ClassVar[float] = 0.5  # G^R(0) is the same for every parent
 
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
-        found = self._transform(tally, -1)
-        spectral = self.spectral(found[..., 0], found[..., 1])
-        return spectral.largest_error, tolerance or _RELATIVE_TOLERANCE * float(spectral.mean.max())
+        main = self.question.main(self._samples(tally, self.question.aim_needs_keldysh))
+        return main[0].largest_error, tolerance or self.question.default_tolerance(main)
 
     def evaluate(self, tally: Tally) -> Outcome:
-        found, summed = self._transform(tally, -1), self._transform(tally, +1)[..., 0]
-        keldysh = Samples(2j * summed.values.imag, summed.weights, 2j * summed.floor.imag)
-        samples = {"retarded": found[..., 0], "forced": found[..., 1], "keldysh": keldysh}
-        return Outcome(samples, warnings=tuple(self._window_warnings(tally)))
+        return Outcome(self._samples(tally, True), warnings=tuple(self._window_warnings(tally)))
+
+    def _samples(self, tally: Tally, with_keldysh: bool) -> dict[str, Samples]:
+        found = self._transform(tally, -1)
+        samples = {"retarded": found[..., 0], "forced": found[..., 1]}
+        if with_keldysh:
+            half, other = self._transform(tally, +1)[..., 0], self.question.transposed()
+            off_diagonal = np.arange(len(other)) != other
+            samples["keldysh"] = Samples(
+                half.values - half.values[..., other].conj(),
+                half.weights,
+                2 * half.floor.imag * (1j + off_diagonal),
+            )
+        return samples
+
+    @property
+    def omega(self) -> Array:
+        return self.question.omega
 
     @cached_property
     def _fourier(self) -> Array:
         return fourier.fourier_weights(self.times, self.omega)
 
-    def _own(self, column: Column, index: int) -> Array:
-        """[group, time, (G_jj, F_jj)]"""
-        own = column.modes == self.modes[index]
-        return np.stack([column.green @ own, column.forced @ own[column.rows]], axis=-1)
+    def _entries(self, column: Column, rows: list[int]) -> Array:
+        """[group, time, i and then (G_ij, F_ij)]"""
+        chosen = column.modes[:, None] == rows
+        parts = [column.green @ chosen, column.forced @ chosen[column.rows]]
+        return np.stack(parts, axis=-1).reshape(*column.green.shape[:2], -1)
 
     def _transform(self, tally: Tally, sign: int) -> Samples:
-        """[frequency, j, (G, F)]: ∫_0^∞ dt exp(iωt) (G^> + sign G^<), group by group."""
-        weights, columns, least = self._weights(tally), [], []
-        for index in range(len(self.modes)):
+        """[frequency, entry, (G, F)]: ∫_0^∞ dt exp(iωt) (G^> + sign G^<), group by group."""
+        weights, entries = self._weights(tally), self.question.entries
+        found = np.zeros((len(weights), len(self.omega), len(entries), 2), complex)
+        least = np.zeros((len(entries), 1))
+        for index, mode in enumerate(self.modes):
+            places = [place for place, (_, j) in enumerate(entries) if j == mode]
             column = self._column(tally, index, 1, sign)
-            series = self._own(column, index)
+            series = self._entries(column, [entries[place][0] for place in places])
             values = np.tensordot(self._fourier, series, (1, 1)).swapaxes(0, 1)
             if self.controlled:
                 defects = np.ascontiguousarray(column.defects().swapaxes(0, 1))
@@ -125,13 +137,12 @@ class GreenInFrequency(Correlations):
                     values[:, part] = _controlled(
                         values[:, part], np.tensordot(phases, defects, 1).swapaxes(0, 1), weights
                     )
-            if self.predict_tail and tally.repeats:
+            if self.question.predict_tail and tally.repeats:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
-            columns.append(values)
-            least.append([self._least_error(column, weights)])
-        values = np.stack(columns, axis=2)
-        floor = np.abs(values.mean(axis=0)).max(axis=0) * np.array(least) * (1 + 1j)
-        return Samples(values, weights, np.broadcast_to(floor, values.shape[1:]))
+            found[:, :, places] = values.reshape(*values.shape[:2], -1, 2)
+            least[places] = self._least_error(column, weights)
+        floor = np.abs(found.mean(axis=0)).max(axis=0) * least * (1 + 1j)
+        return Samples(found, weights, np.broadcast_to(floor, found.shape[1:]))
 
     def _tails(self, stack: Array) -> Array:
         tails = [
@@ -150,12 +161,12 @@ class GreenInFrequency(Correlations):
             yield "dt is too long for the control variates, so they were left out"
         last = slice(-max(self.slots // 20, 2), None)
         for index, mode in enumerate(self.modes):
-            tail = self._own(self._column(tally, index, 1, -1), index)[:, last, 0]
+            tail = self._entries(self._column(tally, index, 1, -1), [mode])[:, last, 0]
             green = Samples(tail, self._weights(tally), np.zeros_like(tail[0]))
             if np.max(np.abs(green.mean) - 4 * np.abs(green.error)) > 2e-3:
                 remedy = (
                     "the rest was predicted"
-                    if self.predict_tail
+                    if self.question.predict_tail
                     else "raise --t-max or use --predict-tail"
                 )
                 yield (

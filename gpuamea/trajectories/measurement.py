@@ -1,18 +1,18 @@
 """What is to be measured: the part of a sampler that knows nothing of batches and backends."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from gpuamea.analysis.samples import Samples
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import Operator, OperatorSet, ladder
 from gpuamea.fock.rotation import sparse_basis
-from gpuamea.relaxation import Relaxation, energy_spread, relaxation
-from gpuamea.system import Dynamics
+from gpuamea.lindblad.relaxation import Relaxation, energy_spread, relaxation
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.trajectories.batch import Component
 from gpuamea.trees import stored
 
@@ -58,21 +58,6 @@ class Verdict:
         progress = (goal / error) ** 2
         needed = (length - unused) * min(0.8 / max(progress, 1e-9), 3)
         return Verdict(False, progress, error, unused + int(needed), length)
-
-
-@stored("outcome")
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What one stage of a study has found. Without any data, the values are NaN."""
-
-    samples: dict[str, Samples]
-    details: dict[str, Array] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    stopped_by: str = "signal"
-    tolerance: float | None = None
-    trajectories: int = 0
-    simulated_time: float = 0.0
-    seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -141,6 +126,11 @@ class Measurement(ABC):
 
     @abstractmethod
     def evaluate(self, tally: Tally) -> Outcome: ...
+
+    @property
+    def counted(self) -> Array | None:
+        """For each channel, what a jump adds to the last entry of a record."""
+        return None
 
     def length(self, tally: Tally) -> int:
         """How far each trajectory has come, in the units of `next_check`."""

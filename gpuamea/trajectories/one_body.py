@@ -7,7 +7,7 @@ import numpy as np
 from gpuamea.analysis.samples import Samples, rarely_nonlinear
 from gpuamea.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
 from gpuamea.fock.operators import OperatorSet
-from gpuamea.system import Dynamics
+from gpuamea.lindblad.system import Dynamics
 
 
 def record_size(plan: OperatorSet) -> int:

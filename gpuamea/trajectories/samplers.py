@@ -29,6 +29,8 @@ class Sampler(ABC):
         self.batches = {"plain": self.plain}
         self.recording = self._recording_batch()
         self.recording.allocate_records(measurement.slots, measurement.record_size(self.plan))
+        if measurement.counted is not None:
+            self.recording.job |= operators.backend.place({"counted": measurement.counted})
         self.step = measurement.sample_step * self.scale
         self.epoch = Epoch(0, 0)
 

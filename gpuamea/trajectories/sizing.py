@@ -4,17 +4,24 @@ from gpuamea.analysis.series import LEAST_UNITS, MOST_BLOCKS
 from gpuamea.analysis.tally import group_starts
 from gpuamea.backends.base import Backend
 from gpuamea.limits import available_memory, require_memory
+from gpuamea.options import Effort
 from gpuamea.parallel import Ranks
 from gpuamea.trajectories.batch import layout
 from gpuamea.trajectories.measurement import Measurement, Realisations
 
 _GPU_TRAJECTORIES = 4096  # per rank
 _FEWEST = 16
+FEWEST_REALISATIONS = LEAST_UNITS
 _TALLY_COPIES = 6  # that an analysis holds at once
 
 
 def batch_size(
-    measurement: Measurement, backend: Backend, ranks: Ranks, wanted: int | None, stored: int = 0
+    measurement: Measurement,
+    backend: Backend,
+    ranks: Ranks,
+    wanted: int | None,
+    stored: int = 0,
+    effort: Effort | None = None,
 ) -> int:
     """The trajectories over all ranks: those of a `stored` stage, `wanted`, or a default. Raises
     InputError if they do not fit.
@@ -40,7 +47,7 @@ def batch_size(
         )
 
     # The errors of a function of time come from the spread of the trajectories alone.
-    fewest = LEAST_UNITS if isinstance(measurement, Realisations) else 1
+    fewest = FEWEST_REALISATIONS if isinstance(measurement, Realisations) else 1
     free = backend.free_memory() // backend.sharing(ranks.node_size)
     if stored:
         trajectories = stored
@@ -48,6 +55,8 @@ def batch_size(
         trajectories = max(wanted, fewest)
     elif backend.name == "cpu":
         alone = 256 if plan.largest_sector < 20_000 else 128 if plan.largest_sector < 50_000 else 64
+        if effort and effort.batch and plan.largest_sector > 1000:
+            alone = min(alone, effort.batch)
         trajectories = max(alone, alone // 2 * ranks.size)
     else:
         trajectories = _GPU_TRAJECTORIES * ranks.size

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.tally import Tally, group_starts
 from gpuamea.arrays import Array
 from gpuamea.backends.base import Backend
 from gpuamea.parallel import Ranks
 from gpuamea.trajectories.batch import PlacedOperators, Stream
-from gpuamea.trajectories.measurement import Epoch, Measurement, Outcome, Realisations, Verdict
+from gpuamea.trajectories.measurement import Epoch, Measurement, Realisations, Verdict
 from gpuamea.trajectories.samplers import STREAMS_PER_STAGE, make_sampler
 
 _POLL = 0.25  # seconds between looks at the clock and the signals

@@ -7,14 +7,15 @@ import numpy as np
 
 from gpuamea.analysis import series
 from gpuamea.analysis.controls import apply_controls
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import Samples, rare_event_floor
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
+from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
 from gpuamea.trajectories import one_body
-from gpuamea.trajectories.measurement import Epoch, Measurement, Outcome, Verdict
+from gpuamea.trajectories.measurement import Epoch, Measurement, Verdict
 
-DEFAULT_TOLERANCE = 1e-3
 BURN_IN = 4  # relaxation times, at least
 _LEAST_JUMPS = 2000
 _SAMPLES_WITHOUT_JUMPS = 1_000_000  # after which a state that never jumps is believed
@@ -26,10 +27,11 @@ _EVENT = 0.5  # what a jump changes in an entry of the one-body matrix
 class SteadyState(Measurement):
     """Finds `one_body`, `densities` and `observables`: the values Σ O_ij ⟨c_i†c_j⟩ of `operators`.
 
-    The tolerance is on the densities and the observables; without observables, on `one_body`.
+    The tolerance is as in the question `Steady`.
     """
 
     operators: tuple[Array, ...] = ()
+    aims_at_densities: bool = True
 
     @cached_property
     def sample_step(self) -> float:
@@ -122,7 +124,8 @@ class SteadyState(Measurement):
     @property
     def _main(self) -> Array:
         free = len(one_body.free_entries(self.dynamics))
-        return self._quantities[:, free:] if self.operators else self._quantities[:, :free]
+        first = free if self.aims_at_densities else free + len(self.densities)
+        return self._quantities[:, first:] if self.operators else self._quantities[:, :free]
 
     @cached_property
     def _watched(self) -> Array:

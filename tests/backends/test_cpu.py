@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 import gpuamea
 from gpuamea.backends.base import Budget, compiled
 from gpuamea.backends.cpu import CpuBackend
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.philox import philox
 from gpuamea.reference.operators import FockSpace
 from gpuamea.reference.trajectory import Trajectory, green_realisation
-from gpuamea.system import Dynamics
 from gpuamea.trajectories.green import GreenInTime
 from tests.support import (
     SMALL,

@@ -9,8 +9,8 @@ import gpuamea
 from gpuamea.backends.base import Budget
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.parallel import Ranks
-from gpuamea.system import Dynamics
 from gpuamea.trajectories import devices, steady
 from gpuamea.trajectories.devices import choose_backend, self_check
 from gpuamea.trajectories.green import GreenInTime

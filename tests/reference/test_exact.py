@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuamea
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.reference import exact, free
-from gpuamea.system import Dynamics
 from tests.support import SMALL, changed, expected, random_system, system_of
 
 

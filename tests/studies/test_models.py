@@ -6,10 +6,10 @@ from scipy.integrate import quad
 
 import gpuamea
 from gpuamea import Anderson, FlatBand, Irlm, Problem, Semicircle, SpectrumOptions
+from gpuamea.impurity.irlm import biased_chains, landauer_current, self_dual_current
 from gpuamea.leads.lead import fermi
-from gpuamea.models.irlm import biased_chains, landauer_current, self_dual_current
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.reference import free
-from gpuamea.system import Dynamics
 from tests.support import assert_within, cpu, expected
 
 LONG = pytest.mark.validate

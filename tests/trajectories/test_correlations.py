@@ -6,8 +6,8 @@ import pytest
 import gpuamea
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.reference import free
-from gpuamea.system import Dynamics
 from gpuamea.trajectories.green import GreenInTime
 from tests.support import (
     SMALL,

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import gpuamea
-from gpuamea.models.irlm import current_operator
+from gpuamea.impurity.irlm import current_operator
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.reference import free
-from gpuamea.system import Dynamics
 from tests.support import SMALL, assert_within, changed, cpu, expected, system_of
 
 LONG = pytest.mark.validate

@@ -1,0 +1,27 @@
+"""A solver's answer to one question."""
+
+from dataclasses import dataclass, field
+
+from gpuamea.analysis.samples import Samples
+from gpuamea.arrays import Array
+from gpuamea.trees import stored
+
+
+@stored("outcome")
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Without any data, the values are NaN. A truncated method also gives its `coarser` answer,
+    from the truncation before; the difference is its error."""
+
+    samples: dict[str, Samples]
+    details: dict[str, Array] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    stopped_by: str = "signal"
+    tolerance: float | None = None
+    trajectories: int = 0
+    simulated_time: float = 0.0
+    seconds: float = 0.0
+    method: str = "trajectories"
+    coarser: dict[str, Samples] | None = None
+    excitations: int | None = None
+    settled: bool = True

@@ -1,0 +1,182 @@
+"""The Lindblad equation in terms of particles p and holes h over a Gaussian state.
+
+With that state's D_ij = ⟨c_j†c_i⟩, the operators that act on ρ from the left and from the right are
+
+    c = p + D h̄        c† = h + p̄ (1 − D)            c̃† = p − (1 − D) h̄        c̃ = −h + p̄ D
+
+where a bar creates. The trace is the amplitude of the state without excitations, and
+
+    i𝓛 = p̄ M p − h̄ M* h + p̄ S h̄ + Σ U (:n_i n_j: − the same from the right).
+
+M is the retarded matrix with the mean field of D. The source S = M D − D M† + 2iΓ2 vanishes where D
+is self-consistent, but any D will do. See Werner, Lotze and Arrigoni, arXiv:2210.09623.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from gpuamea.arrays import Array, adjoint
+from gpuamea.ci.space import Ladder, Space, Term, compound
+from gpuamea.lindblad.mean_field import mean_field
+from gpuamea.lindblad.system import Dynamics
+
+Fermion = tuple[Ladder, Ladder]  # the part that creates an excitation, and the one that annihilates
+_WORST_CONDITION = 50
+_ZERO = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Charge:
+    """The orbitals of one conserved charge. The columns of `basis` begin with the interacting
+    modes and what D links them to, so that the interaction touches few orbitals."""
+
+    number: int
+    modes: Array
+    basis: Array
+    density: Array
+    retarded: Array
+    source: Array
+
+    def left(self, mode: int) -> tuple[Fermion, Fermion]:
+        """c† and c"""
+        return self._fermions(mode, self.density, 1)
+
+    def right(self, mode: int) -> tuple[Fermion, Fermion]:
+        """c̃ and c̃†"""
+        return self._fermions(mode, self.density - np.eye(len(self.modes)), -1)
+
+    def row(self, mode: int) -> Array:
+        return _tidy(self.basis[np.searchsorted(self.modes, mode)])
+
+    def _fermions(self, mode: int, filled: Array, sign: int) -> tuple[Fermion, Fermion]:
+        row, particles, holes = self.row(mode), 2 * self.number, 2 * self.number + 1
+        empty = np.eye(len(row)) - self.density if sign > 0 else self.density
+        return (
+            (Ladder(particles, 1, _tidy(empty @ row.conj())), Ladder(holes, -1, sign * row.conj())),
+            (Ladder(holes, 1, _tidy(row @ filled)), Ladder(particles, -1, row)),
+        )
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array, Array]:
+        """The eigenvalues and eigenvectors of M + diag(nudge), and that nudge. It is zero unless M
+        has an undamped state or is close to an exceptional point."""
+        irregular = np.arange(1, len(self.modes) + 1) * (np.sqrt(5) - 1) / 2 % 1
+        for size in (0, *np.geomspace(1e-3, 1, 7)):
+            nudge = size * np.abs(self.retarded).max() * (irregular - 0.3j)
+            levels, vectors = np.linalg.eig(self.retarded + np.diag(nudge))
+            if np.linalg.cond(vectors) < _WORST_CONDITION and levels.imag.max() < -1e-9:
+                break
+        return levels, vectors, nudge
+
+
+class Expansion:
+    """Energies are in units of the system's energy scale."""
+
+    def __init__(self, dynamics: Dynamics, density: Array) -> None:
+        self.dynamics, scale = dynamics, dynamics.energy_scale
+        self.density = density
+        self.retarded = dynamics.retarded + mean_field(dynamics.interaction, density)
+        source = self.retarded @ density - density @ adjoint(self.retarded) + 2j * dynamics.gain
+        self.charges = []
+        for number, modes in enumerate(dynamics.charges):
+            block = np.ix_(modes, modes)
+            acting = np.eye(len(modes))[:, dynamics.interaction[modes].any(axis=1)]
+            basis = np.linalg.qr(np.hstack([acting, density[block] @ acting]), "complete")[0]
+            rotated = (
+                _tidy(adjoint(basis) @ matrix[block] @ basis)
+                for matrix in (density, self.retarded / scale, source / scale)
+            )
+            self.charges.append(Charge(number, modes, basis, *rotated))
+
+    def space(self, pairs: int, extra: int | None = None) -> Space:
+        return Space(tuple(len(charge.modes) for charge in self.charges), pairs, extra)
+
+    def charge_of(self, mode: int) -> Charge:
+        return self.charges[self.dynamics.charge_of(mode)]
+
+    @cached_property
+    def remainder(self) -> list[Term]:
+        """All of i𝓛 but the part that `Charge.spectrum` makes diagonal."""
+        terms: list[Term] = []
+        interaction = self.dynamics.interaction / self.dynamics.energy_scale
+        for i, j in np.argwhere(np.triu(interaction)).tolist():
+            first, second = self.charge_of(i), self.charge_of(j)
+            terms += _normal_product(interaction[i, j], [*first.left(i), *second.left(j)])
+            terms += _normal_product(-interaction[i, j], [*first.right(i), *second.right(j)])
+        for charge in self.charges:
+            particles, holes, nudge = 2 * charge.number, 2 * charge.number + 1, charge.spectrum[2]
+            terms += _bilinear(charge.source, (particles, 1), (holes, 1))
+            terms += _bilinear(-np.diag(nudge), (particles, 1), (particles, -1))
+            terms += _bilinear(np.diag(nudge.conj()), (holes, 1), (holes, -1))
+        return terms
+
+    def one_body_terms(self, operator: Array) -> list[Term]:
+        """Σ O_ij c_i†c_j from the left, less its mean in the Gaussian state."""
+        terms: list[Term] = []
+        for i, j in np.argwhere(operator).tolist():
+            pair = [self.charge_of(i).left(i)[0], self.charge_of(j).left(j)[1]]
+            terms += _normal_product(operator[i, j], pair)
+        return terms
+
+    def density_terms(self, modes: Sequence[int]) -> list[Term]:
+        """n_i or n_i n_j from the left, by Wick's theorem."""
+        filled = self.density
+        numbers = [self.charge_of(mode).left(mode) for mode in modes]
+        terms = list(_normal_product(1, [fermion for pair in numbers for fermion in pair]))
+        if len(modes) == 1:
+            return [*terms, (filled[modes[0], modes[0]], [])]
+        (i, j), contracted = modes, np.zeros_like(filled)
+        contracted[i, i], contracted[j, j] = filled[j, j], filled[i, i]
+        contracted[i, j], contracted[j, i] = -filled[i, j], -filled[j, i]
+        constant = filled[i, i] * filled[j, j] - abs(filled[i, j]) ** 2
+        return [*terms, *self.one_body_terms(contracted), (constant, [])]
+
+    def density_of(self, state: Array) -> Array:
+        """D_ij of a state with trace 1."""
+        density, blocks = self.density.copy(), self.space(1).blocks
+        for charge in self.charges:
+            counts = tuple(int(kind // 2 == charge.number) for kind in range(2 * len(self.charges)))
+            change = state[blocks[counts]].reshape(charge.basis.shape)
+            block = np.ix_(charge.modes, charge.modes)
+            density[block] += charge.basis @ change @ adjoint(charge.basis)
+        return np.asarray((density + adjoint(density)) / 2)
+
+
+def gaussian_state(expansion: Expansion, density: Array, space: Space) -> Array:
+    """exp(p̄ δD h̄) on the reference state, which has the one-body density D + δD."""
+    changes = [
+        adjoint(c.basis) @ density[np.ix_(c.modes, c.modes)] @ c.basis - c.density
+        for c in expansion.charges
+    ]
+    state = np.zeros(space.size, complex)
+    for counts, place in space.blocks.items():
+        block = np.ones(1)
+        for change, pairs in zip(changes, counts[::2], strict=True):
+            block = np.outer(block, (-1) ** (pairs // 2) * compound(change, pairs))
+        state[place] = block.ravel()
+    return state
+
+
+def _normal_product(coefficient: complex, fermions: Sequence[Fermion]) -> Iterator[Term]:
+    """The product without contractions: creators stand to the left."""
+    for ladders in product(*fermions):
+        order = sorted(range(len(ladders)), key=lambda k: (-ladders[k].step, ladders[k].kind))
+        swaps = sum(a > b for k, a in enumerate(order) for b in order[k:])
+        yield (-1) ** swaps * coefficient, [ladders[k] for k in order]
+
+
+def _bilinear(matrix: Array, first: tuple[int, int], second: tuple[int, int]) -> list[Term]:
+    """Σ matrix_ab A_a B_b, for ladders A and B of the given kinds and steps."""
+    return [
+        (1, [Ladder(*first, unit), Ladder(*second, row)])
+        for unit, row in zip(np.eye(len(matrix)), matrix, strict=True)
+        if row.any()
+    ]
+
+
+def _tidy(values: Array) -> Array:
+    return np.where(np.abs(values) > _ZERO, values, 0)

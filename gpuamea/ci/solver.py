@@ -1,0 +1,207 @@
+"""Raising the number of pairs K until an answer has settled, and saying so when it has not."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.analysis.outcome import Outcome
+from gpuamea.analysis.samples import Samples, exact
+from gpuamea.ci import sizing
+from gpuamea.ci.expansion import Expansion
+from gpuamea.ci.krylov import Stalled
+from gpuamea.ci.truncated import Truncated
+from gpuamea.errors import NotSolved
+from gpuamea.limits import available_memory, require_memory
+from gpuamea.lindblad.mean_field import hartree_fock
+from gpuamea.lindblad.questions import Question, Spectra, Transient
+from gpuamea.lindblad.system import Dynamics
+from gpuamea.parallel import Ranks
+
+LEAST_TRUSTED = 3  # pairs; with fewer, even two equal answers show nothing
+PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
+_REMEDY = "use --method trajectories"
+Answers = dict[str, Samples]
+
+
+def check(question: Question, excitations: int | None, sharing: int) -> None:
+    """Refuses what cannot fit in memory."""
+    dynamics = question.dynamics
+    pairs = min(excitations or LEAST_TRUSTED, sizing.most_pairs(dynamics))
+    if not dynamics.interaction.any():
+        pairs = min(pairs, 2)
+    require_memory(
+        sizing.memory(question, pairs),
+        f"configuration interaction with {dynamics.system.modes} modes and K = {pairs}",
+        f"use fewer bath sites or --excitations, or {_REMEDY}",
+        available_memory() / sharing,
+    )
+
+
+@dataclass
+class _Level:
+    pairs: int
+    answers: Answers
+
+
+class Solver:
+    """For one system. It keeps the steady states, since the next question needs them again."""
+
+    def __init__(self, dynamics: Dynamics, ranks: Ranks, threads: int) -> None:
+        self.dynamics, self.ranks, self.threads = dynamics, ranks, threads
+        self._expansion: Expansion | None = None
+        self._truncations: dict[int, Truncated] = {}
+
+    def answer(
+        self,
+        question: Question,
+        tolerance: float | None,
+        excitations: int | None,
+        seconds_left: Callable[[], float],
+    ) -> Outcome:
+        """`seconds_left` must give the same on all ranks."""
+        full = sizing.most_pairs(self.dynamics)
+        if not self.dynamics.interaction.any():  # Wick's theorem holds, and two pairs are exact
+            return _outcome(self._level(question, min(2, full), 1e-9), None)
+        if excitations is not None and excitations >= full:
+            return _outcome(self._level(question, full, 1e-9), None)
+        accuracy = min(1e-5, 1e-3 * self._relative(tolerance))
+        if excitations is not None:
+            return self._fixed(question, tolerance, excitations, accuracy)
+        levels: list[_Level] = []
+        obstacle = "its equations stalled"
+        for pairs in range(min(2, full), full + 1):
+            if pairs > LEAST_TRUSTED and (found := self._obstacle(question, pairs, seconds_left())):
+                obstacle = found
+                break
+            with suppress(NotSolved):
+                levels.append(self._level(question, pairs, accuracy))
+                if pairs == full:
+                    return _outcome(levels[-1], None)
+                if len(levels) > 1 and _settled(question, tolerance, *levels[-2:]):
+                    return _outcome(levels[-1], levels[-2])
+        if len(levels) < 2:
+            raise NotSolved(f"configuration interaction found no answer: {obstacle}; {_REMEDY}")
+        change = _change(question, *levels[-2:])
+        warning = (
+            f"configuration interaction has not settled: the result changed by {change:.2g} from "
+            f"K = {levels[-2].pairs} to {levels[-1].pairs}, and {obstacle}; use fewer bath sites, "
+            f"or {_REMEDY}"
+        )
+        return _outcome(levels[-1], levels[-2], warning)
+
+    def _relative(self, tolerance: float | None) -> float:
+        """A tolerance may be on a number, an energy or its inverse."""
+        scale = self.dynamics.energy_scale
+        return 1.0 if tolerance is None else tolerance * min(scale, 1 / scale)
+
+    def _fixed(
+        self, question: Question, tolerance: float | None, pairs: int, accuracy: float
+    ) -> Outcome:
+        level = self._level(question, pairs, accuracy)
+        others = [pairs - 1, pairs + 1] if pairs >= LEAST_TRUSTED else [LEAST_TRUSTED, pairs + 1]
+        for count in others:
+            if self._obstacle(question, count, np.inf):
+                continue
+            with suppress(NotSolved):
+                other = self._level(
+                    question, min(count, sizing.most_pairs(self.dynamics)), accuracy
+                )
+                if pairs >= LEAST_TRUSTED and _settled(question, tolerance, other, level):
+                    return _outcome(level, other)
+                change = _change(question, other, level)
+                warning = (
+                    f"K = {pairs} has not been shown to converge: K = {other.pairs} differs from it "
+                    f"by {change:.2g}; raise --excitations, or leave it out"
+                )
+                return _outcome(level, other, warning)
+        raise NotSolved(f"K = {pairs} cannot be checked against another; {_REMEDY}")
+
+    def _obstacle(self, question: Question, pairs: int, seconds: float) -> str | None:
+        free = min(self.ranks.all_gather(available_memory() / self.ranks.node_size))
+        if (needed := sizing.memory(question, pairs)) > free:
+            return f"K = {pairs} would need {needed / 1e9:.3g} GB"
+        if (needed := sizing.seconds(question, pairs)) > seconds:
+            return f"K = {pairs} would take about {needed:.0f} s (see --time-limit)"
+        return None
+
+    def _level(self, question: Question, pairs: int, accuracy: float) -> _Level:
+        truncated = self._truncation(question, pairs)
+        truncated.accuracy = accuracy
+        try:
+            found = truncated.answer(question)
+        except (Stalled, np.linalg.LinAlgError):
+            raise NotSolved(
+                f"the equations of configuration interaction stalled at K = {pairs}; try another "
+                f"--excitations or number of bath sites, or {_REMEDY}"
+            ) from None
+        return _Level(pairs, {name: exact(values) for name, values in found.items()})
+
+    def _truncation(self, question: Question, pairs: int) -> Truncated:
+        if pairs not in self._truncations:
+            smaller = [t for count, t in sorted(self._truncations.items()) if count < pairs]
+            for truncation in smaller:
+                truncation.release()
+            self._truncations[pairs] = Truncated(
+                self._reference(question),
+                pairs,
+                self.ranks,
+                self.threads,
+                smaller[-1].guess if smaller else None,
+            )
+        return self._truncations[pairs]
+
+    def _reference(self, question: Question) -> Expansion:
+        """The Gaussian state to expand around. The one-body density from a rough solution is a
+        better one than Hartree-Fock's, and does not need that to have converged."""
+        if self._expansion is None:
+            self._expansion = first = Expansion(self.dynamics, hartree_fock(self.dynamics))
+            worthwhile = self.dynamics.interaction.any() and not isinstance(question, Transient)
+            if worthwhile and not self._obstacle(question, LEAST_TRUSTED, np.inf):
+                rough = Truncated(first, LEAST_TRUSTED, self.ranks, self.threads, None)
+                rough.accuracy = 1e-3
+                with suppress(Stalled):
+                    density = first.density_of(rough.state)
+                    if np.abs(np.linalg.eigvalsh(density) - 0.5).max() < 0.55:
+                        self._expansion = Expansion(self.dynamics, density)
+        return self._expansion
+
+
+def _change(question: Question, before: _Level, after: _Level) -> float:
+    pairs = zip(question.main(before.answers), question.main(after.answers), strict=True)
+    return max(float(np.abs(new.mean - old.mean).max(initial=0)) for old, new in pairs)
+
+
+def _settled(question: Question, tolerance: float | None, before: _Level, after: _Level) -> bool:
+    """The first trusted K is held to a stricter test, and a self-energy must be causal."""
+    goal = tolerance or question.default_tolerance(question.main(after.answers))
+    if after.pairs <= LEAST_TRUSTED:
+        goal /= 4
+    if isinstance(question, Spectra) and _acausal(question, after.answers):
+        return False
+    return after.pairs >= LEAST_TRUSTED and _change(question, before, after) <= goal
+
+
+def _acausal(question: Spectra, answers: Answers) -> bool:
+    """Where a charge has one interacting mode, Σ = F/G there."""
+    acting = question.dynamics.interaction.any(axis=1)
+    for place, (i, j) in enumerate(question.entries):
+        charge = question.dynamics.charges[question.dynamics.charge_of(i)]
+        if i == j and acting[i] and acting[charge].sum() == 1:
+            sigma = (answers["forced"].mean / answers["retarded"].mean)[:, place]
+            if np.max(question.relevance * sigma.imag) > 1e-3 * np.abs(sigma).max():
+                return True
+    return False
+
+
+def _outcome(level: _Level, other: _Level | None, warning: str | None = None) -> Outcome:
+    return Outcome(
+        level.answers,
+        warnings=(warning,) if warning else (),
+        stopped_by="tolerance",
+        method="ci",
+        coarser=other.answers if other else None,
+        excitations=level.pairs,
+        settled=warning is None,
+    )

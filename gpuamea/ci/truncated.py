@@ -1,0 +1,196 @@
+"""The answers to all questions, with at most K particle-hole pairs.
+
+A Green's function has one more particle, and that takes the place of the last pair.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.ci.expansion import Expansion, gaussian_state
+from gpuamea.ci.generator import Generator
+from gpuamea.ci.krylov import Resolvent, Stalled, propagate
+from gpuamea.ci.space import Ladder, Space, Term, operator
+from gpuamea.lindblad import questions
+from gpuamea.parallel import Ranks
+
+_STEADY_PRECISION = 1e-9
+_TIME_PRECISION = 2e-8
+
+
+class Truncated:
+    """Any method may raise Stalled. `guess` is the steady state of another truncation."""
+
+    def __init__(
+        self, expansion: Expansion, pairs: int, ranks: Ranks, threads: int, guess: Array | None
+    ) -> None:
+        self.expansion, self.pairs, self.ranks, self.threads = expansion, pairs, ranks, threads
+        self.space, self.scale = expansion.space(pairs), expansion.dynamics.energy_scale
+        self.guess = np.ones(1, complex) if guess is None else guess
+        self._precision = np.inf
+        self.accuracy = _STEADY_PRECISION
+
+    @cached_property
+    def generator(self) -> Generator:
+        return Generator(self.expansion, self.space)
+
+    @property
+    def state(self) -> Array:
+        """The steady state, to the present `accuracy`."""
+        if self._precision > self.accuracy:
+            guess = self.space.resized(self.guess)
+            slowest = -self.generator.energies[1:].imag.max()
+            precision = max(self.accuracy * min(10 * slowest, 1), 1e-14)
+            residual = self.generator @ guess
+            residual[0] = 0
+            self.guess = guess + self.generator.solve(0, residual, precision)
+            self._precision = self.accuracy
+        return self.guess
+
+    def release(self) -> None:
+        """Frees all but the steady state."""
+        vars(self).pop("generator", None)
+
+    def answer(self, question: questions.Question) -> dict[str, Array]:
+        match question:
+            case questions.Steady():
+                found = self._observe(self.state, question.densities)
+                values = [np.sum(op * found["one_body"]).real for op in question.operators]
+                return found | {"observables": np.array(values)}
+            case questions.Spectra():
+                return question.from_matrices(*self._spectra(question))
+            case questions.TwoTimes():
+                return self._green(question) | {"density": self._density_correlation(question)}
+            case questions.Transient():
+                start = gaussian_state(self.expansion, question.density, self.space)
+                states = self._propagate(self.generator, start, question.times)
+                found_at = [self._observe(state, question.densities) for state in states]
+                return {name: np.array([f[name] for f in found_at]) for name in found_at[0]}
+            case questions.Noise():
+                return {"noise": self._noise(question)}
+        raise TypeError(question)
+
+    def _observe(self, state: Array, densities: Sequence[Sequence[int]]) -> dict[str, Array]:
+        values = [self._mean(self.expansion.density_terms(m), state).real for m in densities]
+        return {"one_body": self.expansion.density_of(state).T, "densities": np.array(values)}
+
+    def _mean(self, terms: list[Term], state: Array) -> complex:
+        """Of an operator on at most two pairs."""
+        small = self.expansion.space(2)
+        return complex((operator(terms, small, self.expansion.space(0)) @ small.resized(state))[0])
+
+    def _apply(self, terms: list[Term], target: Space) -> Array:
+        return np.asarray(operator(terms, self.space, target) @ self.state)
+
+    def _noise(self, question: questions.Noise) -> Array:
+        """2 Re ∫_0^∞ dt ⟨δI(t) δI⟩, where ∫ exp(−iHt) dt = i (0 − H)⁻¹."""
+        current = questions.outflow(question.dynamics.system.hamiltonian, question.bath)
+        terms = self.expansion.one_body_terms(current / self.scale)
+        kicked = self._apply(terms, self.space)
+        kicked -= kicked[0] * self.state
+        precision = max(self.accuracy, 1e-8) * float(np.linalg.norm(kicked))
+        integral = 1j * self.generator.solve(0, kicked, precision)
+        return np.array(2 * self._mean(terms, integral).real * self.scale)
+
+    def _odd_space(self, number: int) -> Space:
+        return self.expansion.space(self.pairs - 1, number)
+
+    def _sources(self, modes: Sequence[int], space: Space) -> Array:
+        """[(c†ρ, ρc†), mode, amplitude]"""
+        sides = (self.expansion.charge_of(modes[0]).left, self.expansion.charge_of(modes[0]).right)
+        return np.array(
+            [
+                [self._apply([(1, [part]) for part in side(mode)[0]], space) for mode in modes]
+                for side in sides
+            ]
+        )
+
+    def _reader(self, mode: int, space: Space) -> Array:
+        """The left state that takes the trace with c."""
+        lowering = Ladder(2 * int(space.extra or 0), -1, self.expansion.charge_of(mode).row(mode))
+        return np.asarray(operator([(1, [lowering])], space, self.expansion.space(0)).toarray()[0])
+
+    def _spectra(self, question: questions.Spectra) -> tuple[Array, Array]:
+        """By the equation of motion, (ω − M) G = G(t = 0) + F. Only F needs the many-body space,
+        and it is found directly, so that Σ = F/G is as good in the tails as at the peak."""
+        omega, size = question.omega, question.dynamics.system.modes
+        halves = np.zeros((2, len(omega), size, len(question.modes)), complex)
+        for charge in self.expansion.charges:
+            columns = np.flatnonzero(np.isin(question.modes, charge.modes))
+            if not columns.size:
+                continue
+            space = self._odd_space(charge.number)
+            left, right = self._sources([question.modes[k] for k in columns], space)
+            sources = np.vstack([left + right, left - right])
+            single = len(charge.modes)  # the states of one particle come first
+            driven = np.tile(charge.basis @ sources[:, :single].T, (len(omega), 1, 1))
+            acting = np.flatnonzero(question.dynamics.interaction[charge.modes].any(axis=1))
+            if acting.size and space.size > single:
+                generator = Generator(self.expansion, space, transposed=True)
+                for row in acting:
+                    force = generator.remainder @ self._reader(charge.modes[row], space)
+                    force[:single] = 0
+                    driven[:, row] += self._resolve(generator, force, sources, question)
+            retarded = self.expansion.retarded[np.ix_(charge.modes, charge.modes)]
+            found = np.linalg.solve(omega[:, None, None] * np.eye(single) - retarded, driven)
+            halves[:, :, charge.modes[:, None], columns] = np.split(found, 2, axis=2)
+        return halves[0], halves[1]
+
+    def _resolve(
+        self, generator: Generator, force: Array, sources: Array, question: questions.Spectra
+    ) -> Array:
+        """[frequency, source]. Each rank takes a stretch of the frequencies."""
+        omega, places = np.unique(question.omega / self.scale, return_inverse=True)
+        relevance = np.zeros(len(omega))
+        np.maximum.at(relevance, places, np.maximum(question.relevance, 1e-6))
+        own = self.ranks.share(len(omega))
+        values: Array | None = np.zeros((len(own), len(sources)), complex)
+        if own and force.any():
+            resolvent = Resolvent(generator, force, sources, omega[own])
+            precision = float(np.clip(100 * self.accuracy, 1e-7, 1e-3))
+            try:
+                values = resolvent.converge(relevance[own], precision, self.threads)
+            except Stalled:
+                values = None
+        parts = [part for part in self.ranks.all_gather(values) if part is not None]
+        if len(parts) < self.ranks.size:
+            raise Stalled
+        return np.asarray(np.concatenate(parts)[places])
+
+    def _green(self, question: questions.TwoTimes) -> dict[str, Array]:
+        modes = np.array(question.modes, int)
+        found = np.zeros((2, len(question.times), len(modes), len(modes)), complex)
+        for charge in self.expansion.charges:
+            columns = np.flatnonzero(np.isin(modes, charge.modes))
+            if not columns.size:
+                continue
+            space = self._odd_space(charge.number)
+            sources = self._sources(modes[columns].tolist(), space)
+            generator = Generator(self.expansion, space, transposed=True)
+            for row in columns:
+                readers = self._propagate(
+                    generator, self._reader(modes[row], space), question.times
+                )
+                for time, reader in enumerate(readers):
+                    found[:, time, row, columns] = sources @ reader
+        return {"greater": -1j * found[0], "lesser": 1j * found[1]}
+
+    def _density_correlation(self, question: questions.TwoTimes) -> Array:
+        modes = question.density_modes
+        found = np.zeros((len(question.times), len(modes), len(modes)), complex)
+        numbers = [self.expansion.density_terms([mode]) for mode in modes]
+        for column, terms in enumerate(numbers):
+            start = self._apply(terms, self.space)
+            for time, state in enumerate(self._propagate(self.generator, start, question.times)):
+                found[time, :, column] = [self._mean(number, state) for number in numbers]
+        return found
+
+    def _propagate(self, generator: Generator, state: Array, times: Array) -> Iterator[Array]:
+        dynamics = self.expansion.dynamics
+        levels = np.linalg.eigvals(self.expansion.retarded).real
+        fastest = np.abs(levels).max() + np.abs(dynamics.interaction).sum(axis=1).max()
+        rate = (2 * fastest + 10 / times[-1]) / self.scale
+        precision = max(self.accuracy, _TIME_PRECISION)
+        return propagate(generator, state, (times * self.scale).tolist(), rate, precision)

@@ -1,0 +1,60 @@
+"""The fits that a study can order. Each gives a tuple of baths, which a result file keeps."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from gpuamea.fit.bath import AuxiliaryBath, FitOptions
+from gpuamea.fit.cache import cached_ladder
+from gpuamea.fit.continuation import follow, respond
+from gpuamea.fit.growth import refit
+from gpuamea.fit.weights import Focus
+from gpuamea.leads.lead import Lead
+
+Fits = tuple[AuxiliaryBath, ...]
+
+
+class Request(Protocol):
+    def fit(self) -> Fits: ...
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    """The fits with 1 to `bath_sites` sites; or the one nearest to `start`."""
+
+    lead: Lead
+    options: FitOptions
+    bath_sites: int
+    start: AuxiliaryBath | None = None
+    focus: Focus | None = None
+
+    def fit(self) -> Fits:
+        if self.start is not None:
+            return (refit(self.lead, self.options, self.start, self.focus),)
+        return cached_ladder(self.lead, self.options, self.bath_sites, self.focus)
+
+
+@dataclass(frozen=True)
+class FamilyRequest:
+    """A bath for each of the `leads`, which differ only in μ and T. Close leads get close baths."""
+
+    leads: tuple[Lead, ...]
+    options: FitOptions
+    bath_sites: int
+    focus: Focus | None
+
+    def fit(self) -> Fits:
+        return follow(self.leads, self.options, self.bath_sites, self.focus)
+
+
+@dataclass(frozen=True)
+class ResponseRequest:
+    """The `bath` of a `lead`, moved to first order to each of the `nearby` leads."""
+
+    lead: Lead
+    nearby: tuple[Lead, ...]
+    options: FitOptions
+    bath: AuxiliaryBath
+    focus: Focus | None
+
+    def fit(self) -> Fits:
+        return respond(self.lead, self.nearby, self.options, self.bath, self.focus)

@@ -1,0 +1,98 @@
+"""Which misfits matter: the weights of the cold cost.
+
+A lead feeds particles in with Γ^< = Γf and takes them out with Γ^> = Γ(1 − f). A ripple in either
+has both signs and averages out. A leak, which is Γ^< above the Fermi edges or Γ^> below them, has
+one sign and heats the impurity. So leaks weigh more, and so do the frequencies that the impurity
+feels.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.trees import stored
+
+LEAK_WEIGHT = 16.0
+LEAK_ONSET = 0.4  # in widths of the narrowest level: how far from a Fermi edge a leak begins
+REACH = 3.0  # in widths of the broadest level: how far from the Fermi edges the weight extends
+LEVEL_WEIGHT = 0.3  # at the impurity's levels, against 1 near the Fermi edges
+EDGE_WEIGHT = 4.0  # at the Fermi edges themselves
+SHIFT_WEIGHT = 3.0  # of the miss in Re Δ, which moves the levels
+
+
+@stored("focus")
+@dataclass(frozen=True)
+class Focus:
+    """What a fit knows of the impurity: the widths of its narrowest and its broadest level, and
+    the energies at which it takes up a particle."""
+
+    narrowest: float
+    broadest: float
+    levels: tuple[float, ...] = ()
+
+    def mirrored(self) -> "Focus":
+        return Focus(self.narrowest, self.broadest, tuple(sorted(0 - x for x in self.levels)))
+
+
+@dataclass(frozen=True)
+class ColdWeights:
+    """States are full below `low` and empty above `high`."""
+
+    low: float
+    high: float
+    onset: float
+    reach: float
+    levels: Array
+
+    @staticmethod
+    def of(window: tuple[complex, complex], focus: Focus) -> "ColdWeights":
+        """`window` holds the outer Fermi edges, as position − i width."""
+        thermal = -max(edge.imag for edge in window)
+        return ColdWeights(
+            window[0].real,
+            window[1].real,
+            float(np.hypot(LEAK_ONSET * focus.narrowest, thermal)),
+            float(REACH * np.hypot(focus.broadest, thermal)),
+            np.array(focus.levels),
+        )
+
+    @property
+    def extent(self) -> float:
+        """How far from the middle of the window the fit has to be faithful."""
+        distances = np.abs(np.append(self.levels, self.high) - (self.high + self.low) / 2)
+        return float(distances.max() + 3 * self.reach)
+
+    def poles(self) -> Array:
+        """Where the weights vary, as position − i width."""
+        edges = np.array([self.low, self.high]) - 1j * self.onset
+        return np.append(edges, self.levels - 1j * self.reach)
+
+    def overall(self, omega: Array) -> Array:
+        """W(ω), which stands for the impurity's |G|²."""
+        outside = omega - np.clip(omega, self.low, self.high)
+        near = _bell(outside / self.reach)
+        at_levels = _bell((omega[:, None] - self.levels) / self.reach).sum(axis=1)
+        at_levels *= 2 * LEVEL_WEIGHT / max(len(self.levels), 2)
+        at_edges = (_bell((omega - edge) / self.onset) for edge in (self.low, self.high))
+        return np.asarray((near + at_levels) * (1 + (EDGE_WEIGHT - 1) * sum(at_edges) / 2))
+
+    def leak_factors(self, omega: Array) -> Array:
+        """The factors on the misses in Γ^< and in Γ^>, as [part, frequency]."""
+        beyond = np.maximum([omega - self.high, self.low - omega], 0)
+        return np.asarray(LEAK_WEIGHT - (LEAK_WEIGHT - 1) * _bell(beyond / self.onset))
+
+    def shift_kernel(self, omega: Array) -> Array:
+        """k(ω), such that ∫ dω k δΓ is the miss in Re Δ around the Fermi edges, with its weight.
+
+        Far from them Γ may be wrong at little cost, but only if the levels stay where they are.
+        """
+        distance = (self.high + self.low) / 2 - omega
+        spread = self.reach + (self.high - self.low) / 2
+        return np.asarray(
+            np.sqrt(SHIFT_WEIGHT * spread) / np.pi * distance / (distance**2 + spread**2)
+        )
+
+
+def _bell(x: Array) -> Array:
+    return np.asarray(1 / (1 + x**2))

@@ -1,0 +1,66 @@
+"""The Anderson impurity, as a short form."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.errors import finite
+from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.impurity.embedding import Embedding
+from gpuamea.impurity.findings import Findings
+from gpuamea.impurity.model import Impurity, Model
+from gpuamea.lindblad.system import LindbladSystem
+from gpuamea.trees import stored
+
+
+@stored("anderson")
+@dataclass(frozen=True, kw_only=True)
+class Anderson(Model):
+    """H = Σ_σ (ε − σB) n_σ + U n↑n↓, with σ = ±1: one orbital, which all leads touch.
+
+    Args:
+        interaction: U.
+        level: ε; by default −U/2, for half filling.
+        field: B.
+
+    >>> Anderson(interaction=3, field=0.5).levels
+    array([-2., -1.])
+    """
+
+    interaction: float
+    level: float | None = None
+    field: float = 0.0
+
+    kind: ClassVar[str] = "anderson"
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None or name != "level":
+                object.__setattr__(self, name, finite(name, value))
+
+    @property
+    def levels(self) -> Array:
+        """ε − σB, for up and down."""
+        return np.asarray(self.general().one_body()[:, 0, 0].real)
+
+    def system(self, bath: AuxiliaryBath) -> LindbladSystem:
+        """Its modes are: the dot's spin up, its bath, the dot's spin down, its bath."""
+        return Embedding(self, (bath,), (0,)).system
+
+    def general(self) -> Impurity:
+        level = -self.interaction / 2 if self.level is None else self.level
+        return Impurity([[level]], [[self.interaction]], field=self.field)
+
+    def interacting(self) -> Array:
+        return np.ones((1, 1), bool)
+
+    def named(self, found: Findings) -> Findings:
+        named = {name: finding for name, finding in found.items() if name != "pair_density"}
+        named["occupation"] = found["occupation"][0]
+        named["double_occupancy"] = found["pair_density"][0, 0]
+        return named | ({"conserved_currents": found["currents"]} if "currents" in found else {})
+
+    def per_orbital(self, values: Array, chosen: bool) -> Array:
+        return values[..., 0, :, :]

@@ -1,0 +1,173 @@
+"""From the findings of several sizes to the result that users get."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuamea import results
+from gpuamea.analysis.extrapolation import Extrapolation, extrapolate
+from gpuamea.arrays import Array
+from gpuamea.impurity import diagnostics
+from gpuamea.impurity.auxiliary import SPECTRA, STEADY
+from gpuamea.impurity.budget import Budget, budget, strength
+from gpuamea.impurity.findings import Findings, derived
+from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.solving import Solved
+from gpuamea.impurity.spectra import FUNCTIONS, SELF_ENERGY, chosen_orbitals, is_dressed
+
+_OF_FREQUENCY = (*FUNCTIONS, *SELF_ENERGY)
+_INTERNAL = ("spectral_weight", "energy_currents")
+_KINDS = {"anderson": results.AndersonResult, "irlm": results.IrlmResult}
+_NOT_NEGATIVE = ("spectral", "pair_density", "noise", "fano")
+_FRACTIONS = ("occupation", "occupations", "double_occupancy")
+
+
+class Assembly:
+    """`solved` has the problem's sizes, and perhaps smaller ones to compare the largest with."""
+
+    def __init__(
+        self, problem: Problem, solved: Mapping[int, Solved], compared: bool = True
+    ) -> None:
+        self.problem, self.solved, self.largest = problem, solved, problem.sizes[-1]
+        self.found = {size: self._named(own.findings) for size, own in solved.items()}
+        frequencies = solved[self.largest].auxiliary.frequencies
+        self.omega = frequencies.all[frequencies.reported] if problem.spectrum else None
+        coupling = strength(problem)
+        self.budgets = {name: self._budget(name, coupling) for name in self.found[self.largest]}
+        finished = (
+            np.isfinite(f["occupation"].value).all()
+            for s, f in self.found.items()
+            if s != self.largest
+        )
+        self.uncompared = compared and coupling > 0 and not any(finished)
+
+    def _named(self, found: Findings) -> Findings:
+        model, spectrum = self.problem.model, self.problem.spectrum
+        chosen = bool(spectrum and spectrum.orbitals)
+        named = {name: finding for name, finding in found.items() if name not in _INTERNAL}
+        for name in named.keys() & _OF_FREQUENCY:
+            named[name] = named[name].reshaped(lambda values: model.per_orbital(values, chosen))
+        if weight := named.get("quasiparticle_weight"):
+            named["quasiparticle_weight"] = weight.reshaped(
+                lambda values: model.per_orbital(values[..., None], chosen)[..., 0]
+            )
+        if "noise" in named and self.problem.driven:
+            named["fano"] = derived(
+                lambda s, i: s / np.abs(i), named["noise"], named["currents"][0]
+            )
+        return model.named(named)
+
+    def _budget(self, name: str, coupling: float) -> Budget:
+        sizes = sorted((s for s in self.found if s < self.largest), reverse=True)[:2]
+        smaller = {rank: self.found[size][name] for rank, size in enumerate(sizes, 1)}
+        along = self.omega if name in _OF_FREQUENCY else None
+        return budget(
+            self.found[self.largest][name], smaller, coupling, self.problem.fit.cost, along
+        )
+
+    def systematic(self, name: str, size: int) -> Array:
+        """A smaller size is as far off as it is from the largest, and that from the truth."""
+        own, best = self.found[size][name].value, self.found[self.largest][name].value
+        total = self.budgets[name].systematic + np.abs(own - best)
+        if size != self.largest and not np.isfinite(best).all():
+            total = budget(self.found[size][name], {}, strength(self.problem), "paper").systematic
+        if name in _FRACTIONS:
+            total = np.minimum(total, np.maximum(own, 1 - own))
+        return np.asarray(total * (1 + 1j) if np.iscomplexobj(own) else total)
+
+    def best_estimate(self, name: str) -> Array:
+        """The largest size, corrected as far as the stand-ins can be trusted."""
+        return _physical(name, self.found[self.largest][name].value + self.budgets[name].correction)
+
+    def warnings(self) -> tuple[str, ...]:
+        main = self.solved[self.largest]
+        free = main.auxiliary.stand_ins(main.findings["occupation"].value)
+        found = list(diagnostics.bath_warnings(self.problem, main.baths, free, main.findings))
+        if self.uncompared:
+            found.append(
+                "no smaller bath was solved, so the systematic errors are only a rough guess"
+            )
+        return tuple(found)
+
+    def result(self) -> results.ImpurityResult:
+        sizes = [self._size_result(size) for size in self.problem.sizes]
+        result = replace(sizes[-1], warnings=self.warnings())
+        if len(sizes) == 1:
+            return result
+        return replace(result, sizes=tuple(sizes), extrapolated=self.extrapolations())
+
+    def extrapolations(self) -> dict[str, Extrapolation]:
+        """For each real result that at least two sizes have found."""
+        limits = {}
+        for name in self.budgets:
+            rows = {size: self.found[size][name] for size in self.problem.sizes}
+            rows = {size: row for size, row in rows.items() if np.isfinite(row.error).all()}
+            chi = [sum(bath.chi for bath in self.solved[size].baths) for size in rows]
+            if (name in _OF_FREQUENCY and name != "spectral") or len(set(chi)) < 2:
+                continue
+            found = list(rows.values())
+            values, errors = [row.value for row in found], [row.error for row in found]
+            misses = np.nan_to_num([row.misses[0] for row in found])
+            line = extrapolate(chi, values, errors, extrapolate(chi, misses, errors).value)
+            if self.problem.fit.cost == "paper" or self.largest not in rows:
+                value = _physical(name, line.value)
+                systematic = line.systematic_error + np.abs(value - line.value)
+                limits[name] = replace(line, value=value, systematic_error=systematic)
+                continue
+            own = self.budgets[name]
+            limits[name] = Extrapolation(
+                self.best_estimate(name),
+                found[-1].error,
+                own.systematic,
+                own.truncation,
+                own.from_sizes,
+                own.from_stand_ins,
+                line.slope,
+            )
+        return limits
+
+    def _size_result(self, size: int) -> results.ImpurityResult:
+        problem, solved = self.problem, self.solved[size]
+        groups: list[dict[str, Any]] = [{}, {}, {}]
+        for name, finding in self.found[size].items():
+            group = groups[1 if name in FUNCTIONS else 2 if name in SELF_ENERGY else 0]
+            group |= results.triple(name, finding.value, finding.error, self.systematic(name, size))
+        outcomes, spectrum = solved.outcomes, None
+        if self.omega is not None:
+            sampled = outcomes[SPECTRA].method == "trajectories"
+            times = solved.auxiliary.frequencies.times() if sampled else None
+            spectrum = results.Spectrum(
+                omega=self.omega,
+                orbitals=chosen_orbitals(problem),
+                t_max=None if times is None else float(times[-1]),
+                dt=None if times is None else float(times[1]),
+                **groups[1],
+            )
+        return _KINDS.get(problem.model.kind, results.ImpurityResult)(
+            sites=solved.auxiliary.embedding.system.modes,
+            bath_sites=size,
+            chi=sum(bath.chi for bath in solved.baths),
+            baths=solved.baths,
+            bath_temperatures=diagnostics.bath_temperatures(problem, solved.baths),
+            leads=lead_states(problem),
+            binning=results.binning_of(outcomes[STEADY]),
+            spectrum=spectrum,
+            self_energy=results.SelfEnergy(**groups[2]) if is_dressed(problem) else None,
+            **results.solver_fields(list(outcomes.values())),
+            **groups[0],
+        )
+
+
+def lead_states(problem: Problem) -> tuple[results.LeadState, ...]:
+    return tuple(
+        results.LeadState(orbital, *(lead.thermal() or (None, None)))
+        for lead, orbital in zip(problem.leads, problem.lead_orbitals, strict=True)
+    )
+
+
+def _physical(name: str, values: Array) -> Array:
+    if name in _FRACTIONS:
+        return np.asarray(np.clip(values, 0, 1))
+    return np.asarray(np.maximum(values, 0) if name in _NOT_NEGATIVE else values)

@@ -1,0 +1,136 @@
+"""Which fits a problem needs, and how they become its baths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.fit.bath import AuxiliaryBath, FitOptions
+from gpuamea.fit.requests import FitRequest
+from gpuamea.fit.target import Target
+from gpuamea.fit.weights import ColdWeights, Focus
+from gpuamea.impurity.problem import Problem
+from gpuamea.leads.lead import Lead, LeadSum
+
+_SMALL_BIAS = 0.5  # in units of the leak's onset: below it, baths are shifted and not fitted anew
+_MOST_LEVELS = 8
+
+
+@dataclass(frozen=True)
+class Baths:
+    """One for each reservoir, all of one size. If they are baths in equilibrium that were shifted
+    by a small bias, `unshifted` has those; a current between them is an offset of the fit."""
+
+    baths: tuple[AuxiliaryBath, ...]
+    unshifted: tuple[AuxiliaryBath, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A reservoir's bath is the requested fit, perhaps mirrored, then perhaps shifted."""
+
+    request: FitRequest
+    mirrored: bool = False
+    shift: float | None = None
+
+
+@lru_cache(maxsize=8)
+def focus_of(problem: Problem) -> Focus:
+    """The widths of the impurity's levels at half filling, and its levels when empty or full."""
+    impurity = problem.model.general()
+    damping = np.zeros(impurity.orbitals)
+    for orbital in set(problem.lead_orbitals):
+        leads = [
+            a for a, b in zip(problem.leads, problem.lead_orbitals, strict=True) if b == orbital
+        ]
+        damping[orbital] = LeadSum(tuple(leads)).resonance_width()
+    half_filled = impurity.in_potential(impurity.potential(0.5))
+    widths = -np.linalg.eigvals(half_filled - 1j * np.diag(damping)).imag
+    narrowest = float(f"{max(widths.min(), 0.03 * widths.max()):.2g}")
+    levels = np.linalg.eigvalsh([impurity.in_potential(impurity.potential(n)) for n in (0, 1)])
+    return Focus(narrowest, float(f"{widths.max():.2g}"), _few(levels, narrowest))
+
+
+def common_focus(problems: Sequence[Problem]) -> Focus:
+    """One for all points of a sweep, so that those with the same leads can share their fits."""
+    each = [focus_of(problem) for problem in problems]
+    narrowest = min(focus.narrowest for focus in each)
+    levels = np.concatenate([focus.levels for focus in each])
+    return Focus(narrowest, max(focus.broadest for focus in each), _few(levels, narrowest))
+
+
+def _few(levels: Array, width: float) -> tuple[float, ...]:
+    """Rounded, so that levels that should be equal or opposite are."""
+    levels = np.unique(np.round(np.round(levels / width, 6), 1))
+    if len(levels) > _MOST_LEVELS:
+        levels = np.round(np.linspace(levels[0], levels[-1], _MOST_LEVELS), 3)
+    return tuple((levels * width + 0.0).tolist())
+
+
+def resolution(problem: Problem, focus: Focus) -> float:
+    """The narrowest feature in frequency that the fit cares about."""
+    return ColdWeights.of(problem.all_leads.fermi_window(), focus).onset
+
+
+def recipes(problem: Problem, bath_sites: int, focus: Focus | None = None) -> list[Recipe]:
+    """For each reservoir. A lead with μ < 0 in a symmetric band is the mirror image of the one with
+    −μ, which saves a fit and keeps that symmetry exact."""
+    cold = problem.fit.cost == "cold"
+    focus = (focus or focus_of(problem)) if cold else None
+    middle = _common_mu(problem, focus) if focus and not problem.start else None
+    found = []
+    for side, reservoir in enumerate(problem.reservoirs):
+        lead, shift, own = reservoir.lead, None, focus
+        options = fit_options(problem, lead)
+        start = problem.start[side] if problem.start else None
+        mu, temperature = lead.thermal() or (0.0, 0.0)
+        if middle is not None:
+            lead, shift, mu = lead.with_thermal(middle, temperature), mu - middle, middle
+        image = lead.mirrored() if start is None else None
+        mirrored = image is not None and (mu < 0 or (mu == 0 and side == 1 and not cold))
+        if image is not None and mirrored:
+            lead, own = image, focus and focus.mirrored()
+        found.append(Recipe(FitRequest(lead, options, bath_sites, start, own), mirrored, shift))
+    return found
+
+
+def assembled(steps: Sequence[Recipe], fits: Sequence[AuxiliaryBath]) -> Baths:
+    images = {id(fit): fit.mirrored() for fit in fits}
+    unshifted = tuple(
+        images[id(fit)] if recipe.mirrored else fit for recipe, fit in zip(steps, fits, strict=True)
+    )
+    if steps[0].shift is None:
+        return Baths(unshifted)
+    shifted = (bath.shifted(r.shift or 0) for r, bath in zip(steps, unshifted, strict=True))
+    return Baths(tuple(shifted), unshifted)
+
+
+def _common_mu(problem: Problem, focus: Focus) -> float | None:
+    """Their mean, if the baths' μ are so close that separate fits would differ by more."""
+    states = [reservoir.lead.thermal() for reservoir in problem.reservoirs]
+    mus = [state[0] for state in states if state]
+    if len(states) < 2 or len(mus) < len(states):
+        return None
+    narrowest_band = min(np.ptp(lead.band()) for lead in problem.leads)
+    limit = min(_SMALL_BIAS * resolution(problem, focus), 0.03 * narrowest_band)
+    middle = float(np.mean(mus))
+    return float(f"{middle:.12g}") * (abs(middle) > 1e-12 * limit) if np.ptp(mus) <= limit else None
+
+
+def fit_options(problem: Problem, lead: Lead) -> FitOptions:
+    """In a wide band, the paper's cost spends its sites on the band edges, and leaves the Fermi
+    edge too soft for the Kondo peak of an orbital with spin."""
+    options = problem.fit
+    given = (options.fermi_weight, options.window) != (None, None)
+    if options.cost == "cold" or given or not problem.model.general().spin:
+        return options
+    target = Target(lead, options)
+    width = max(target.height, -lead.fermi_edges().imag.max())
+    weight = float(np.clip((target.width / (2 * width)) ** 2, 1, 100))
+    return replace(
+        options,
+        fermi_weight=float(f"{weight:.2g}"),
+        fermi_width=options.fermi_width or float(f"{width:.2g}"),
+    )

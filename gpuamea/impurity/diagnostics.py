@@ -1,0 +1,137 @@
+"""When baths cannot do the job, whatever the error bars say."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.impurity.baths import focus_of, resolution
+from gpuamea.impurity.findings import Findings
+from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.stand_ins import StandIns
+from gpuamea.leads.lead import Lead, distribution, graded_breakpoints
+from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
+from gpuamea.quadrature import nodes_and_weights
+
+_LARGER = "use more bath sites"
+
+
+def bath_temperatures(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Array:
+    reach = 2 * resolution(problem, focus_of(problem))
+    pairs = zip(problem.reservoirs, baths, strict=True)
+    return np.array([_temperature(reservoir.lead, bath, reach) for reservoir, bath in pairs])
+
+
+def _temperature(lead: Lead, bath: AuxiliaryBath, reach: float) -> float:
+    """The T' at which a Fermi function would miss the lead's distribution as much as the bath's
+    does, within `reach` of the edges: ∫ (f_T' − f_T)² dω ≈ (ln 4 − 1)(T' − T)²/(T' + 0.8 T)."""
+    edges = np.unique(lead.fermi_window())
+    ends = np.array([edges[0].real - reach, edges[-1].real + reach])
+    omega, weights = nodes_and_weights(graded_breakpoints(ends, np.append(edges, bath.poles())), 3)
+    parts = lead.imaginary_parts(omega)
+    weights = weights * (np.abs(omega[:, None] - edges.real).min(axis=1) < reach) * (parts[0] < 0)
+    misses = distribution(np.imag(bath.hybridization(omega))) - distribution(parts)
+    excess = len(edges) * weights @ misses**2 / (np.log(4) - 1)
+    own = -edges.imag.max() / np.pi
+    return float(own + excess / 2 + np.sqrt(excess**2 / 4 + 1.8 * excess * own))
+
+
+def kondo_temperature(problem: Problem) -> float:
+    """Haldane's estimate, the lowest over the orbitals that hold a moment; else infinite."""
+    impurity, width = problem.model.general(), focus_of(problem).narrowest
+    mu = np.real(problem.all_leads.fermi_window()).mean()
+    levels, strengths = np.diag(impurity.hamiltonian).real - mu, np.diag(impurity.interaction)
+    moment = (levels < -width) & (levels + strengths > width)
+    levels, strengths = levels[moment], strengths[moment]
+    exponent = np.pi * levels * (levels + strengths) / (2 * width * strengths)
+    return float(np.min(np.sqrt(strengths * width / 2) * np.exp(exponent), initial=np.inf))
+
+
+def default_tolerance_warnings(problem: Problem) -> Iterator[str]:
+    """A current is an energy, so a fixed tolerance on it suits only units in which Γ is near 1."""
+    width = focus_of(problem).broadest
+    direct = (
+        len(problem.reservoirs) > 1 and problem.spectrum is None and problem.aim != "occupations"
+    )
+    if direct and not 0.03 < width < 30:
+        yield (
+            f"no tolerance was given, and the default of {DEFAULT_TOLERANCE:g} is far too "
+            f"{'loose' if width < 1 else 'tight'} for currents of the order of {width / 5:.1g}; set "
+            "--tolerance or --accuracy"
+        )
+
+
+def bath_warnings(
+    problem: Problem, baths: Sequence[AuxiliaryBath], free: StandIns, found: Findings
+) -> Iterator[str]:
+    yield from _too_warm(problem, baths)
+    yield from _outside_band(problem, free)
+    yield from _sum_rules(problem, free, found)
+
+
+def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
+    impurity, edges = problem.model.general(), problem.all_leads.fermi_edges()
+    features = {}
+    if problem.spectrum or problem.driven or problem.conductance:
+        # A field or a bias ends the Kondo effect at a higher energy than its own.
+        cutoffs = kondo_temperature(problem), abs(impurity.field), np.ptp(edges.real) / 4
+        features["the scale of the Kondo effect"] = max(cutoffs)
+    focus = focus_of(problem)
+    levels = np.append(
+        focus.levels, np.linalg.eigvalsh(impurity.in_potential(impurity.potential(0.5)))
+    )
+    distance = np.abs(levels[:, None] - edges.real).min()
+    features["the width of the level at the Fermi edge"] = max(focus.narrowest, distance / 3)
+    name = min(features, key=lambda key: features[key])
+    warmest, own = bath_temperatures(problem, baths).max(), -edges.imag.min() / np.pi
+    if warmest > max(1.5 * own, 0.5 * features[name]):
+        yield (
+            f"the bath is too warm: its effective temperature is {warmest:.2g}, where the leads "
+            f"have {own + 0.0:.2g} and {name} is about {features[name]:.2g}; {_LARGER}"
+        )
+
+
+def _outside_band(problem: Problem, free: StandIns) -> Iterator[str]:
+    interacting = problem.model.general().interaction.any()
+    if (bound := free.bound_weight[0].max()) > 0.02:
+        yield (
+            f"{bound:.0%} of an orbital's weight lies outside the band of the leads, in a bound "
+            "state. No lead sets its occupation"
+            + ", unless the interaction does" * bool(interacting)
+            + ", so the result rests on the tails of the baths; widen the band, or add a weak wide lead"
+        )
+        return
+    levels = np.einsum("ksaa->ksa", free.hamiltonians[1:]).real
+    likely = np.array([1 - free.partners, free.partners]) > 0.05
+    edges = problem.all_leads.breakpoints()
+    gamma, inside = (-problem.all_leads.imaginary_parts(at)[0] for at in (levels[likely], edges))
+    if interacting and np.any(outside := gamma < 1e-6 * inside.max()):
+        yield (
+            f"the impurity has weight outside the band of the leads, near ω = "
+            f"{levels[likely][outside][0]:.3g}, where only the tails of the baths act on it; "
+            "compare with a larger --outside-weight"
+        )
+
+
+def _sum_rules(problem: Problem, free: StandIns, found: Findings) -> Iterator[str]:
+    if weight := found.get("spectral_weight"):
+        excess = np.abs(weight.value - 1) - 4 * weight.error
+        if np.nanmax(excess, initial=0) > 0.05:
+            worst = weight.value.flat[np.nanargmax(excess)]
+            cause = (
+                "a bound state holds the rest"
+                if free.bound_weight.max() > 0.02 and worst < 1
+                else _LARGER
+            )
+            yield f"a sum rule fails: the spectrum integrates to {worst:.3g}, not to 1; {cause}"
+    if contact := found.get("contact_current"):
+        current = found["currents"][0]
+        # The integral leaves out the far tails, which may cost a hundredth.
+        allowed = 5 * np.hypot(contact.error, current.error) + 0.01 * abs(current.value)
+        allowed += abs(current.truncation) + abs(contact.truncation) + abs(current.misses[0])
+        if abs(contact.value - current.value) > allowed:
+            yield (
+                "the current from the contact's Green's functions disagrees with the measured one; "
+                "is the time window too short?"
+            )

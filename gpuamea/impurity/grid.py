@@ -1,0 +1,139 @@
+"""A problem over a grid of parameters, with baths that move smoothly across it."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.errors import InputError
+from gpuamea.fit.requests import FamilyRequest, FitRequest
+from gpuamea.fit.weights import Focus
+from gpuamea.impurity.baths import assembled, common_focus, recipes
+from gpuamea.impurity.ladder import BathsBySize, smaller_sizes
+from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.solving import Asker
+from gpuamea.leads.lead import Lead, LeadSum
+from gpuamea.trees import fingerprint
+
+OF_LEADS = ("temperature", "bias", "temperature_difference")
+_MOST_MODELS = 41  # that decide the focus of the fits
+Place = dict[str, float]
+
+
+def plain_name(name: str) -> str:
+    """With an entry of a matrix as hamiltonian[0,1], however it was written."""
+    stem, *indices = re.split(r"[\[\],. ]+", str(name).strip().lower().replace("-", "_").strip("]"))
+    return f"{stem}[{','.join(indices)}]" if indices else stem
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Points are numbered as in a flattened array over the `axes`."""
+
+    problem: Problem
+    axes: dict[str, Array]
+
+    def check(self) -> None:
+        """Refuses what is wrong at every point."""
+        known = (*self.problem.model.parameters(), *OF_LEADS)
+        for name in self.axes:
+            if name not in known:
+                shown = dict.fromkeys(re.sub(r"\[.*", "[a,b]", other) for other in known)
+                raise InputError(f"cannot vary {name!r}; this problem has {', '.join(shown)}")
+        for number in range(self.size):
+            with suppress(InputError):
+                self.at(self.place(number))
+                return
+        self.at(self.place(0))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def place(self, number: int) -> Place:
+        indices = np.unravel_index(number, self.shape)
+        return {name: float(self.axes[name][k]) for name, k in zip(self.axes, indices, strict=True)}
+
+    def at(self, place: Place) -> Problem:
+        problem, model = self.problem, self.problem.model
+        for name in [name for name in place if name not in OF_LEADS]:
+            model = model.with_parameter(name, place[name])
+        leads = problem.leads
+        if "temperature" in place:
+            leads = [
+                own.with_thermal((own.thermal() or (0,))[0], place["temperature"]) for own in leads
+            ]
+        problem = replace(problem, model=model, leads=leads)
+        steps = {name: place[name] for name in OF_LEADS[1:] if name in place}
+        return problem.displaced(**steps) if steps else problem
+
+    def lead_state(self, place: Place) -> tuple[float, ...]:
+        return tuple(value for name, value in place.items() if name in OF_LEADS)
+
+    def _variants(self, of_leads: bool, most: int | None = None) -> Iterator[tuple[Place, Problem]]:
+        """The valid problems with only the leads changed, or only the model."""
+        axes = {
+            name: values for name, values in self.axes.items() if (name in OF_LEADS) == of_leads
+        }
+        part = Grid(self.problem, axes)
+        for number in np.unique(np.linspace(0, part.size - 1, most or part.size).round()):
+            with suppress(InputError):
+                yield part.place(int(number)), self.at(part.place(int(number)))
+
+    @cached_property
+    def models(self) -> list[Problem]:
+        """A sample of the models, with the leads as they were given."""
+        return [problem for _, problem in self._variants(False, _MOST_MODELS)]
+
+    @cached_property
+    def focus(self) -> Focus:
+        return common_focus(self.models)
+
+    def fit(self, asker: Asker) -> dict[tuple[float, ...], BathsBySize]:
+        """By `lead_state`. Leads that differ only in μ and T are fitted as one family."""
+        sizes = {size for model in self.models for size in (*model.sizes, *smaller_sizes(model))}
+        needed = {
+            self.lead_state(place): recipes(problem, max(sizes), self.focus)
+            for place, problem in self._variants(True)
+        }
+        families: dict[str, dict[str, FitRequest]] = {}
+        for recipe in (recipe for own in needed.values() for recipe in own):
+            family, member = _keys(recipe.request)
+            families.setdefault(family, {}).setdefault(member, recipe.request)
+        orders = [(family, size) for size in sorted(sizes, reverse=True) for family in families]
+        requests = []
+        for family, size in orders:
+            first, leads = next(iter(families[family].values())), families[family].values()
+            requests.append(
+                FamilyRequest(tuple(own.lead for own in leads), first.options, size, first.focus)
+            )
+        fits = {
+            (size, family, member): bath
+            for (family, size), baths in zip(orders, asker.fits(requests), strict=True)
+            for member, bath in zip(families[family], baths, strict=True)
+        }
+        found = {}
+        for state, own in needed.items():
+            keys = [_keys(recipe.request) for recipe in own]
+            found[state] = {
+                size: assembled(own, [fits[size, *key] for key in keys]) for size in sizes
+            }
+        return found
+
+
+def _keys(request: FitRequest) -> tuple[str, str]:
+    """Of its family, and of itself within that. The order of the leads in a sum does not matter."""
+    members: tuple[Lead, ...] = (
+        request.lead.leads if isinstance(request.lead, LeadSum) else (request.lead,)
+    )
+    bands = [lead.with_thermal(0.0, 0.0) if lead.thermal() else lead for lead in members]
+    family = fingerprint((bands, request.options, request.focus))
+    return family, " ".join(sorted(map(fingerprint, members)))

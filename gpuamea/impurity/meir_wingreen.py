@@ -1,0 +1,119 @@
+"""The currents of leads that share a bath, from the Green's functions of their orbital."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.impurity.baths import focus_of, resolution
+from gpuamea.impurity.dyson import Dyson, Layout
+from gpuamea.impurity.frequencies import have_one_shape
+from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.stand_ins import Terminals
+from gpuamea.leads.lead import LeadSum
+from gpuamea.quadrature import nodes_and_weights
+
+_MOST_PANELS = 2000
+
+
+def current_density(
+    delta_retarded: Array, delta_keldysh: Array, retarded: Array, keldysh: Array
+) -> Array:
+    """[Im Δ^R Im G^K − Im Δ^K Im G^R]/2π, whose integral is the current from a lead into the mode
+    that it touches. The Δ are imaginary parts already."""
+    return np.asarray((delta_retarded * keldysh.imag - delta_keldysh * retarded.imag) / (2 * np.pi))
+
+
+def sharing(problem: Problem) -> list[LeadSum]:
+    return [
+        LeadSum(tuple(problem.leads[k] for k in reservoir.numbers))
+        for reservoir in problem.reservoirs
+        if len(reservoir.numbers) > 1
+    ]
+
+
+def needs_keldysh(problem: Problem) -> bool:
+    """Otherwise the spectrum alone decides how leads share their current."""
+    return not all(map(have_one_shape, sharing(problem)))
+
+
+class SharedCurrents:
+    """What each lead passes to the others on its orbital, and its part of what they pass on.
+
+    Meir and Wingreen's currents add up to the bath's only for a perfect fit. So their sum is taken
+    away, in proportion to each lead's ∫Γ A. G is given on the grid `own` and interpolated.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout, own: Array) -> None:
+        self.problem, self.own, self.keldysh = problem, own, needs_keldysh(problem)
+        edges = problem.all_leads.breakpoints()
+        middles = (edges[1:] + edges[:-1]) / 2
+        self._heights = np.array([lead.imaginary_parts(middles)[0].min() for lead in problem.leads])
+        edges = np.union1d(edges[:: 1 + len(edges) // _MOST_PANELS], np.clip(own, *edges[[0, -1]]))
+        if (
+            not self.keldysh
+            and np.count_nonzero(inside := (edges >= own[0]) & (edges <= own[-1])) > 1
+        ):
+            edges = edges[inside]
+        self.omega, self.weights = nodes_and_weights(edges, 3 if len(edges) < 300 else 2)
+        self.dyson = Dyson(problem, layout, self.omega)
+        self.equilibrium, self.offset_weight = self._equilibrium()
+
+    def __call__(self, retarded: Array, forced: Array, keldysh: Array) -> Array:
+        """[sample, (particles, energy, share), lead], from arrays [sample, frequency, entry]."""
+        retarded = self._interpolated(retarded)
+        dressed = self.dyson.retarded(self.dyson.sigma(retarded, self._interpolated(forced)))
+        sigma = np.zeros(())
+        if self.keldysh:
+            sigma = self.dyson.sigma_keldysh(retarded, self._interpolated(keldysh))
+        flows = self._flows(self.problem, dressed, sigma)
+        if self.equilibrium:
+            flows[:, :2] -= (
+                self.offset_weight * self._flows(self.equilibrium, dressed, sigma)[:, :2]
+            )
+        return flows
+
+    def _interpolated(self, values: Array) -> Array:
+        from scipy.interpolate import make_interp_spline
+
+        if not values.size:
+            return np.zeros((len(values), len(self.omega), 0))
+        spline = make_interp_spline(self.own, values, axis=1, check_finite=False)
+        return np.asarray(spline(np.clip(self.omega, self.own[0], self.own[-1])))
+
+    def _flows(self, problem: Problem, dressed: Array, sigma_keldysh: Array) -> Array:
+        parts = np.array([lead.imaginary_parts(self.omega) for lead in problem.leads])
+        summed = np.array([parts[list(r.numbers)].sum(axis=0) for r in problem.reservoirs])
+        delta_keldysh = Terminals(summed[:, 0], summed[:, 1]).on_orbitals(problem)[1]
+        keldysh = self.dyson.keldysh(dressed, sigma_keldysh, delta_keldysh)
+        spins = problem.model.general().spins
+        flows = np.zeros((len(dressed), 3, len(problem.leads)))
+        for reservoir in problem.reservoirs:
+            a, numbers = reservoir.orbital, list(reservoir.numbers)
+            local = [spins * g[..., a, a].mean(axis=1)[:, None] for g in (dressed, keldysh)]
+            density = current_density(parts[numbers, 0], parts[numbers, 1], *local)
+            own = np.stack([density @ self.weights, density @ (self.weights * self.omega)], axis=1)
+            coupled = (local[0].imag * parts[numbers, 0]) @ self.weights
+            if not self.keldysh:
+                coupled = np.broadcast_to(self._heights[numbers], coupled.shape)
+            share = (coupled / coupled.sum(axis=-1, keepdims=True))[:, None]
+            flows[:, :2, numbers] = own - share * own.sum(axis=-1, keepdims=True)
+            flows[:, 2:, numbers] = share
+        return flows
+
+    def _equilibrium(self) -> tuple[Problem | None, float]:
+        """A bath that is too warm drives a current between leads of different shapes, even without
+        bias. Near equilibrium that offset is taken away; it fades as the bias grows."""
+        problem = self.problem
+        states = np.array([lead.thermal() or (np.nan, np.nan) for lead in problem.leads])
+        if not self.keldysh or np.isnan(states).any():
+            return None, 0.0
+        at_edge = [
+            -lead.imaginary_parts(states[:, 0].mean(keepdims=True))[0][0] for lead in problem.leads
+        ]
+        mu, temperature = np.average(states, axis=0, weights=np.add(at_edge, 1e-300))
+        distance = np.hypot(*(np.ptp(states, axis=0) * [1, np.pi])) / resolution(
+            problem, focus_of(problem)
+        )
+        leads = [lead.with_thermal(mu, temperature) for lead in problem.leads]
+        return replace(problem, leads=leads), float(1 / (1 + distance**2))

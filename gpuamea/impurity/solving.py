@@ -1,0 +1,220 @@
+"""One size of a problem, from its baths to its findings: with the runs that a small bias and a
+derivative need beside the main one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from gpuamea.analysis.outcome import Outcome
+from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.fit.requests import Fits, Request, ResponseRequest
+from gpuamea.fit.weights import Focus
+from gpuamea.impurity import transport
+from gpuamea.impurity.auxiliary import NOISE, SPECTRA, STEADY, Auxiliary, Outcomes
+from gpuamea.impurity.baths import Baths, fit_options, focus_of
+from gpuamea.impurity.findings import Finding, Findings, derived
+from gpuamea.impurity.problem import Problem
+from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Question
+from gpuamea.options import Effort, Method
+
+_SHARES = {STEADY: 1.0, SPECTRA: 9.0, NOISE: 9.0}  # of the time
+
+
+class Asker(Protocol):
+    """What a run offers; see runs/context.py."""
+
+    def choose(self, name: str, questions: Sequence[Question], effort: Effort) -> Method: ...
+
+    def advise(self, questions: Sequence[Question], effort: Effort) -> None: ...
+
+    def check(self, question: Question, method: Method) -> None: ...
+
+    def fits(self, requests: Sequence[Request]) -> tuple[Fits, ...]: ...
+
+    def ask(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """`findings` are in the general form. `auxiliary` and `outcomes` are those of the main run."""
+
+    auxiliary: Auxiliary
+    outcomes: Outcomes
+    findings: Findings
+    baths: tuple[AuxiliaryBath, ...]
+
+
+def shares(costs: Sequence[float]) -> list[float]:
+    """For steps with these costs, each one's part of what the earlier ones have left."""
+    return [cost / sum(costs[index:]) for index, cost in enumerate(costs)]
+
+
+@dataclass(eq=False)
+class SizeSolver:
+    """`name` names its stages in a file, and `effort.share` is its part of the time."""
+
+    asker: Asker
+    problem: Problem
+    baths: Baths
+    name: str
+    method: Method
+    effort: Effort
+    focus: Focus | None = None
+    first_format: bool = False
+    _runs_left: int = field(default=1, init=False)
+    _share_left: float = field(default=1.0, init=False)
+
+    def solve(self) -> Solved:
+        problem, baths = self.problem, self.baths.baths
+        main = self._auxiliary(problem, baths)
+        if self.method.name == "auto":
+            # A difference of two runs needs each of them far more precisely.
+            tolerance = self.effort.tolerance or DEFAULT_TOLERANCE
+            effort = (
+                replace(self.effort, tolerance=tolerance / 4)
+                if problem.conductance
+                else self.effort
+            )
+            self.method = self.asker.choose(self.name, list(main.questions.values()), effort)
+            main = self._auxiliary(problem, baths)
+        elif self._sampled:
+            self.asker.advise(list(main.questions.values()), self.effort)
+        steps = (
+            transport.displacements(problem, self._sampled, self.focus)
+            if problem.conductance
+            else {}
+        )
+        nearby = [near for step in steps.values() for near in step.problems]
+        # In equilibrium, a bias changes one bath's Σ too little to matter for the current.
+        same_answers = bool(steps) and len(baths) == 1 and not problem.driven
+        from_neighbours = bool(steps) and problem.driven and not (problem.spectrum or problem.noise)
+        self._share_left = self.effort.share
+        self._runs_left = (
+            (not from_neighbours) + len(nearby) * (not same_answers) + self._has_offset
+        )
+
+        if same_answers:
+            solved = self._run(replace(main, nearby=nearby), "")
+            beside = [
+                solved.auxiliary.findings(solved.outcomes, self._with_misses, near)
+                for near in nearby
+            ]
+        else:
+            runs = [] if from_neighbours else [self._run(main, "")]
+            for number, (near, moved) in enumerate(
+                zip(nearby, self._moved_baths(nearby), strict=True)
+            ):
+                runs.append(
+                    self._run(self._auxiliary(near, moved, plain=True), f", neighbour {number + 1}")
+                )
+            solved, beside = runs[0], [run.findings for run in runs[len(runs) - len(nearby) :]]
+        found = solved.findings
+        if from_neighbours:
+            found = {n: derived(lambda a, b: (a + b) / 2, found[n], beside[1][n]) for n in found}
+        found = transport.with_heat(problem, self._without_offset(found))
+        found |= transport.derivatives(steps, beside, same_answers)
+        return replace(solved, findings=found, baths=baths)
+
+    @property
+    def _sampled(self) -> bool:
+        return self.method.name == "trajectories"
+
+    @property
+    def _with_misses(self) -> bool:
+        return not self.effort.spare
+
+    def _auxiliary(self, problem: Problem, baths: Fits, plain: bool = False) -> Auxiliary:
+        problem = (
+            replace(problem, spectrum=None, aim=None) if plain and problem.spectrum else problem
+        )
+        return Auxiliary(
+            problem, baths, self._sampled, first_format=self.first_format, with_noise=not plain
+        )
+
+    def _run(self, auxiliary: Auxiliary, suffix: str) -> Solved:
+        questions, outcomes = auxiliary.questions, Outcomes()
+        for question in questions.values():
+            self.asker.check(question, self.method)
+        effort, total = self.effort, sum(_SHARES[name] for name in questions)
+        part = self._share_left / self._runs_left  # of the time that is left now
+        for name, question in questions.items():
+            share = min(part * _SHARES[name] / total, 1.0)
+            tolerance = self.effort.tolerance if auxiliary.aims_at(name) else None
+            stage = f"{name}, {self.name}{suffix}"
+            outcome = self.asker.ask(
+                stage, question, self.method, replace(effort, tolerance=tolerance, share=share)
+            )
+            outcomes[name], rest = outcome, max(1 - share, 1e-9)
+            part, self._share_left = (part - share) / rest, (self._share_left - share) / rest
+            total -= _SHARES[name]
+            effort = replace(effort, burn_in=float(outcomes[STEADY].details.get("burn_in", 0.0)))
+        self._runs_left -= 1
+        findings = auxiliary.findings(outcomes, self._with_misses)
+        return Solved(auxiliary, outcomes, findings, auxiliary.baths)
+
+    def _moved_baths(self, nearby: list[Problem]) -> list[Fits]:
+        """Shifted further if they are shifted already, and else moved with the minimum."""
+        problem, moved = self.problem, [list(self.baths.baths) for _ in nearby]
+        focus = (self.focus or focus_of(problem)) if problem.fit.cost == "cold" else None
+        requests, places = [], []
+        for side, (reservoir, bath) in enumerate(
+            zip(problem.reservoirs, self.baths.baths, strict=True)
+        ):
+            for first in range(0, len(nearby), 2):
+                leads = tuple(near.reservoirs[side].lead for near in nearby[first : first + 2])
+                before, after = reservoir.lead.thermal(), [lead.thermal() for lead in leads]
+                if self.baths.unshifted and before and all(a and a[1] == before[1] for a in after):
+                    for k, state in enumerate(after, first):
+                        moved[k][side] = bath.shifted((state or before)[0] - before[0])
+                elif min(reservoir.numbers) < 2:
+                    options = fit_options(problem, reservoir.lead)
+                    requests.append(ResponseRequest(reservoir.lead, leads, options, bath, focus))
+                    places.append((side, first))
+        for (side, first), pair in zip(places, self.asker.fits(requests), strict=True):
+            moved[first][side], moved[first + 1][side] = pair
+        return [tuple(baths) for baths in moved]
+
+    @property
+    def _has_offset(self) -> bool:
+        """Whether the unshifted baths drive a current although their leads would not."""
+        problem, unshifted = self.problem, self.baths.unshifted
+        if not unshifted or not problem.driven or np.ptp(problem.all_leads.fermi_edges().imag):
+            return False
+        impurity, last = problem.model.general(), problem.model.general().orbitals - 1
+        mirrored = all(
+            np.array_equal(m, m[::-1, ::-1]) for m in (impurity.hamiltonian, impurity.interaction)
+        )
+        return not (
+            mirrored
+            and len(unshifted) == 2
+            and unshifted[0] is unshifted[1]
+            and sum(problem.contacts) == last
+        )
+
+    def _without_offset(self, found: Findings) -> Findings:
+        problem, flows = (
+            self.problem,
+            [name for name in ("currents", "energy_currents") if name in found],
+        )
+        if self._has_offset and self.baths.unshifted:
+            edge = problem.all_leads.fermi_edges().mean()
+            leads = [
+                lead.with_thermal(edge.real, 0.0 - edge.imag / np.pi) for lead in problem.leads
+            ]
+            at_rest = self._auxiliary(
+                replace(problem, leads=leads), self.baths.unshifted, plain=True
+            )
+            offset = self._run(at_rest, ", without bias").findings
+            return found | {name: derived(np.subtract, found[name], offset[name]) for name in flows}
+        if problem.driven:
+            return found
+        # No current flows in equilibrium. The paper's procedure reports the one between the baths.
+        kept = float(problem.fit.cost == "paper")
+        return found | {name: _in_equilibrium(found[name], kept) for name in flows}
+
+
+def _in_equilibrium(flow: Finding, kept: float) -> Finding:
+    value = kept * flow.value + 0.0
+    return Finding(value, flow.error, 0 * value, 0 * flow.misses - value)

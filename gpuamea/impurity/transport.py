@@ -1,0 +1,77 @@
+"""Heat currents, and derivatives with respect to the bias and the temperature difference."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.fit.weights import Focus
+from gpuamea.impurity.baths import focus_of
+from gpuamea.impurity.findings import Finding, Findings, derived
+from gpuamea.impurity.problem import Problem
+
+
+@dataclass(frozen=True)
+class Step:
+    """The problems at +size and −size."""
+
+    size: float
+    problems: tuple[Problem, Problem]
+
+
+def displacements(problem: Problem, sampled: bool, focus: Focus | None) -> dict[str, Step]:
+    """A step in the bias, small against T and the level's width; with noise, less small. In
+    equilibrium at T > 0, one in the temperature difference too."""
+    temperature = min((lead.thermal() or (0, 0))[1] for lead in problem.leads[:2])
+    width = (focus or focus_of(problem)).narrowest
+    noisy = sampled and (problem.driven or len(problem.reservoirs) > 1)
+    sizes = {"bias": float(np.hypot(0.4 * temperature, (0.25 if noisy else 0.05) * width))}
+    if not problem.driven and len(problem.reservoirs) == 1:
+        sizes["bias"] /= 10
+    if not problem.driven and temperature > 0:
+        sizes["temperature_difference"] = 0.2 * temperature
+    return {
+        name: Step(size, (problem.displaced(**{name: size}), problem.displaced(**{name: -size})))
+        for name, size in sizes.items()
+    }
+
+
+def with_heat(problem: Problem, found: Findings) -> Findings:
+    """The heat out of a lead is its energy current less μ times its particle current."""
+    if "currents" not in found:
+        return found
+    mus = np.array([(lead.thermal() or (np.nan,))[0] for lead in problem.leads])
+    flows = found["energy_currents"], found["currents"]
+    heat = derived(lambda energy, particles: energy - mus * particles, *flows, same_noise=True)
+    return found | {"heat_currents": heat}
+
+
+def derivatives(
+    steps: Mapping[str, Step], beside: Sequence[Findings], same_noise: bool
+) -> Findings:
+    """`beside` has the findings of the steps' problems, in order. All is for the first lead."""
+    slopes: dict[tuple[str, str], Finding] = {}
+    for number, (name, step) in enumerate(steps.items()):
+        pair = [with_heat(near, beside[2 * number + k]) for k, near in enumerate(step.problems)]
+        for flow in ("currents", "heat_currents"):
+            slopes[flow, name] = derived(
+                lambda above, below, size=step.size: (above - below) / (2 * size),
+                *(found[flow][0] for found in pair),
+                same_noise=same_noise,
+            )
+    if not steps:
+        return {}
+    conductance = slopes["currents", "bias"]
+    if "temperature_difference" not in steps:
+        return {"conductance": conductance}
+    thermal, peltier = slopes["currents", "temperature_difference"], slopes["heat_currents", "bias"]
+    return {
+        "conductance": conductance,
+        "thermopower": derived(np.divide, thermal, conductance, same_noise=same_noise),
+        "peltier": derived(np.divide, peltier, conductance, same_noise=same_noise),
+        "thermal_conductance": derived(
+            lambda direct, a, b, g: direct - a * b / g,
+            *(slopes["heat_currents", "temperature_difference"], thermal, peltier, conductance),
+            same_noise=same_noise,
+        ),
+    }

@@ -1,0 +1,51 @@
+"""Hartree-Fock for a Lindblad system."""
+
+import numpy as np
+
+from gpuamea.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
+from gpuamea.lindblad.system import Dynamics
+
+
+def mean_field(interaction: Array, density: Array) -> Array:
+    """The one-body potential of Σ U_ij (n_i − ½)(n_j − ½), where D_ij = ⟨c_j†c_i⟩."""
+    return np.asarray(np.diag(interaction @ (np.diag(density).real - 0.5)) - interaction * density)
+
+
+def density_in_field(dynamics: Dynamics, field: Array) -> Array:
+    """The steady D_ij with a potential in place of the interaction. A state that no dissipation
+    reaches is half filled."""
+    from scipy.linalg import solve_continuous_lyapunov
+
+    retarded = dynamics.retarded + field
+    faint = 1e-11 * dynamics.energy_scale
+    faint *= np.eye(len(field)) * (np.linalg.eigvals(retarded).imag.max() > -faint)
+    density = solve_continuous_lyapunov(1j * retarded + 2 * faint, 2 * (dynamics.gain + faint))
+    return np.asarray((density + adjoint(density)) / 2)
+
+
+def hartree_fock(dynamics: Dynamics) -> Array:
+    """The self-consistent D_ij that grows out of the free one as U is turned on, or the last that
+    could be found on the way. Newton's method keeps it on a symmetric branch, stable or not."""
+    from scipy.optimize import root
+
+    interaction, scale = dynamics.interaction, dynamics.energy_scale
+    acts = (interaction != 0) | np.diag(interaction.any(axis=1))
+
+    def field_of(unknowns: Array) -> Array:
+        packed = np.zeros(acts.shape)
+        packed[acts] = scale * unknowns
+        return unpack_hermitian(packed)
+
+    def miss(unknowns: Array, strength: float) -> Array:
+        field = mean_field(strength * interaction, density_in_field(dynamics, field_of(unknowns)))
+        return np.asarray(pack_hermitian(field)[acts] / scale - unknowns)
+
+    unknowns, reached, stride = np.zeros(acts.sum()), 0.0, 1.0
+    while acts.any() and reached < 1 and stride > 0.01:
+        strength = min(reached + stride, 1)
+        trial = root(miss, unknowns, (strength,), options={"maxfev": 30 + 3 * len(unknowns)}).x
+        if np.abs(miss(trial, strength)).max() < 1e-7:
+            unknowns, reached = trial, strength
+        else:
+            stride /= 2
+    return density_in_field(dynamics, field_of(unknowns))

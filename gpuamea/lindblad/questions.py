@@ -1,0 +1,133 @@
+"""What a study can ask about a system. Every solver answers each question with the same names and
+shapes, as `Samples`, whether or not it has noise."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gpuamea.analysis.samples import Samples
+from gpuamea.arrays import Array
+from gpuamea.lindblad.system import Dynamics
+
+DEFAULT_TOLERANCE = 1e-3
+Answers = Mapping[str, Samples]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Question:
+    dynamics: Dynamics
+
+    stationary: ClassVar[bool] = True
+
+    def main(self, answers: Answers) -> list[Samples]:
+        """What the tolerance is on."""
+        return list(answers.values())
+
+    def default_tolerance(self, main: list[Samples]) -> float:
+        return DEFAULT_TOLERANCE
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Steady(Question):
+    """`one_body` is ⟨c_i†c_j⟩, `densities` are ⟨n_i n_j⟩ for the given pairs, and `observables`
+    are Σ O_ij ⟨c_i†c_j⟩ for the `operators` O.
+
+    The tolerance is on the observables, and on the densities too if they are `aimed_at`. Without
+    operators it is on `one_body`.
+    """
+
+    densities: tuple[tuple[int, ...], ...] = ()
+    operators: tuple[Array, ...] = ()
+    aimed_at: bool = True
+
+    def main(self, answers: Answers) -> list[Samples]:
+        first = answers["observables" if self.operators else "one_body"]
+        return [first, answers["densities"]] if self.aimed_at else [first]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spectra(Question):
+    """`retarded`, `keldysh` and `forced`, as [frequency, entry], for the `entries` (i, j) of G.
+    With (i, j) there must be (j, i). `forced` is G^R with c_i replaced by Σ_k U_ik (n_k − ½) c_i.
+
+    The tolerance is on `aim` of the answers, and by default `goal` of its mean. `relevance` says
+    from 0 to 1 how much each frequency matters to it. A solver that works in time takes the
+    `times`, and may continue G beyond them if `predict_tail`.
+    """
+
+    entries: tuple[tuple[int, int], ...]
+    omega: Array
+    relevance: Array
+    times: Callable[[], Array]
+    aim: Callable[[Answers], Samples]
+    goal: Callable[[Array], float]
+    aim_needs_keldysh: bool = False
+    predict_tail: bool = False
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(j for _, j in self.entries))
+
+    def main(self, answers: Answers) -> list[Samples]:
+        return [self.aim(answers)]
+
+    def default_tolerance(self, main: list[Samples]) -> float:
+        return self.goal(main[0].mean)
+
+    def transposed(self) -> list[int]:
+        """For each entry (i, j), the place of (j, i)."""
+        return [self.entries.index((j, i)) for i, j in self.entries]
+
+    def from_matrices(self, retarded: Array, half_keldysh: Array) -> dict[str, Array]:
+        """The answers, from ∫_0^∞ dt exp(iωt) (G^> ∓ G^<) as [frequency, any mode, j in modes]."""
+        size = self.dynamics.system.modes
+        inverse = self.omega[:, None, None] * np.eye(size) - self.dynamics.retarded
+        forced = inverse @ retarded - np.eye(size)[:, self.modes]
+        forced[:, ~self.dynamics.interaction.any(axis=1)] = 0
+        rows, columns = zip(*((i, self.modes.index(j)) for i, j in self.entries), strict=True)
+        half = half_keldysh[:, rows, columns]
+        return {
+            "retarded": retarded[:, rows, columns],
+            "forced": forced[:, rows, columns],
+            "keldysh": half - half[:, self.transposed()].conj(),
+        }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoTimes(Question):
+    """`greater` and `lesser` over the `modes`, and `density`, which is ⟨n_i(t) n_j⟩ over the
+    `density_modes`; each as [time, i, j]."""
+
+    modes: tuple[int, ...]
+    density_modes: tuple[int, ...]
+    times: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Transient(Question):
+    """`one_body` and `densities` at the `times`, from the Gaussian state with D_ij = ⟨c_j†c_i⟩."""
+
+    densities: tuple[tuple[int, ...], ...]
+    density: Array
+    times: Array
+
+    stationary: ClassVar[bool] = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Noise(Question):
+    """`noise` is var(Q)/t at long times, where Q is the charge that has left the modes of `bath`
+    for the others."""
+
+    bath: tuple[int, ...]
+
+    def default_tolerance(self, main: list[Samples]) -> float:
+        return max(0.025 * abs(float(main[0].mean)), 1e-5 * self.dynamics.energy_scale)
+
+
+def outflow(hamiltonian: Array, modes: tuple[int, ...] | Array) -> Array:
+    """O such that Σ O_ij ⟨c_i†c_j⟩ is the current that hopping carries out of the `modes`."""
+    inside = np.isin(np.arange(len(hamiltonian)), modes).astype(float)
+    return np.asarray(1j * (inside[:, None] - inside) * hamiltonian)

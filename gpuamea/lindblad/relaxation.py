@@ -1,0 +1,108 @@
+"""Whether a system has one steady state, and the time scales on which it gets there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.arrays import Array, adjoint
+from gpuamea.errors import InputError
+from gpuamea.lindblad.system import Dynamics
+
+_DARK = 1e-12  # a decay rate below this fraction of the largest energy is none
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """Estimates from the system without interaction."""
+
+    density: Array  # D_ij = ⟨c_j†c_i⟩
+    time: float  # in which the slowest density decays by 1/e
+    jump_rate: float
+    energy_spread: float  # of a typical state, which sets the length of a Krylov step
+
+
+def steady_density(retarded: Array, gain: Array) -> Array:
+    """D_ij = ⟨c_j†c_i⟩ without interaction: i(M D − D M†) = 2Γ2."""
+    identity = np.eye(len(gain))  # small enough to solve directly, which saves importing SciPy
+    equations = 1j * (np.kron(retarded, identity) - np.kron(identity, retarded.conj()))
+    density = np.linalg.solve(equations, 2 * gain.ravel()).reshape(gain.shape)
+    return np.asarray((density + adjoint(density)) / 2)
+
+
+def slowest_rate(retarded: Array) -> float:
+    return float(-np.linalg.eigvals(retarded).imag.max())
+
+
+def energy_spread(dynamics: Dynamics) -> float:
+    """The standard deviation of H_eff over all states of half filling."""
+    one_body = (
+        dynamics.effective
+        - np.trace(dynamics.effective) * np.eye(dynamics.system.modes) / dynamics.system.modes
+    )
+    return float(np.sqrt(np.sum(np.abs(one_body) ** 2) / 4 + np.sum(dynamics.interaction**2) / 32))
+
+
+def relaxation(dynamics: Dynamics) -> Relaxation:
+    """Raises InputError where dissipation leaves the steady state open."""
+    require_steady_state(dynamics)
+    retarded = dynamics.retarded
+    # Only the interaction may open a dark state. A mean field of irregular occupations stands in.
+    occupations = np.arange(1, len(retarded) + 1) * (np.sqrt(5) - 1) / 2 % 1
+    mean_field = retarded + np.diag(dynamics.interaction @ (occupations - 0.5))
+    if slowest_rate(mean_field) > 100 * slowest_rate(retarded):
+        retarded = mean_field
+    if slowest_rate(retarded) <= _DARK * dynamics.energy_scale:
+        retarded = retarded - 1e-2j * np.abs(dynamics.loss + dynamics.gain).max() * np.eye(
+            len(retarded)
+        )
+    density = steady_density(retarded, dynamics.gain)
+    holes = np.eye(len(density)) - density
+    rate = 2 * np.trace(dynamics.loss @ density + dynamics.gain @ holes).real
+    return Relaxation(
+        density, 0.5 / slowest_rate(retarded), max(float(rate), 0.0), energy_spread(dynamics)
+    )
+
+
+def require_steady_state(dynamics: Dynamics) -> None:
+    """Refuses a system that conserves some Σ Q_ij c_i†c_j: its steady state is not unique."""
+    unreached = [
+        mode
+        for modes in dynamics.charges
+        if not np.any((dynamics.loss + dynamics.gain)[modes])
+        for mode in modes.tolist()
+    ]
+    what = f"modes {unreached}"
+    if not unreached:
+        weights = _conserved_weights(dynamics)
+        if not weights.any():
+            return
+        what = f"a combination of modes {np.flatnonzero(weights > 1e-6 * weights.max()).tolist()}"
+    raise InputError(
+        f"no dissipation reaches {what}, so there is no unique steady state; "
+        "couple them to a damped mode, or remove them"
+    )
+
+
+def _conserved_weights(dynamics: Dynamics) -> Array:
+    """How much each mode takes part in one-body operators that commute with H and all jumps."""
+    size, interaction = dynamics.system.modes, dynamics.interaction / dynamics.energy_scale
+    # In normal order the interaction shifts the levels, and its rest acts on pairs alone.
+    one_body = dynamics.retarded / dynamics.energy_scale - np.diag(interaction.sum(axis=1)) / 2
+    levels, vectors = np.linalg.eig(one_body)
+    dark = np.linalg.qr(vectors[:, -levels.imag < _DARK])[0]
+    if not dark.size:
+        return np.zeros(size)
+    candidates = np.einsum("ia,jb->abij", dark, dark.conj()).reshape(-1, size, size)
+    # A term of Q that moves a particle from j to i must not change its energy with a third mode.
+    third = 1 - np.maximum(np.eye(size)[:, None, :], np.eye(size)[None, :, :])
+    change = (interaction[:, None, :] - interaction[None, :, :]) * third
+    commutators = np.concatenate(
+        [
+            one_body @ candidates - candidates @ one_body,
+            candidates * np.linalg.norm(change, axis=-1),
+        ],
+        axis=1,
+    ).reshape(len(candidates), -1)
+    left, singular, _ = np.linalg.svd(commutators, full_matrices=False)
+    conserved = np.tensordot(left[:, singular < np.sqrt(_DARK)].conj().T, candidates, 1)
+    return np.asarray(np.sum(np.abs(conserved) ** 2, axis=(0, 1)))

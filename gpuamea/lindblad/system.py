@@ -1,0 +1,166 @@
+"""The Lindblad system: all that the solvers know about a problem."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuamea.arrays import Array, adjoint, finite_array
+from gpuamea.errors import InputError, finite, whole
+from gpuamea.limits import MAX_ENERGY, MAX_MODES
+from gpuamea.lindblad.dissipation import ROUNDING, connected_sets, jump_amplitudes, last_digit
+from gpuamea.trees import stored
+
+
+@stored("system")
+@dataclass(frozen=True, eq=False, init=False)
+class LindbladSystem:
+    """dρ/dt = −i[H,ρ] + 2 Σ Γ1_ij (c_j ρ c_i† − ½{ρ, c_i†c_j})
+                       + 2 Σ Γ2_ij (c_i† ρ c_j − ½{ρ, c_j c_i†})
+
+    with H = Σ h_ij c_i†c_j + Σ U (n_i − ½)(n_j − ½). `hamiltonian` is h, `gamma1` the loss,
+    `gamma2` the gain, and `interactions` lists (i, j, U), with modes counted from 0.
+    """
+
+    hamiltonian: Array
+    gamma1: Array
+    gamma2: Array
+    interactions: tuple[tuple[int, int, float], ...]
+
+    def __init__(
+        self,
+        hamiltonian: ArrayLike,
+        gamma1: ArrayLike,
+        gamma2: ArrayLike,
+        interactions: Iterable[Sequence[float]] = (),
+    ) -> None:
+        h = hermitian_matrix("hamiltonian", hamiltonian)
+        if len(h) > MAX_MODES:
+            raise InputError(
+                f"a system of {len(h)} modes cannot fit in memory; the limit is {MAX_MODES} modes"
+            )
+        object.__setattr__(self, "hamiltonian", h)
+        for name, gamma in (("gamma1", gamma1), ("gamma2", gamma2)):
+            matrix = hermitian_matrix(name, gamma, len(h))
+            jump_amplitudes(name, matrix, last_digit(matrix))
+            object.__setattr__(self, name, matrix)
+        pairs = tuple(_interaction(entry, len(h)) for entry in interactions)
+        object.__setattr__(self, "interactions", pairs)
+
+    @property
+    def modes(self) -> int:
+        return len(self.hamiltonian)
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The one-body quantities that follow from a system."""
+
+    system: LindbladSystem
+
+    @cached_property
+    def losses(self) -> Array:
+        """Rows a of the jump operators Σ_j conj(a_j) c_j."""
+        return jump_amplitudes("gamma1", self.system.gamma1, last_digit(self.system.gamma1))
+
+    @cached_property
+    def gains(self) -> Array:
+        """Rows a of the jump operators Σ_j a_j c_j†."""
+        return jump_amplitudes("gamma2", self.system.gamma2, last_digit(self.system.gamma2))
+
+    @cached_property
+    def loss(self) -> Array:
+        """Γ1 without its rounding errors."""
+        return np.asarray(self.losses.T @ self.losses.conj() / 2)
+
+    @cached_property
+    def gain(self) -> Array:
+        """Γ2 without its rounding errors."""
+        return np.asarray(self.gains.T @ self.gains.conj() / 2)
+
+    @cached_property
+    def retarded(self) -> Array:
+        """M = h − i(Γ1 + Γ2), which propagates a single particle or hole."""
+        return np.asarray(self.system.hamiltonian - 1j * (self.loss + self.gain))
+
+    @cached_property
+    def effective(self) -> Array:
+        """h − i(Γ1 − Γ2), the one-body part of H_eff."""
+        return np.asarray(self.system.hamiltonian - 1j * (self.loss - self.gain))
+
+    @cached_property
+    def interaction(self) -> Array:
+        """The symmetric matrix U, with H = ... + Σ_{i<j} U_ij (n_i − ½)(n_j − ½)."""
+        matrix = np.zeros((self.system.modes,) * 2)
+        for i, j, strength in self.system.interactions:
+            matrix[i, j] += strength
+        return matrix + matrix.T
+
+    @cached_property
+    def interacting(self) -> Array:
+        """The modes named in an interaction, even one of strength zero."""
+        return np.array(
+            sorted({mode for *pair, _ in self.system.interactions for mode in pair}), int
+        )
+
+    @cached_property
+    def linked(self) -> Array:
+        system = self.system
+        return np.asarray((system.hamiltonian != 0) | (system.gamma1 != 0) | (system.gamma2 != 0))
+
+    @cached_property
+    def charges(self) -> list[Array]:
+        """The sets of modes that hopping and dissipation connect; H_eff keeps their numbers."""
+        return connected_sets(self.linked)
+
+    def charge_of(self, mode: int) -> int:
+        return next(index for index, modes in enumerate(self.charges) if mode in modes)
+
+    @cached_property
+    def energy_scale(self) -> float:
+        """A power of two of the size of the largest energy or rate."""
+        largest = max(np.abs(self.retarded).max(), np.abs(self.interaction).max())
+        return float(2 ** np.round(np.log2(largest))) if largest > 0 else 1.0
+
+
+def hermitian_matrix(name: str, values: ArrayLike, size: int | None = None) -> Array:
+    matrix = finite_array(name, values)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise InputError(f"{name} must have shape (n, n), but has {matrix.shape}")
+    if size is not None and len(matrix) != size:
+        raise InputError(f"{name} must have shape {(size, size)}, but has {matrix.shape}")
+    largest = np.abs(matrix).max()
+    if largest > MAX_ENERGY:
+        raise InputError(f"{name} has the entry {largest:.3g}; the limit is {MAX_ENERGY:g}")
+    mismatch = np.abs(matrix - adjoint(matrix))
+    if mismatch.max() > ROUNDING * largest:
+        i, j = np.unravel_index(mismatch.argmax(), mismatch.shape)
+        raise InputError(
+            f"{name} must be Hermitian, but has {matrix[i, j]:.6g} at [{i}, {j}] "
+            f"and {matrix[j, i]:.6g} at [{j}, {i}]"
+        )
+    return finite_array(name, (matrix + adjoint(matrix)) / 2)
+
+
+def _interaction(entry: Sequence[float], modes: int) -> tuple[int, int, float]:
+    try:
+        first, second, strength = entry
+    except (TypeError, ValueError):
+        raise InputError(f"an interaction must be [i, j, U], but is {entry!r}") from None
+    name = f"interaction {list(entry)}"
+    indices = (finite(f"a mode of {name}", index) for index in (first, second))
+    i, j = (
+        whole(f"a mode of {name}", int(index) if index.is_integer() else index, 0, modes - 1)  # type: ignore[arg-type]
+        for index in indices
+    )
+    if i == j:
+        raise InputError(f"{name} must join two different modes; put a level shift in hamiltonian")
+    if abs(finite(f"U in {name}", strength)) > MAX_ENERGY:
+        raise InputError(f"U in {name} is beyond the limit of {MAX_ENERGY:g}")
+    return i, j, float(strength)
+
+
+def interacting_pairs(system: LindbladSystem) -> tuple[tuple[int, int], ...]:
+    return tuple((i, j) for i, j, _ in system.interactions)

@@ -1,0 +1,89 @@
+"""Times and frequencies for Green's functions, chosen from the system."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuamea.analysis.fourier import SPLINE_DEGREE
+from gpuamea.arrays import Array
+from gpuamea.errors import InputError, positive
+from gpuamea.limits import MAX_TIMES
+from gpuamea.lindblad.relaxation import relaxation
+from gpuamea.lindblad.system import Dynamics
+
+_PHASE_PER_STEP = 1.0  # radians at the edge of the spectrum
+_DECAY = 7.5  # e-foldings of the slowest pole in a window
+_FREQUENCIES = 401
+
+
+def bandwidth(dynamics: Dynamics) -> float:
+    """The frequency beyond which a single particle has next to no weight."""
+    poles = np.linalg.eigvals(dynamics.retarded)
+    return float(
+        np.max(np.abs(poles.real) - poles.imag)
+        + 0.75 * np.abs(dynamics.interaction).sum(axis=1).max()
+    )
+
+
+def resolving_step(dynamics: Dynamics) -> float:
+    return _PHASE_PER_STEP / (bandwidth(dynamics) or 1.0)
+
+
+def slow_poles(dynamics: Dynamics) -> Array:
+    """The poles without interaction, and those of the baths alone, for a blocked impurity."""
+    free = np.setdiff1d(np.arange(dynamics.system.modes), dynamics.interacting)
+    poles = np.concatenate(
+        [np.linalg.eigvals(m) for m in (dynamics.retarded, dynamics.retarded[np.ix_(free, free)])]
+    )
+    return poles[-poles.imag > 0.05 / relaxation(dynamics).time]
+
+
+def even_times(t_max: float, dt: float) -> Array:
+    """0, dt, ... up to t_max."""
+    count = np.floor(positive("t_max", t_max) / positive("dt", dt) + 1e-9)
+    if not 1 <= count < MAX_TIMES:
+        raise InputError(
+            f"t_max / dt must be from 1 to {MAX_TIMES - 1}, but is {t_max:g} / {dt:g}; "
+            "change one of them"
+        )
+    return np.arange(int(count) + 1) * float(dt)
+
+
+def time_grid(dynamics: Dynamics, t_max: float | None, dt: float | None) -> Array:
+    """Where they are None, dt is chosen from the bandwidth and t_max from the slowest decay."""
+    step = float(f"{resolving_step(dynamics):.2g}") if dt is None else positive("dt", dt)
+    if t_max is None:
+        rate = np.min(-slow_poles(dynamics).imag, initial=0.5 / relaxation(dynamics).time)
+        t_max = step * np.clip(round(_DECAY / rate / step), 2 * SPLINE_DEGREE, MAX_TIMES // 2)
+    elif dt is None:
+        step = positive("t_max", t_max) / max(np.ceil(t_max / step), 2 * SPLINE_DEGREE)
+    return even_times(t_max, step)
+
+
+def frequency_grid(
+    dynamics: Dynamics,
+    fermi_edges: Sequence[complex] | Array = (),
+    more: Sequence[complex] | Array = (),
+    reach: float = 0.0,
+    count: int = _FREQUENCIES,
+) -> Array:
+    """Symmetric about zero, out to `reach` at least, and dense where the poles, the Fermi edges and
+    any `more` features (position − i width) are narrow."""
+    edge = max(1.4 * bandwidth(dynamics), reach)
+    poles = slow_poles(dynamics)
+    narrowest = np.min(-poles.imag, initial=edge)
+    # Interactions move the poles, but keep the sharp features at the Fermi edges.
+    features = np.concatenate([poles, np.real(fermi_edges) - 0.5j * narrowest, more])
+    features = np.concatenate([features, -features.conj()])
+    fine = np.union1d(
+        np.linspace(0, edge, 4001),
+        np.abs(features.real + np.linspace(-8, 8, 65)[:, None] * features.imag),
+    )
+    if len(more):
+        flanks = np.sinh(np.linspace(-9, 9, 73))[:, None] * features.imag
+        fine = np.union1d(fine, np.abs(features.real + flanks))
+    fine = fine[fine <= edge]
+    density = np.max(1 / np.abs(fine[:, None] - features), axis=1, initial=0) + 3 / edge
+    total = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(fine)))
+    half = np.interp(np.linspace(0, total[-1], count // 2 + 1), total, fine)
+    return np.concatenate([-half[:0:-1], half])

@@ -1,1 +1,0 @@
-"""An impurity and its baths as a Lindblad system, with its observables."""

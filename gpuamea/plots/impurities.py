@@ -1,0 +1,170 @@
+"""Drawings of an impurity's results. Bands and bars show the total error."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
+
+from gpuamea import results
+from gpuamea.arrays import Array
+from gpuamea.plots.drawings import band, draw_binning
+from gpuamea.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
+
+_AXIS_LABELS = {
+    "bias": "bias $V$",
+    "level": r"level $\varepsilon$",
+    "temperature": "temperature $T$",
+    "temperature_difference": r"temperature difference $\Delta T$",
+    "interaction": "interaction $U$",
+    "field": "field $B$",
+}
+_MOST_CURVES = 5
+
+
+def _total(holder: Any, entry: Entry) -> Array:
+    return np.asarray(sum(np.nan_to_num(entry.of(holder, end)) for end in SUFFIXES[1:]))
+
+
+def draw_spectrum(figure: Figure | SubFigure, result: results.ImpurityResult) -> None:
+    spectrum = result.spectrum
+    assert spectrum is not None
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    errors = spectrum.spectral_error
+    if spectrum.spectral_systematic is not None:
+        errors = errors + np.nan_to_num(spectrum.spectral_systematic)
+    for entry in (curves := list(spectra_of(result, "spectral"))):
+        spectral, error = spectrum.spectral[entry.index], errors[entry.index]
+        style = "--" if entry.key.endswith("down") else "-"
+        label = entry.key.replace("_", " ").strip()
+        band(
+            top,
+            spectrum.omega,
+            spectral,
+            error,
+            f"{'orbital' if label[:1].isdigit() else 'spin'} {label}",
+            style,
+        )
+        filled, spread = (
+            spectrum.distribution[entry.index],
+            spectrum.distribution_error[entry.index],
+        )
+        known = (spread < 0.1) & (spectral > 3 * spectrum.spectral_error[entry.index])
+        known &= spectral > 1e-3 * np.nan_to_num(spectral).max()
+        band(bottom, spectrum.omega, np.where(known, filled, np.nan), spread, style=style)
+    heights = np.nan_to_num(spectrum.spectral).reshape(-1, len(spectrum.omega)).max(axis=0)
+    if len(visible := spectrum.omega[heights > 2e-3 * heights.max()]) > 20:
+        top.set_xlim(visible.min(), visible.max())
+    top.set(ylabel=r"$A(\omega)$")
+    bottom.set(xlabel=r"$\omega$", ylabel=r"$f(\omega)$", ylim=(-0.15, 1.15))
+    if len(curves) > 1:
+        top.legend(frameon=False)
+
+
+def draw_dmft(figure: Figure, result: results.DmftResult) -> None:
+    figure.set_size_inches(11, 4.6)
+    left, right = figure.subfigures(1, 2, width_ratios=(3, 2))
+    draw_spectrum(left, result)
+    sigma, changes = right.subplots(2)
+    if result.spectrum is not None and result.self_energy is not None:
+        sigma.plot(result.spectrum.omega, -result.self_energy.self_energy_retarded[0].imag)
+    sigma.set(xlabel=r"$\omega$", ylabel=r"$-$Im $\Sigma^R(\omega)$", xlim=left.axes[0].get_xlim())
+    changes.semilogy(np.arange(result.iterations) + 1, np.maximum(result.changes, 1e-16), "o-")
+    changes.set(
+        xlabel="iteration" + " (not converged)" * (not result.converged),
+        ylabel=r"change of $\Delta$",
+    )
+    changes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def draw_sizes(figure: Figure, result: results.ImpurityResult) -> None:
+    """The main numbers against the size; for a sampled run, the binning analysis too."""
+    names = [
+        "current" if isinstance(result, results.IrlmResult) else "currents",
+        "occupation",
+        "double_occupancy",
+    ]
+    sizes, numbers = result.sizes or (result,), list(numbers_of(result))
+    names = [name for name in names if getattr(result, name, None) is not None]
+    count = len(names) + (result.binning is not None)
+    figure.set_size_inches(4.4 * count, 3.8)
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    for axes, name in zip(panels, names, strict=False):
+        for entry in (own := [entry for entry in numbers if entry.name == name]):
+            values, errors = zip(
+                *((entry.of(size), _total(size, entry)) for size in sizes), strict=True
+            )
+            axes.errorbar(
+                [size.sites for size in sizes], values, errors, fmt="o", capsize=3, label=entry.mark
+            )
+        axes.set(
+            xlabel="modes of the auxiliary system",
+            ylabel=LABELS[name],
+            xticks=[size.sites for size in sizes],
+        )
+        if len(own) > 1:
+            axes.legend(frameon=False)
+    if result.binning is not None:
+        draw_binning(panels[-1], result.binning)
+
+
+def draw_sweep(figure: Figure, result: results.SweepResult) -> None:
+    """Curves along the longer axis; or, with many values on both, colour maps."""
+    flowing = np.nan_to_num(result.current).any()
+    wanted = ["current"] * bool(flowing) + [
+        "conductance",
+        "noise" if flowing else "thermopower",
+        "occupation",
+    ]
+    numbers = list(numbers_of(result))
+    names = [name for name in wanted if name in result.values]
+    is_map = len(result.axes) == 2 and min(map(len, result.axes.values())) > _MOST_CURVES
+    names = names[: 2 if is_map else 3]
+    figure.set_size_inches(5 * len(names), 4)
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        parts = [entry for entry in numbers if entry.name == name]
+        scale, label = (
+            (2 * np.pi, "$dI/dV$ in $e^2/h$") if name == "conductance" else (1, LABELS[name])
+        )
+        values = scale * np.sum([entry.of(result) for entry in parts], axis=0)
+        errors = scale * np.sum([_total(result, entry) for entry in parts], axis=0)
+        label = "total " * (len(parts) > 1) + label
+        if is_map:
+            _colour_map(axes, result.axes, values, label)
+        else:
+            _curves(axes, result.axes, values, errors, label)
+
+
+def _axis_label(name: str) -> str:
+    return _AXIS_LABELS.get(name, name.replace("_", " "))
+
+
+def _colour_map(axes: Axes, grid: dict[str, Array], values: Array, label: str) -> None:
+    """The bias runs upwards, as in a stability diagram."""
+    (y_name, y), (x_name, x) = grid.items()
+    if x_name == "bias":
+        y_name, y, x_name, x, values = x_name, x, y_name, y, values.T
+    known = np.nan_to_num(values)
+    signed = -known.min() > 0.1 * np.abs(known).max()
+    limits = {"vmin": -np.abs(known).max(), "vmax": np.abs(known).max()} if signed else {}
+    ordered = values[np.ix_(np.argsort(y), np.argsort(x))]
+    mesh = axes.pcolormesh(
+        np.sort(x), np.sort(y), ordered, cmap="RdBu_r" if signed else "magma", **limits
+    )
+    axes.set(xlabel=_axis_label(x_name), ylabel=_axis_label(y_name), facecolor="0.7")
+    axes.figure.colorbar(mesh, ax=axes, label=label)
+
+
+def _curves(axes: Axes, grid: dict[str, Array], values: Array, errors: Array, label: str) -> None:
+    name = max(grid, key=lambda key: len(grid[key]))
+    rows = (
+        np.moveaxis(a, list(grid).index(name), -1).reshape(-1, len(grid[name]))
+        for a in (values, errors)
+    )
+    labels = [f"{other} = {value:g}" for other in grid if other != name for value in grid[other]]
+    for row, error, text in zip(*rows, labels or [None], strict=True):
+        band(axes, grid[name], row, error, text, ".-")
+    axes.set(xlabel=_axis_label(name), ylabel=label)
+    if labels:
+        axes.legend(frameon=False)

@@ -1,0 +1,82 @@
+"""The single numbers of an impurity's result, under the names that tables and files give them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuamea import results
+
+SUFFIXES = ("", "_error", "_systematic")
+LABELS = {
+    "current": "current",
+    "contact_current": "current from the contact's G",
+    "conductance": "dI/dV",
+    "occupation": "occupation",
+    "double_occupancy": "double occupancy",
+    "pair_density": "pair density",
+    "currents": "current from lead",
+    "conserved_currents": "conserved current from lead",
+    "heat_currents": "heat from lead",
+    "noise": "noise",
+    "fano": "Fano factor",
+    "thermopower": "thermopower",
+    "peltier": "Peltier coefficient",
+    "thermal_conductance": "thermal conductance",
+    "quasiparticle_weight": "quasiparticle weight",
+}
+_BY_SPIN = ("occupation", "quasiparticle_weight")
+_SPINS = (("up", "↑"), ("down", "↓"))
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One number of the array `name`. `key` ends its column's name, and `mark` its label."""
+
+    name: str
+    index: tuple[int, ...]
+    key: str = ""
+    mark: str = ""
+
+    def of(self, holder: Any, suffix: str = "") -> Any:
+        values = getattr(holder, self.name + suffix, None)
+        return np.nan if values is None else np.asarray(values)[(..., *self.index)]
+
+
+def entries(name: str, shape: tuple[int, ...], spin: bool) -> Iterator[Entry]:
+    """Orbitals count from 0, as in a problem file, and leads from 1."""
+    for index in np.ndindex(shape):
+        words = [(str(k + name.endswith("currents")),) * 2 for k in index]
+        if spin and index:
+            words[-1] = _SPINS[index[-1]]
+        if name != "pair_density" or index[0] < index[1]:
+            yield Entry(
+                name,
+                index,
+                *("".join(gap + word[k] for word in words) for k, gap in enumerate("_ ")),
+            )
+
+
+def numbers_of(result: results.ImpurityResult | results.SweepResult) -> Iterator[Entry]:
+    axes = len(result.axes) if isinstance(result, results.SweepResult) else 0
+    for name in LABELS:
+        if (values := getattr(result, name, None)) is not None:
+            yield from entries(name, np.shape(values)[axes:], has_spin(result) and name in _BY_SPIN)
+
+
+def spectra_of(result: results.ImpurityResult, name: str) -> Iterator[Entry]:
+    """Each indexes the axes before that of frequency."""
+    assert result.spectrum is not None
+    shape, orbitals = np.shape(getattr(result.spectrum, name))[:-1], result.spectrum.orbitals
+    for entry in entries(name, shape, has_spin(result)):
+        if orbitals and len(shape) > has_spin(result):  # named by the orbital, not by its place
+            place, orbital = str(entry.index[0]), str(orbitals[entry.index[0]])
+            entry = Entry(
+                name, entry.index, *(t.replace(place, orbital, 1) for t in (entry.key, entry.mark))
+            )
+        yield entry
+
+
+def has_spin(result: results.Result) -> bool:
+    return getattr(result, "double_occupancy", None) is not None

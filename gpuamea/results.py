@@ -1,0 +1,388 @@
+"""What the studies return. Field names are the keys of `--json` and of `/result` in a file.
+
+Each `X_error` holds the standard errors of `X`; if complex, of its real and imaginary parts apart.
+`X_systematic` is the estimated distance from the value with the true leads and no truncation.
+A value that could not be found is NaN, and one that was not asked for is None.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuamea.analysis.extrapolation import Extrapolation
+from gpuamea.analysis.outcome import Outcome
+from gpuamea.analysis.samples import by_part
+from gpuamea.arrays import Array
+from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.leads.lead import Lead
+from gpuamea.trees import stored
+
+Number = Any  # a float, or an array of them, by the model
+
+
+def triple(
+    name: str, value: Array, error: Array, systematic: Array | None = None
+) -> dict[str, Any]:
+    parts = {name: value, f"{name}_error": error, f"{name}_systematic": systematic}
+    return {key: a.item() if a.ndim == 0 else a for key, a in parts.items() if a is not None}
+
+
+def answered(name: str, outcome: Outcome, key: str, index: Any = ...) -> dict[str, Any]:
+    """The fields for one of a solver's answers. Its systematic error is that of the truncation."""
+    samples, change = outcome.samples[key][index], None
+    if outcome.method == "ci":
+        change = by_part(
+            np.abs, samples.mean - (outcome.coarser or outcome.samples)[key][index].mean
+        )
+    return triple(name, samples.mean, samples.error, change)
+
+
+def solver_fields(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """If anything was sampled, the method counts as that."""
+    methods = [outcome.method for outcome in outcomes]
+    return {
+        "method": "trajectories" if "trajectories" in methods else methods[0],
+        "excitations": max(outcome.excitations or 0 for outcome in outcomes) or None,
+    }
+
+
+@stored("run")
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    seed: int
+    device: str
+    device_detail: str
+    precision: str
+    trajectories: int
+    ranks: int
+    stopped_by: str  # tolerance, time_limit or signal
+    simulated_time: float
+    solve_seconds: float
+    merged_seeds: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """`run` is None where nothing was sampled; an early end is then named in `stopped_by`.
+    `excitations` is the K of configuration interaction."""
+
+    run: Run | None = None
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] | None = None
+    method: str | None = None
+    excitations: int | None = None
+    stopped_by: str | None = None
+
+
+@stored("fit_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitResult(Result):
+    lead: Lead
+    fits: tuple[AuxiliaryBath, ...]
+    leads: "tuple[LeadState, ...] | None" = None
+
+
+@stored("binning")
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """The error of the plain estimator if bins of each length were independent. It levels off where
+    they are."""
+
+    burn_in: float
+    bin_time: Array
+    bin_error: Array
+
+
+def binning_of(outcome: Outcome) -> Binning | None:
+    if "burn_in" not in (details := outcome.details):
+        return None
+    return Binning(float(details["burn_in"]), details["bin_time"], details["bin_error"])
+
+
+@stored("lead_state")
+@dataclass(frozen=True)
+class LeadState:
+    """A lead with a distribution of its own has no μ and T."""
+
+    orbital: int
+    mu: float | None
+    temperature: float | None
+
+
+@stored("spectrum")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spectrum:
+    """Functions of `omega`, as [orbital, spin, frequency] over the `orbitals`. An axis that the
+    model does not have is left out: the Anderson impurity has no orbitals, and the IRLM neither."""
+
+    omega: Array
+    spectral: Array
+    spectral_error: Array
+    retarded: Array
+    retarded_error: Array
+    keldysh: Array
+    keldysh_error: Array
+    distribution: Array
+    distribution_error: Array
+    t_max: float | None
+    dt: float | None
+    orbitals: tuple[int, ...] | None = None
+    spectral_systematic: Array | None = None
+    retarded_systematic: Array | None = None
+    keldysh_systematic: Array | None = None
+    distribution_systematic: Array | None = None
+
+
+@stored("self_energy")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SelfEnergy:
+    """Shaped like the spectrum: Σ, and the auxiliary system's G that it was taken from."""
+
+    self_energy_retarded: Array
+    self_energy_retarded_error: Array
+    self_energy_keldysh: Array
+    self_energy_keldysh_error: Array
+    auxiliary_spectral: Array
+    auxiliary_spectral_error: Array
+    auxiliary_retarded: Array
+    auxiliary_retarded_error: Array
+    auxiliary_keldysh: Array
+    auxiliary_keldysh_error: Array
+    self_energy_retarded_systematic: Array | None = None
+    self_energy_keldysh_systematic: Array | None = None
+    auxiliary_spectral_systematic: Array | None = None
+    auxiliary_retarded_systematic: Array | None = None
+    auxiliary_keldysh_systematic: Array | None = None
+
+
+@stored("impurity_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImpurityResult(Result):
+    """The largest size. With several, `sizes` has all and `extrapolated` the best estimate.
+
+    `currents` and `heat_currents` flow out of each lead, and count both spins. `pair_density` is
+    ⟨n_a n_b⟩, with ⟨n_a↑ n_a↓⟩ on its diagonal. The noise and the derivatives are the first lead's.
+    """
+
+    sites: int
+    chi: float
+    baths: tuple[AuxiliaryBath, ...]
+    binning: Binning | None
+    bath_sites: int | None = None
+    bath_temperatures: Array | None = None
+    leads: tuple[LeadState, ...] | None = None
+    accuracy: float | None = None
+    accuracy_reached: float | None = None
+    spectrum: Spectrum | None = None
+    self_energy: SelfEnergy | None = None
+    sizes: tuple["ImpurityResult", ...] | None = None
+    extrapolated: dict[str, Extrapolation] | None = None
+    occupation: Number = None
+    occupation_error: Number = None
+    occupation_systematic: Number = None
+    double_occupancy: Number = None
+    double_occupancy_error: Number = None
+    double_occupancy_systematic: Number = None
+    pair_density: Number = None
+    pair_density_error: Number = None
+    pair_density_systematic: Number = None
+    currents: Number = None
+    currents_error: Number = None
+    currents_systematic: Number = None
+    heat_currents: Number = None
+    heat_currents_error: Number = None
+    heat_currents_systematic: Number = None
+    noise: Number = None
+    noise_error: Number = None
+    noise_systematic: Number = None
+    fano: Number = None
+    fano_error: Number = None
+    fano_systematic: Number = None
+    conductance: Number = None
+    conductance_error: Number = None
+    conductance_systematic: Number = None
+    thermopower: Number = None
+    thermopower_error: Number = None
+    thermopower_systematic: Number = None
+    peltier: Number = None
+    peltier_error: Number = None
+    peltier_systematic: Number = None
+    thermal_conductance: Number = None
+    thermal_conductance_error: Number = None
+    thermal_conductance_systematic: Number = None
+    quasiparticle_weight: Number = None
+    quasiparticle_weight_error: Number = None
+    quasiparticle_weight_systematic: Number = None
+
+
+@stored("irlm_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IrlmResult(ImpurityResult):
+    """`occupation` is the dot's, and `occupations` has the contacts' too. `contact_current` is a
+    check: the current from the left contact's Green's functions."""
+
+    current: Number = None
+    current_error: Number = None
+    current_systematic: Number = None
+    occupations: Number = None
+    occupations_error: Number = None
+    occupations_systematic: Number = None
+    contact_current: Number = None
+    contact_current_error: Number = None
+    contact_current_systematic: Number = None
+
+
+@stored("anderson_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AndersonResult(ImpurityResult):
+    """`conserved_currents` are the `currents`, which add up to zero."""
+
+    conserved_currents: Number = None
+    conserved_currents_error: Number = None
+    conserved_currents_systematic: Number = None
+
+
+@stored("dmft_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DmftResult(AndersonResult):
+    """The last impurity problem. `changes` has the relative change of Δ in each iteration;
+    `level` is ε; and the hybridization is on the spectrum's frequencies."""
+
+    converged: bool
+    iterations: int
+    changes: Array
+    level: float
+    hybridization_retarded: Array
+    hybridization_keldysh: Array
+
+
+@stored("sweep_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SweepResult(Result):
+    """`values` has arrays whose first axes are the `axes`; each is an attribute too. They hold the
+    best estimate, as `extrapolated` does. Points that `failed` or are not `finished` are NaN, and
+    those with a warning are `flagged`."""
+
+    axes: dict[str, Array]
+    values: dict[str, Array]
+    finished: Array
+    failed: Array
+    flagged: Array
+    seed: int
+    leads: tuple[LeadState, ...]
+    omega: Array | None = None
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in vars(self).get("values", ()):
+            raise AttributeError(f"the sweep has no result {name!r}")
+        return self.values[name]
+
+
+@stored("iv_size")
+@dataclass(frozen=True, kw_only=True)
+class IvSize:
+    sites: int
+    chi: float
+    current: float
+    current_error: float
+    current_systematic: float | None = None
+    noise: float | None = None
+    noise_error: float | None = None
+    noise_systematic: float | None = None
+    fano: float | None = None
+    fano_error: float | None = None
+    fano_systematic: float | None = None
+
+
+@stored("iv_point")
+@dataclass(frozen=True, kw_only=True)
+class IvPoint:
+    """`systematic_error` is an estimate, made of `systematic_parts`. `exact` is the closed form at
+    U = 2 (for T = 0) and Landauer's current at U = 0."""
+
+    bias: float
+    hopping: float
+    extrapolated: float
+    extrapolated_error: float
+    systematic_error: float
+    systematic_parts: dict[str, float]
+    exact: float
+    sizes: tuple[IvSize, ...]
+    extrapolated_systematic: float | None = None
+    exact_noise: float | None = None
+
+
+@stored("iv_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IvResult(Result):
+    interaction: float
+    temperature: float
+    points: tuple[IvPoint, ...]
+    cost: str | None = None
+
+
+@stored("green")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Green:
+    """G^>(t) and G^<(t): as [time] for one mode, and as [time, i, j] for a list of modes."""
+
+    modes: tuple[int, ...]
+    times: Array
+    greater: Array
+    greater_error: Array
+    lesser: Array
+    lesser_error: Array
+    greater_systematic: Array | None = None
+    lesser_systematic: Array | None = None
+
+
+@stored("density_correlation")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DensityCorrelation:
+    """⟨n_i(t) n_j⟩, shaped like `Green`."""
+
+    modes: tuple[int, ...]
+    times: Array
+    values: Array
+    values_error: Array
+    values_systematic: Array | None = None
+
+
+@stored("solve_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolveResult(Result):
+    """`one_body` is ⟨c_i†c_j⟩, and `pair_density` is ⟨n_i n_j⟩ for each interaction."""
+
+    one_body: Array
+    one_body_error: Array
+    pair_density: Array
+    pair_density_error: Array
+    binning: Binning | None = None
+    green: Green | None = None
+    density_correlation: DensityCorrelation | None = None
+    one_body_systematic: Array | None = None
+    pair_density_systematic: Array | None = None
+
+
+@stored("evolution_result")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EvolutionResult(Result):
+    """As in `SolveResult`, with time as the first axis. `occupation` is `one_body`'s diagonal."""
+
+    times: Array
+    occupation: Array
+    occupation_error: Array
+    one_body: Array
+    one_body_error: Array
+    pair_density: Array
+    pair_density_error: Array
+    occupation_systematic: Array | None = None
+    one_body_systematic: Array | None = None
+    pair_density_systematic: Array | None = None
+    leads: tuple[LeadState, ...] | None = None
+    orbital_modes: Array | None = None
+    currents: Array | None = None
+    currents_error: Array | None = None
+    currents_systematic: Array | None = None

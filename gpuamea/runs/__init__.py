@@ -1,0 +1,1 @@
+"""A live run of a study: ranks, device, clock, signals and checkpoints."""

@@ -1,0 +1,194 @@
+"""What a study may ask for: fits and answers. They come from a live session, or from a file."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Protocol, TypeVar
+
+from gpuamea.analysis.outcome import Outcome
+from gpuamea.fit.requests import Fits, Request
+from gpuamea.lindblad.questions import Question
+from gpuamea.options import Effort, Method
+from gpuamea.results import Result, Run, solver_fields
+from gpuamea.storage.archive import Archive
+from gpuamea.trajectories.translation import measurement_for
+
+Found = TypeVar("Found", bound=Result, covariant=True)
+_Value = TypeVar("_Value")
+
+_ENDINGS = ("tolerance", "time_limit", "signal")
+
+
+class Study(Protocol[Found]):
+    def execute(self, context: "Context") -> Found:
+        """Given the same answers, it must make the same requests in the same order."""
+
+
+class Context(ABC):
+    def __init__(self, archive: Archive) -> None:
+        self.archive = archive
+        self.tolerance: float | None = archive.settings["tolerance"]
+        self._used: list[Outcome] = []
+        self._spare: list[Outcome] = []
+        self._discarded: set[int] = set()
+        self._notes: list[str] = []
+        self._fits_taken = 0
+        self.ending = "signal"  # of a study of many runs, if it is not finished
+
+    @abstractmethod
+    def choose(self, name: str, questions: Sequence[Question], effort: Effort) -> Method:
+        """A solver in the place of "auto", for questions of which the first has this name."""
+
+    def advise(self, questions: Sequence[Question], effort: Effort) -> None:  # noqa: B027
+        """Tells users if trajectories are a poor choice for these."""
+
+    @abstractmethod
+    def check(self, question: Question, method: Method) -> None:
+        """Refuses a question that cannot be answered, before the work that leads up to it."""
+
+    @abstractmethod
+    def _fit(self, requests: Sequence[Request]) -> tuple[Fits, ...]: ...
+
+    @abstractmethod
+    def _answer(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome: ...
+
+    def prepare(
+        self, name: str, questions: Sequence[Question], method: Method, effort: Effort
+    ) -> Method:
+        """The solver for these questions, once it is known to be able to answer them."""
+        if method.name == "auto":
+            method = self.choose(name, questions, effort)
+        elif method.name == "trajectories":
+            self.advise(questions, effort)
+        for question in questions:
+            self.check(question, method)
+        return method
+
+    def fits(self, requests: Sequence[Request]) -> tuple[Fits, ...]:
+        """Those in the file, if it has them: a run goes on with the baths that it began with."""
+        first, self._fits_taken = self._fits_taken, self._fits_taken + len(requests)
+        if len(self.archive.baths) < self._fits_taken:
+            self.archive.baths = (*self.archive.baths[:first], *self._fit(requests))
+        return self.archive.baths[first : self._fits_taken]
+
+    def ask(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
+        """One stage of the study, under the name that it has in the file."""
+        outcome = self._answer(name, question, method, effort)
+        (self._spare if effort.spare else self._used).append(outcome)
+        return outcome
+
+    def discard(self, outcomes: Iterable[Outcome]) -> None:
+        """They did not enter the result, so their warnings do not apply to it."""
+        self._discarded |= set(map(id, outcomes))
+
+    def note(self, text: str) -> None:
+        """Something that users should hear at once, but that does not put the result in doubt."""
+        if text not in self._notes:
+            self._notes.append(text)
+            self._announce(text)
+
+    def warn_early(self, warnings: Iterable[str]) -> tuple[str, ...]:
+        """For warnings that users should hear before they wait. The result must have them too."""
+        listed = tuple(warnings)
+        for text in listed:
+            self._announce(f"Warning: {text}")
+        return listed
+
+    # What follows is for studies that are made of many small runs. A file has nothing to run, and
+    # nobody to tell.
+
+    def each(
+        self, work: "Callable[[Context, int], _Value]", numbers: Sequence[int], method: Method
+    ) -> Iterator[tuple[int, _Value]]:
+        """Yields on the root the independent runs that have finished, until the run is stopped."""
+        return iter(())
+
+    def step(self, work: "Callable[[Context], _Value]", number: int) -> _Value | None:
+        """One run on all ranks, or None if it was stopped."""
+        return None
+
+    def on_root(self, function: Callable[[], _Value]) -> _Value:
+        return function()
+
+    def checkpoint(self) -> None:  # noqa: B027
+        """Saves `archive.progress`."""
+
+    def save_progress(self) -> None:  # noqa: B027
+        """Likewise, but from the root alone, and only if that takes little of the time."""
+
+    def report(self, text: str, fraction: float) -> None:  # noqa: B027
+        """To the progress bar."""
+
+    def note_progress(self, text: str, fraction: float) -> None:
+        """To the progress bar, and as a line that stays."""
+        self.report(text, fraction)
+        self._announce(text)
+
+    def _announce(self, text: str) -> None:  # noqa: B027
+        pass
+
+    @property
+    def seconds(self) -> float:
+        return sum(outcome.seconds for outcome in self._used + self._spare)
+
+    def seconds_left(self, unlimited: float) -> float:
+        return unlimited
+
+    def summary(self, warnings: Iterable[str]) -> dict[str, Any]:
+        """The fields of a result that say how it was solved, with the study's own `warnings`."""
+        kept = [outcome for outcome in self._used if id(outcome) not in self._discarded]
+        texts = (*warnings, *(text for outcome in kept for text in outcome.warnings))
+        fields = {"warnings": tuple(dict.fromkeys(texts)), "notes": tuple(self._notes)}
+        return fields | (solver_fields(kept) if kept else {})
+
+    def finish(self, study: Study[Found]) -> Found:
+        result, settings = study.execute(self), self.archive.settings
+        fields = self.summary(result.warnings)
+        fields["notes"] = (*(result.notes or ()), *self._notes) or None
+        if result.method is not None:
+            fields |= {"method": result.method, "excitations": result.excitations}
+        everything = self._used + self._spare
+        ending = last_ending([*self._used, *(o for o in self._spare if o.stopped_by == "signal")])
+        if "run" in settings and any(outcome.method == "trajectories" for outcome in everything):
+            fields["run"] = Run(
+                seed=settings["seed"],
+                precision=settings["precision"],
+                trajectories=max(outcome.trajectories for outcome in self._used or everything),
+                stopped_by=ending,
+                simulated_time=sum(outcome.simulated_time for outcome in everything),
+                solve_seconds=self.seconds,
+                **settings["run"],
+            )
+        elif ending != "tolerance":
+            fields["stopped_by"] = ending
+        return replace(result, **fields)
+
+
+class Replay(Context):
+    """Answers from the outcomes in a file, without solving anything."""
+
+    def choose(self, name: str, questions: Sequence[Question], effort: Effort) -> Method:
+        return stored_choice(self.archive, name) or Method("ci")
+
+    def check(self, question: Question, method: Method) -> None:
+        """Nothing will run."""
+
+    def _fit(self, requests: Sequence[Request]) -> tuple[Fits, ...]:
+        return tuple(request.fit() for request in requests)
+
+    def _answer(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
+        return self.archive.outcomes.get(name) or no_answer(question, method)
+
+
+def stored_choice(archive: Archive, name: str) -> Method | None:
+    choice = archive.settings.get("choices", {}).get(name)
+    return Method(choice, fallback=choice == "ci") if choice else None
+
+
+def no_answer(question: Question, method: Method) -> Outcome:
+    return replace(measurement_for(question).no_outcome(), method=method.name)
+
+
+def last_ending(outcomes: Sequence[Outcome]) -> str:
+    """The least complete way in which one of them ended."""
+    return max((o.stopped_by for o in outcomes), key=_ENDINGS.index, default=_ENDINGS[0])

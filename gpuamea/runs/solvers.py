@@ -1,0 +1,87 @@
+"""The solvers without noise behind one door, and the choice between them and trajectories."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from gpuamea.analysis.outcome import Outcome
+from gpuamea.ci import sizing
+from gpuamea.limits import available_memory
+from gpuamea.lindblad.questions import Question, Transient
+from gpuamea.lindblad.system import Dynamics
+from gpuamea.options import Method
+from gpuamea.parallel import Ranks
+from gpuamea.trajectories import translation
+
+_USUAL_PAIRS = 4
+_QUICK = 3.0  # seconds, below which a result without noise is preferred in any case
+
+
+def estimates(questions: Sequence[Question], tolerance: float | None) -> tuple[float, float]:
+    """Seconds of one core by configuration interaction, and by trajectories."""
+    dynamics = questions[0].dynamics
+    pairs = _USUAL_PAIRS if dynamics.interaction.any() else 2
+    fits = all(sizing.memory(question, pairs) < available_memory() / 2 for question in questions)
+    # The K before it and the one after it may be needed too.
+    by_ci = 3 * sum(sizing.seconds(question, pairs) for question in questions)
+    by_jumps = sum(translation.seconds(question, tolerance) for question in questions)
+    return by_ci if fits else float("inf"), by_jumps
+
+
+def cheapest(questions: Sequence[Question], tolerance: float | None) -> Method:
+    if isinstance(questions[0], Transient):
+        return Method()  # far from the steady state, the expansion around it converges slowly
+    by_ci, by_jumps = estimates(questions, tolerance)
+    return Method("ci", fallback=True) if by_ci < max(by_jumps, _QUICK) else Method()
+
+
+class Deterministic:
+    """Keeps the solver of the latest system, since the next question is usually about that too."""
+
+    def __init__(self, ranks: Ranks, threads: int) -> None:
+        self.ranks, self.threads = ranks, threads
+        self._dynamics: Dynamics | None = None
+        self._solvers: dict[str, Any] = {}
+
+    def check(self, question: Question, method: Method) -> None:
+        if method.name == "exact":
+            from gpuamea.reference import answers
+
+            self.ranks.from_root(lambda: answers.check(question))
+        else:
+            from gpuamea.ci import solver
+
+            self.ranks.on_each(
+                lambda: solver.check(question, method.excitations, self.ranks.node_size)
+            )
+
+    def answer(
+        self, question: Question, method: Method, tolerance: float | None, seconds: float | None
+    ) -> Outcome:
+        """`seconds` is how long it may expect to take."""
+        from threadpoolctl import threadpool_limits
+
+        from gpuamea.ci import solver
+        from gpuamea.reference import answers
+
+        if question.dynamics is not self._dynamics:
+            self._dynamics = question.dynamics
+            self._solvers = {
+                "exact": answers.Solver(question.dynamics),
+                "ci": solver.Solver(question.dynamics, self.ranks, self.threads),
+            }
+        own, began = self._solvers[method.name], time.monotonic()
+
+        def left() -> float:
+            spent = max(self.ranks.all_gather(time.monotonic() - began))
+            return solver.PATIENCE if seconds is None else seconds - spent
+
+        if method.name == "exact":
+            with threadpool_limits(self.threads):
+                outcome: Outcome = self.ranks.from_root(lambda: own.answer(question))
+        else:
+            outcome = own.answer(question, tolerance, method.excitations, left)
+        return self.ranks.from_root(
+            lambda: replace(outcome, tolerance=tolerance, seconds=time.monotonic() - began)
+        )

@@ -1,0 +1,103 @@
+"""Independent tasks, spread over ranks and over the cores of each."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from itertools import islice
+from typing import Any
+
+from gpuamea.errors import GpuameaError
+from gpuamea.parallel import Ranks
+
+Task = Callable[[int, Ranks, int], Any]  # of its number, the ranks that share it, and their threads
+_task: Task | None = None  # in a worker
+
+
+def spread(
+    task: Task,
+    numbers: Sequence[int],
+    ranks: Ranks,
+    cores: int,
+    fork: bool,
+    stop: Callable[[], bool],
+) -> Iterator[tuple[int, Any]]:
+    """Yields on the root each task's number and value, as they finish. All ranks must run it to its
+    end. With more ranks than tasks, groups of them share a task."""
+    groups = max(min(ranks.size, len(numbers)), 1)
+    own = numbers[ranks.rank % groups :: groups]
+    with ranks.split(ranks.rank % groups) as team, ranks.mailbox() as mailbox:
+        # MPI does not survive a fork, and a pool's workers may not have children.
+        alone = ranks.size == 1 and not multiprocessing.current_process().daemon
+        if fork and alone and min(cores, len(own)) > 1:
+            found = _in_processes(task, own, min(cores, len(own)), stop)
+        else:
+            found = _in_turn(task, own, team, cores, stop)
+        for item in found:
+            if team.is_root:
+                mailbox.send(item)
+            yield from mailbox.arrived()
+        yield from mailbox.close()
+
+
+def _in_turn(
+    task: Task, numbers: Sequence[int], team: Ranks, threads: int, stop: Callable[[], bool]
+) -> Iterator[tuple[int, Any]]:
+    for number in numbers:
+        if any(team.all_gather(stop())):
+            return
+        yield number, task(number, team, threads)
+
+
+def _in_processes(
+    task: Task, numbers: Sequence[int], count: int, stop: Callable[[], bool]
+) -> Iterator[tuple[int, Any]]:
+    """Forked, so that neither the task nor the caller's script is loaded again."""
+    waiting, others = iter(numbers), set(multiprocessing.active_children())
+    running: dict[Future[Any], int] = {}
+    pool = ProcessPoolExecutor(
+        count, multiprocessing.get_context("fork"), _begin, (task, os.getpid())
+    )
+    try:
+        while not stop():
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                running |= {
+                    pool.submit(_work, n): n for n in islice(waiting, 2 * count - len(running))
+                }
+            if not running:
+                return
+            for future in wait(running, 0.25, FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    except BrokenProcessPool:
+        raise GpuameaError(
+            "a worker was killed, perhaps for lack of memory; use fewer --threads"
+        ) from None
+    finally:
+        for worker in set(multiprocessing.active_children()) - others if running else ():
+            worker.kill()
+        pool.shutdown(cancel_futures=True)
+
+
+def _begin(task: Task, parent: int) -> None:
+    """A worker leaves signals to its parent, and does not outlive it."""
+    global _task
+    _task = task
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _work(number: int) -> Any:
+    assert _task is not None
+    return _task(number, Ranks(), 1)

@@ -1,0 +1,219 @@
+"""Dynamical mean-field theory for one orbital, in or out of equilibrium."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuamea.arrays import Array, finite_array
+from gpuamea.errors import InputError, finite, instance, non_negative, positive, whole
+from gpuamea.fit.bath import FitOptions
+from gpuamea.impurity.anderson import Anderson
+from gpuamea.impurity.lattice import Bethe
+from gpuamea.impurity.problem import Problem, SpectrumOptions
+from gpuamea.inputs.problems import ProblemFile
+from gpuamea.leads.shapes import Semicircle
+from gpuamea.options import Sampling
+from gpuamea.results import DmftResult
+from gpuamea.runs.context import Context
+from gpuamea.runs.self_consistency import Loop, Map
+from gpuamea.runs.session import run_study
+from gpuamea.studies.arguments import problem_file
+from gpuamea.trees import stored
+
+
+def dmft(
+    model: Anderson | ProblemFile | str | Path,
+    lattice: Bethe | Callable[..., Any] | None = None,
+    sampling: Sampling | None = None,
+    *,
+    omega: ArrayLike | None = None,
+    temperature: float | None = None,
+    filling: float | None = None,
+    iterations: int | None = None,
+    convergence: float | None = None,
+    mixing: float | None = None,
+    start: DmftResult | None = None,
+    bath_sites: int | None = None,
+    fit: FitOptions | None = None,
+    method: str | None = None,
+    excitations: int | None = None,
+    cost: str | None = None,
+) -> DmftResult:
+    """Iterates Δ → Σ by the impurity solver and Σ → Δ by the lattice, until Δ stays as it is.
+
+    Args:
+        model: An `Anderson` site, or a problem file with a [lattice].
+        lattice: A `Bethe` lattice, or your own map `f(omega, sigma_retarded, sigma_keldysh)` that
+            returns Δ^R and Δ^K on `omega`. Σ^R includes the Hartree term. If the map has a fourth
+            argument, that gets the level ε.
+        sampling: The solver's tolerance, the time limit, the hardware and the output file.
+        omega: Ascending frequencies that cover the whole spectrum; needed for your own map.
+        temperature: For your own map in equilibrium at μ = 0; it may then return Δ^R alone.
+        filling: n↑ + n↓. The level is adjusted to give it.
+        iterations: The most that are run; 40 by default.
+        convergence: The loop ends when the root mean square of Δ's change is below this fraction of
+            that of Δ, by default 0.002; or below the noise of a sampled solution.
+        mixing: The fraction of each change that is taken, before acceleration; 0.8 by default.
+        start: An earlier result, whose hybridization is the first guess.
+        bath_sites: The size of the bath; 4 by default.
+        fit: How the bath is fitted.
+        method: "auto" (the default), "trajectories", "ci" or "exact".
+        excitations: As for `run`, and so is `cost`.
+
+    Returns:
+        The result of `run` with a spectrum for the last iteration, and `converged`, `iterations`,
+        `level` and `quasiparticle_weight`.
+
+    >>> free = dmft(Anderson(interaction=0), Bethe(half_width=1), bath_sites=2)
+    >>> free.converged, round(float(free.spectrum.spectral.max()), 2)
+    (True, 0.64)
+    """
+    source: Any = model
+    if isinstance(model, Anderson):
+        source = Problem(model=model, leads=Semicircle())
+    file = problem_file(
+        source, sampling, bath_sites=bath_sites, fit=fit, method=method, excitations=excitations
+    )
+    problem = (
+        file.problem
+        if cost is None
+        else replace(file.problem, fit=replace(file.problem.fit, cost=cost))
+    )
+    lattice = lattice or file.lattice
+    _check(problem, lattice)
+    given = {
+        "filling": filling,
+        "iterations": iterations,
+        "convergence": convergence,
+        "mixing": mixing,
+    }
+    settings = file.loop | {name: value for name, value in given.items() if value is not None}
+    spectrum = problem.spectrum or SpectrumOptions()
+    spectrum = (
+        spectrum if omega is None else replace(spectrum, omega=finite_array("omega", omega, float))
+    )
+    bethe = lattice if isinstance(lattice, Bethe) else None
+    if bethe and temperature is not None:
+        bethe = replace(bethe, temperature=temperature)
+    assert isinstance(problem.model, Anderson)
+    if spectrum.omega is None and bethe:
+        spectrum = replace(
+            spectrum, omega=bethe.frequencies(problem.model.interaction, problem.model.levels[0])
+        )
+    if spectrum.omega is None or len(spectrum.omega) < 20 or np.diff(spectrum.omega).min() <= 0:
+        raise InputError(
+            "omega must list at least 20 ascending frequencies that cover the spectrum"
+        )
+    problem = replace(problem, spectrum=spectrum)
+    study = DmftStudy(
+        problem,
+        bethe,
+        temperature,
+        _first_guess(start, np.asarray(spectrum.omega)),
+        file.warnings,
+        **settings,
+    )
+    if not bethe:
+        assert lattice is not None
+        vars(study)["own_map"] = _with_level(lattice, study.filling)
+    return run_study(study, file.sampling)
+
+
+def _check(problem: Problem, lattice: object) -> None:
+    if not callable(lattice):
+        raise InputError(
+            'dmft needs a lattice: a [lattice] table with kind = "bethe", a Bethe, or a function'
+        )
+    if problem.model.kind != "anderson" or problem.model.general().field:
+        raise InputError('dmft needs kind = "anderson" without a field: both spins share one bath')
+    if len(problem.sizes) > 1 or problem.accuracy or problem.noise or problem.conductance:
+        raise InputError(
+            "dmft takes one value of bath_sites, and no accuracy, noise or conductance"
+        )
+
+
+def _with_level(function: Callable[..., Any], filling: float | None) -> Map:
+    try:
+        inspect.signature(function).bind(*range(4))
+    except TypeError:
+        if filling is not None:
+            raise InputError(
+                "for a fixed filling, the map needs the level as its fourth argument"
+            ) from None
+        return lambda omega, retarded, keldysh, _: function(omega, retarded, keldysh)
+    return function
+
+
+def _first_guess(start: DmftResult | None, omega: Array) -> Array | None:
+    if start is None:
+        return None
+    spectrum = instance("start", start, DmftResult, "the result of dmft").spectrum
+    assert spectrum is not None
+    parts = start.hybridization_retarded.imag, start.hybridization_keldysh.imag
+    return np.append([np.interp(omega, spectrum.omega, part, 0, 0) for part in parts], start.level)
+
+
+@stored("dmft_study")
+@dataclass(frozen=True, eq=False)
+class DmftStudy:
+    """Without a `lattice` the map is the caller's own, which no file can hold."""
+
+    problem: Problem
+    lattice: Bethe | None
+    temperature: float | None
+    first_guess: Array | None
+    warnings: tuple[str, ...]
+    filling: float | None = None
+    iterations: int = 40
+    convergence: float = 2e-3
+    mixing: float = 0.8
+
+    def __post_init__(self) -> None:
+        whole("iterations", self.iterations, 1, 10_000)
+        positive("convergence", self.convergence)
+        non_negative("temperature", self.temperature or 0)
+        if not 0 < finite("mixing", self.mixing) <= 1:
+            raise InputError(f"mixing must be above 0 and at most 1, but is {self.mixing:g}")
+        if self.filling is not None and not 0 < finite("filling", self.filling) < 2:
+            raise InputError(f"filling is n↑ + n↓, between 0 and 2, but is {self.filling:g}")
+
+    def execute(self, context: Context) -> DmftResult:
+        model, bethe = self.problem.model, self.lattice
+        assert isinstance(model, Anderson) and self.problem.spectrum is not None
+        omega = np.asarray(self.problem.spectrum.omega)
+        half = self.filling == 1 if self.filling else model.levels[0] == -model.interaction / 2
+        mirrored = np.allclose(omega, -omega[::-1], rtol=0, atol=1e-9 * omega[-1])
+        thermal = None if self.temperature is None else (0.0, self.temperature)
+        loop = Loop(
+            problem=self.problem,
+            model=model,
+            lattice=bethe or vars(self).get("own_map", _lost_map),
+            leads=tuple(bethe.leads) if bethe else (),
+            thermal=bethe.thermal() if bethe else thermal,
+            symmetric=bool(bethe and bethe.is_symmetric and half and mirrored),
+            filling=self.filling,
+            iterations=self.iterations,
+            convergence=self.convergence,
+            mixing=self.mixing,
+        )
+
+        def first() -> Array:
+            if self.first_guess is None:
+                return loop.free_guess()
+            level = self.first_guess[-1] if self.filling and not half else loop.free_guess()[-1]
+            return np.append(self.first_guess[:-1], level)
+
+        result = loop.run(context, first)
+        return replace(result, warnings=(*self.warnings, *result.warnings))
+
+
+def _lost_map(*_: object) -> tuple[Array, Array]:
+    raise InputError(
+        "this loop has a map of its own, which a file cannot hold; call dmft again with "
+        "start=load(FILE)"
+    )

@@ -1,0 +1,230 @@
+"""Any problem over one or two of its parameters."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuamea.arrays import Array, finite_array
+from gpuamea.errors import GpuameaError, InputError, instance
+from gpuamea.impurity.assembly import Assembly, lead_states
+from gpuamea.impurity.diagnostics import default_tolerance_warnings
+from gpuamea.impurity.grid import Grid, plain_name
+from gpuamea.impurity.ladder import BathsBySize, check_size, solve_sizes
+from gpuamea.impurity.problem import Problem
+from gpuamea.limits import MAX_SWEEP_POINTS, require_memory
+from gpuamea.options import Effort, Sampling
+from gpuamea.results import SweepResult, triple
+from gpuamea.runs.accuracy import climb
+from gpuamea.runs.context import Context
+from gpuamea.runs.points import Point, Points
+from gpuamea.runs.session import run_study
+from gpuamea.studies.arguments import ProblemSource, impurity_file
+from gpuamea.trees import stored
+
+_LEFT_OUT = ("retarded", "keldysh", "self_energy", "auxiliary", "conserved")
+_FREQUENCIES = 201
+
+
+def sweep(
+    problem: ProblemSource,
+    vary: Mapping[str, ArrayLike],
+    sampling: Sampling | None = None,
+    *,
+    method: str | None = None,
+    excitations: int | None = None,
+    accuracy: float | None = None,
+    noise: bool | None = None,
+    conductance: bool | None = None,
+    cost: str | None = None,
+) -> SweepResult:
+    """The current I, dI/dV and all other results of `run`, over one or two parameters.
+
+    Args:
+        problem: A `Problem`, the name of a problem file, or what `read_problem` returns.
+        vary: The values of each parameter. A name is a number of the model, "temperature", "bias"
+            or "temperature_difference". The last two add half of their value to the first lead's μ
+            or T, and take half from the second's.
+        sampling: The tolerance of each point, the time limit of all, the hardware and the file.
+        method: "auto" (the default), "trajectories", "ci" or "exact".
+        conductance: False leaves out dI/dV, which saves half of the time.
+        excitations: As for `run`, and so are `accuracy`, `noise` and `cost`.
+
+    Returns:
+        A result with the `axes`, and arrays over them such as `current`, `conductance` and
+        `occupation`, each with `_error` and `_systematic`. A point that `failed` is NaN.
+
+    >>> import gpuamea
+    >>> leads = [gpuamea.FlatBand(gamma=0.5)] * 2
+    >>> dot = Problem(model=gpuamea.Anderson(interaction=0), leads=leads, bath_sites=2)
+    >>> (2 * np.pi * sweep(dot, {"level": [0, 1]}).conductance).round(1)
+    array([2., 1.])
+    """
+    file = impurity_file(
+        problem,
+        sampling,
+        method=method,
+        excitations=excitations,
+        accuracy=accuracy,
+        noise=noise,
+        cost=cost,
+    )
+    instance("vary", vary, Mapping, "a dict from names to values")
+    axes = {
+        plain_name(name): finite_array(name, values, float).ravel() for name, values in vary.items()
+    }
+    if not 1 <= len(vary) == len(axes) <= 2:
+        raise InputError(
+            "a sweep varies one parameter or two different ones, as --vary bias=-2:2:0.1"
+        )
+    if not 1 <= (count := Grid(file.problem, axes).size) <= MAX_SWEEP_POINTS:
+        raise InputError(f"a sweep must have 1 to {MAX_SWEEP_POINTS} points, but has {count}")
+    base = replace(file.problem, start=())
+    if conductance is None and "conductance" in file.given:
+        conductance = base.conductance
+    if conductance is None:
+        conductance = len(base.leads) > 1 and all(lead.thermal() for lead in base.leads[:2])
+    grid = Grid(replace(base, conductance=conductance), axes)
+    grid.check()
+    warnings = tuple(
+        text for text in file.warnings if "temperature" not in axes or "temperature" not in text
+    )
+    return run_study(SweepStudy(_with_frequencies(grid), axes, warnings), file.sampling)
+
+
+def _with_frequencies(grid: Grid) -> Problem:
+    """All points share the frequencies of their spectra."""
+    problem = grid.problem
+    if problem.spectrum is None:
+        return problem
+    reach = np.abs(grid.focus.levels).max() + 4 * grid.focus.broadest
+    omega = (
+        np.linspace(-reach, reach, _FREQUENCIES)
+        if problem.spectrum.omega is None
+        else problem.spectrum.omega
+    )
+    entries = grid.size * len(omega) * problem.model.general().one_body()[..., 0].size
+    require_memory(200 * entries, "a spectrum at each point", "use fewer points or frequencies")
+    return replace(problem, spectrum=replace(problem.spectrum, omega=omega))
+
+
+@stored("sweep_study")
+@dataclass(frozen=True, eq=False)
+class SweepStudy:
+    problem: Problem
+    axes: dict[str, Array]
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.problem, self.axes)
+
+    def execute(self, context: Context) -> SweepResult:
+        grid, method, warnings = (
+            self.grid,
+            self.problem.solver("auto"),
+            context.warn_early(self.warnings),
+        )
+        if context.tolerance is None and method.name == "trajectories":
+            warnings += context.warn_early(default_tolerance_warnings(grid.models[0]))
+        baths = {}
+        if self.problem.accuracy is None:
+            check_size(context, grid.models[-1], method)
+            baths = grid.fit(context)
+        points: Points = context.archive.progress.setdefault(
+            "points", Points.empty(grid.size, context.tolerance)
+        )
+        if points.tolerance != context.tolerance:
+            points.tolerance, points.finished[:] = context.tolerance, False
+
+        def work(inner: Context, number: int) -> Point:
+            return self._point(inner, number, baths.get(grid.lead_state(grid.place(number)), {}))
+
+        waiting, began = np.flatnonzero(~points.finished).tolist(), time.monotonic()
+        for done, (number, point) in enumerate(context.each(work, waiting, method), 1):
+            points.add(number, point)
+            context.save_progress()
+            left = (time.monotonic() - began) / done * (len(waiting) - done)
+            count = grid.size - len(waiting) + done
+            context.report(
+                f"{count} of {grid.size} points, about {_duration(left)} left", count / grid.size
+            )
+        return self._result(context, context.on_root(lambda: points), warnings)
+
+    def _point(self, context: Context, number: int, baths: BathsBySize) -> Point:
+        try:
+            problem = self.grid.at(self.grid.place(number))
+            if problem.accuracy is None:
+                effort, method = Effort(tolerance=context.tolerance), problem.solver("auto")
+                solved = solve_sizes(context, problem, baths, method, effort, focus=self.grid.focus)
+                assembly = Assembly(problem, solved)
+                warnings = assembly.warnings()
+            else:
+                assembly, result = climb(context, problem, problem.solver("auto"))
+                warnings = result.warnings
+        except (GpuameaError, np.linalg.LinAlgError) as error:
+            return Point(failure=str(error))
+        values = {}
+        for name, finding in assembly.found[assembly.largest].items():
+            if not name.startswith(_LEFT_OUT):
+                systematic = assembly.systematic(name, assembly.largest)
+                values |= triple(name, assembly.best_estimate(name), finding.error, systematic)
+        if not np.isfinite(values["occupation"]).all():
+            return Point(failure="the time limit left no result")
+        for suffix in ("", "_error", "_systematic"):
+            values[f"current{suffix}"] = values[f"currents{suffix}"][0]
+        summary = context.summary(warnings)
+        return Point({name: np.asarray(value) for name, value in values.items()}, **summary)
+
+    def _result(self, context: Context, points: Points, warnings: tuple[str, ...]) -> SweepResult:
+        grid, spectrum = self.grid, self.problem.spectrum
+        unfinished = int(np.count_nonzero(~points.finished))
+        if unfinished:
+            warnings += (
+                f"{unfinished} of {grid.size} points are not finished; `resume` goes on with them",
+            )
+        values = {
+            name: np.full(grid.size, np.nan) for name in _always(self.problem)
+        } | points.values
+        return SweepResult(
+            axes=self.axes,
+            values={
+                name: v.reshape(grid.shape + v.shape[1:]) for name, v in sorted(values.items())
+            },
+            finished=points.finished.reshape(grid.shape),
+            failed=points.failed.reshape(grid.shape),
+            flagged=points.flagged().reshape(grid.shape),
+            seed=context.archive.settings["seed"],
+            leads=lead_states(self.problem),
+            omega=None if spectrum is None else np.asarray(spectrum.omega),
+            method="trajectories"
+            if "trajectories" in points.methods
+            else min(points.methods, default=None),
+            excitations=points.excitations or None,
+            stopped_by=context.ending if unfinished else None,
+            warnings=(*warnings, *self._said(points, "failure"), *self._said(points, "warning")),
+            notes=tuple(self._said(points, "note")),
+        )
+
+    def _said(self, points: Points, kind: str) -> Iterator[str]:
+        for first, count, text in points.said(kind):
+            place = ", ".join(
+                f"{name} = {value:g}" for name, value in self.grid.place(first).items()
+            )
+            where = f"at {place}" + f" and {count - 1} more point(s)" * (count > 1)
+            where = "at all points" if count == self.grid.size > 1 else where
+            yield f"{'failed ' * (kind == 'failure')}{where}: {text}"
+
+
+def _always(problem: Problem) -> list[str]:
+    names = ["current", "occupation", *["conductance"] * problem.conductance]
+    return [name + suffix for name in names for suffix in ("", "_error", "_systematic")]
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
