@@ -1,35 +1,54 @@
 """Imports follow the flow of data; see docs/architecture.md."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 
 import gpuamea
 from tests.support import ROOT
 
-BASE = {"errors", "arrays", "limits", "options", "trees", "philox", "quadrature"}
-WAIST = {"dissipation", "system", "relaxation"}
+BASE = {"errors", "arrays", "limits", "options", "trees", "philox", "quadrature", "notes", "paths"}
+SOLVERS = {"trajectories", "ci", "reference"}
 MAY_IMPORT = {
     **dict.fromkeys(BASE | {"parallel", "leads", "analysis"}, frozenset()),
-    **dict.fromkeys(WAIST | {"fock", "reference"}, WAIST),
     "fit": {"leads"},
-    "models": {"leads", "fit", "system"},
+    "lindblad": {"analysis"},
+    "results": {"leads", "fit", "analysis"},
+    "quantities": {"results"},
+    "impurity": {"leads", "fit", "lindblad", "analysis", "results"},
+    "fock": {"lindblad"},
     "backends": {"fock"},
-    "trajectories": WAIST | {"fock", "backends", "analysis", "parallel"},
-    "storage": {"leads", "fit", "models", "system", "trajectories", "parallel"},
-    "studies": WAIST
+    "trajectories": {"lindblad", "fock", "backends", "analysis", "parallel"},
+    "ci": {"lindblad", "analysis", "parallel"},
+    "reference": {"lindblad", "analysis"},
+    "inputs": {"leads", "fit", "lindblad", "impurity"},
+    "storage": {"fit", "lindblad", "analysis", "trajectories", "parallel"},
+    "runs": SOLVERS
     | {
         "leads",
         "fit",
-        "models",
-        "reference",
+        "lindblad",
+        "impurity",
         "backends",
         "analysis",
         "parallel",
-        "trajectories",
         "storage",
+        "results",
     },
-    "plots": {"models", "storage", "studies"},
-    "cli": {"fit", "parallel", "storage", "studies", "plots"},
+    "studies": {
+        "leads",
+        "fit",
+        "lindblad",
+        "impurity",
+        "analysis",
+        "parallel",
+        "inputs",
+        "storage",
+        "runs",
+        "results",
+    },
+    "plots": {"impurity", "results", "quantities"},
+    "cli": {"fit", "parallel", "inputs", "runs", "studies", "results", "quantities", "plots"},
     "__main__": {"cli"},
 }
 
@@ -68,3 +87,9 @@ def test_the_public_api_loads_and_is_documented():
     manual = (ROOT / "docs" / "reference.md").read_text("utf-8")
     for name in gpuamea.__all__:
         assert getattr(gpuamea, name).__doc__ and f"`{name}" in manual, name
+
+
+def test_nothing_asks_which_model_it_has():
+    for path in (ROOT / "gpuamea").rglob("*.py"):
+        asked = re.search(r"isinstance\([^)]*\b(Anderson|Irlm|Impurity)\b", path.read_text("utf-8"))
+        assert not asked, path

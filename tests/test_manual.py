@@ -1,5 +1,7 @@
 """The tutorial's commands and the examples, run as they stand."""
 
+import doctest
+import inspect
 import os
 import re
 import shutil
@@ -7,9 +9,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
+import gpuamea
 from gpuamea.cli.commands import gpuamea as commands
 from tests.support import ROOT
 
@@ -76,15 +78,14 @@ def test_anderson(tmp_path):
     assert 1 > unbiased > biased > 0 and (tmp_path / "anderson.png").exists()
 
 
-def test_three_sites(tmp_path):
-    found, exact = (
-        np.array(example(tmp_path, "three_sites.py", f"--bath-sites 2 --method {m}"))
-        for m in ("trajectories", "exact")
-    )
-    assert np.all(np.abs(found[:, 0] - exact[:, 0]) < 4 * found[:, 1] + 1e-4)
-    assert exact[0, 0] == pytest.approx(exact[1, 0], abs=1e-4)
-
-
-def test_dmft(tmp_path):
-    lines = example(tmp_path, "dmft.py", "--bath-sites 2 --iterations 3 --tolerance 0.01")
-    assert lines[-1][1] < lines[0][1] and 0.15 < lines[-1][0] < 1 / np.pi
+@pytest.mark.parametrize("name", gpuamea.__all__)
+def test_the_examples_in_docstrings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public = getattr(gpuamea, name)
+    names = dict(vars(sys.modules[public.__module__]))
+    examples = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0)
+    assert not doctest.DocTestRunner().run(examples).failed
+    if inspect.isfunction(public):
+        assert examples.examples
+        for argument in inspect.signature(public).parameters:
+            assert re.search(rf"\b{argument}(:|`)", public.__doc__), argument

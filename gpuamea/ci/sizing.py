@@ -49,7 +49,7 @@ def seconds(question: questions.Question, pairs: int) -> float:
         math.comb(len(c), min(pairs // len(dynamics.charges), len(c) // 2))
         for c in dynamics.charges
     )
-    product = 1e-7 + 2e-9 * widths + 4e-9 * _entries_per_row(dynamics, pairs)
+    product = 5e-8 + 1e-9 * widths + 1e-9 * _entries_per_row(dynamics, pairs)
     work = 70 * states(dynamics, pairs)
     if isinstance(question, questions.Spectra):
         charges = {dynamics.charge_of(mode) for mode in question.modes}

@@ -79,7 +79,7 @@ class Solver:
                 levels.append(self._level(question, pairs, accuracy))
                 if pairs == full:
                     return _outcome(levels[-1], None)
-                if len(levels) > 1 and _settled(question, tolerance, *levels[-2:]):
+                if len(levels) > 1 and _settled(question, tolerance, levels[-3:]):
                     return _outcome(levels[-1], levels[-2])
         if len(levels) < 2:
             raise NotSolved(f"configuration interaction found no answer: {obstacle}; {_REMEDY}")
@@ -108,7 +108,7 @@ class Solver:
                 other = self._level(
                     question, min(count, sizing.most_pairs(self.dynamics)), accuracy
                 )
-                if pairs >= LEAST_TRUSTED and _settled(question, tolerance, other, level):
+                if pairs >= LEAST_TRUSTED and _settled(question, tolerance, [other, level]):
                     return _outcome(level, other)
                 change = _change(question, other, level)
                 warning = (
@@ -173,11 +173,15 @@ def _change(question: Question, before: _Level, after: _Level) -> float:
     return max(float(np.abs(new.mean - old.mean).max(initial=0)) for old, new in pairs)
 
 
-def _settled(question: Question, tolerance: float | None, before: _Level, after: _Level) -> bool:
-    """The first trusted K is held to a stricter test, and a self-energy must be causal."""
+def _settled(question: Question, tolerance: float | None, levels: list[_Level]) -> bool:
+    """The first trusted K is held to a stricter test, and a self-energy must be causal. Without a
+    tolerance, changes that fall fast may end a little sooner; the last one counts as error."""
+    *earlier, before, after = levels
     goal = tolerance or question.default_tolerance(question.main(after.answers))
     if after.pairs <= LEAST_TRUSTED:
         goal /= 4
+    elif earlier and tolerance is None:
+        goal = float(np.clip(_change(question, earlier[0], before) / 3, goal, 3 * goal))
     if isinstance(question, Spectra) and _acausal(question, after.answers):
         return False
     return after.pairs >= LEAST_TRUSTED and _change(question, before, after) <= goal
@@ -190,7 +194,12 @@ def _acausal(question: Spectra, answers: Answers) -> bool:
         charge = question.dynamics.charges[question.dynamics.charge_of(i)]
         if i == j and acting[i] and acting[charge].sum() == 1:
             sigma = (answers["forced"].mean / answers["retarded"].mean)[:, place]
-            if np.max(question.relevance * sigma.imag) > 1e-3 * np.abs(sigma).max():
+            # A few frequencies near the Fermi edge do not show how large Σ gets.
+            size = max(
+                np.abs(sigma.imag).max(),
+                np.abs(question.dynamics.interaction).max() / 4 * (len(sigma) < 400),
+            )
+            if np.max(question.relevance * sigma.imag) > 1e-3 * size:
                 return True
     return False
 

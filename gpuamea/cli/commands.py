@@ -361,7 +361,7 @@ def doctor(ranks: Any, as_json: bool) -> None:
     """Report versions, processors, GPUs and MPI, and check the kernels."""
     import json
 
-    from gpuamea.studies.doctor import diagnose
+    from gpuamea.runs.doctor import diagnose
 
     findings = diagnose(ranks)
     if ranks.is_root:

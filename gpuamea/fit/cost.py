@@ -42,7 +42,7 @@ class Cost:
         shift_goal = lead[0] @ (
             target.shift_kernel(np.tan(fine)) * fine_weights / np.cos(fine) ** 2
         )
-        lead = _mixed(target.mixing(np.tan(fine)), lead)
+        lead = _mixed(target.mixing(np.tan(fine), model.sites), lead)
         lead = lead * np.sqrt(target.weight(np.tan(fine))) / np.cos(fine)
 
         firsts = np.searchsorted(fine, edges[:-1])
@@ -62,7 +62,7 @@ class Cost:
             model=model,
             omega=np.tan(x),
             scale=scale,
-            mixing=target.mixing(np.tan(x)),
+            mixing=target.mixing(np.tan(x), model.sites),
             goal=goal,
             shift=target.shift_kernel(np.tan(x)) * weights / np.cos(x) ** 2,
             shift_goal=float(shift_goal),

@@ -92,14 +92,14 @@ class Target:
         weight = near_fermi * np.where(outside, self.options.outside_weight, 1)
         return np.asarray(weight * self.cold.overall(self.physical(omega)) if self.cold else weight)
 
-    def mixing(self, omega: Array) -> Array | None:
+    def mixing(self, omega: Array, sites: int) -> Array | None:
         """[part, (Im Δ^R, Im Δ^K), frequency]: the two combinations whose misses are squared, if
         they are not those two themselves."""
         if not self.cold:
             return None
         lesser_and_greater = np.array([[-0.5, 0.25], [-0.5, -0.25]])[..., None]
         return np.asarray(
-            lesser_and_greater * self.cold.leak_factors(self.physical(omega))[:, None]
+            lesser_and_greater * self.cold.leak_factors(self.physical(omega), sites)[:, None]
         )
 
     def shift_kernel(self, omega: Array) -> Array:

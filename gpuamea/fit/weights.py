@@ -6,33 +6,36 @@ one sign and heats the impurity. So leaks weigh more, and so do the frequencies 
 feels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.trees import stored
 
-LEAK_WEIGHT = 16.0
-LEAK_ONSET = 0.4  # in widths of the narrowest level: how far from a Fermi edge a leak begins
-REACH = 3.0  # in widths of the broadest level: how far from the Fermi edges the weight extends
+LEAK_WEIGHT = 12.0
+_FEW_SITES = {1: 1.5, 2: 4.0, 3: 9.0}  # they could stop leaks only by giving up the band
+LEAK_ONSET = 0.7  # in widths of the narrowest level: how far from a Fermi edge a leak begins
+REACH = 4.0  # in widths of the broadest level: how far from the Fermi edges the weight extends
 LEVEL_WEIGHT = 0.3  # at the impurity's levels, against 1 near the Fermi edges
 EDGE_WEIGHT = 4.0  # at the Fermi edges themselves
-SHIFT_WEIGHT = 3.0  # of the miss in Re Δ, which moves the levels
+SHIFT_WEIGHT = 10.0  # of the miss in Re Δ, which moves the levels
 
 
 @stored("focus")
 @dataclass(frozen=True)
 class Focus:
     """What a fit knows of the impurity: the widths of its narrowest and its broadest level, and
-    the energies at which it takes up a particle."""
+    the energies at which it takes up a particle. `resonance` is the width of a still narrower peak
+    at the Fermi edge."""
 
     narrowest: float
     broadest: float
     levels: tuple[float, ...] = ()
+    resonance: float | None = None
 
     def mirrored(self) -> "Focus":
-        return Focus(self.narrowest, self.broadest, tuple(sorted(0 - x for x in self.levels)))
+        return replace(self, levels=tuple(sorted(0 - x for x in self.levels)))
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class ColdWeights:
         return ColdWeights(
             window[0].real,
             window[1].real,
-            float(np.hypot(LEAK_ONSET * focus.narrowest, thermal)),
+            float(np.hypot(LEAK_ONSET * (focus.resonance or focus.narrowest), thermal)),
             float(REACH * np.hypot(focus.broadest, thermal)),
             np.array(focus.levels),
         )
@@ -77,10 +80,11 @@ class ColdWeights:
         at_edges = (_bell((omega - edge) / self.onset) for edge in (self.low, self.high))
         return np.asarray((near + at_levels) * (1 + (EDGE_WEIGHT - 1) * sum(at_edges) / 2))
 
-    def leak_factors(self, omega: Array) -> Array:
+    def leak_factors(self, omega: Array, sites: int) -> Array:
         """The factors on the misses in Γ^< and in Γ^>, as [part, frequency]."""
         beyond = np.maximum([omega - self.high, self.low - omega], 0)
-        return np.asarray(LEAK_WEIGHT - (LEAK_WEIGHT - 1) * _bell(beyond / self.onset))
+        weight = _FEW_SITES.get(sites, LEAK_WEIGHT)
+        return np.asarray(weight - (weight - 1) * _bell(beyond / self.onset))
 
     def shift_kernel(self, omega: Array) -> Array:
         """k(ω), such that ∫ dω k δΓ is the miss in Re Δ around the Fermi edges, with its weight.

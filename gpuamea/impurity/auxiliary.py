@@ -23,6 +23,7 @@ from gpuamea.lindblad.questions import Answers, Noise, Question, Spectra, Steady
 
 Outcomes = dict[str, Outcome]  # by the names in Auxiliary.questions
 STEADY, SPECTRA, NOISE = "steady state", "spectrum", "noise"
+_FEW = 30  # frequencies
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,14 @@ class Auxiliary:
     @cached_property
     def frequencies(self) -> Frequencies:
         problem = self.problem
-        window = () if problem.spectrum or needs_keldysh(problem) else (problem, *self.nearby)
+        # A solver that works in frequency need not find the whole spectrum for a few values of it.
+        few = (
+            problem.spectrum
+            and np.size(problem.spectrum.omega) in range(_FEW)
+            and problem.spectrum.omega is not None
+        )
+        whole = problem.spectrum and (self.sampled or not few or checked_contact(problem))
+        window = () if whole or needs_keldysh(problem) else (problem, *self.nearby)
         return Frequencies(
             self.embedding.dynamics, problem, self.sampled, window, self.first_format
         )

@@ -16,6 +16,8 @@ from gpuamea.leads.lead import Lead, LeadSum
 
 _SMALL_BIAS = 0.5  # in units of the leak's onset: below it, baths are shifted and not fitted anew
 _MOST_LEVELS = 8
+_KONDO_WIDTH = 0.6  # in units of T_K
+_FINEST = 0.15  # of a level's width: a few sites can resolve no narrower peak
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,22 @@ def focus_of(problem: Problem) -> Focus:
     widths = -np.linalg.eigvals(half_filled - 1j * np.diag(damping)).imag
     narrowest = float(f"{max(widths.min(), 0.03 * widths.max()):.2g}")
     levels = np.linalg.eigvalsh([impurity.in_potential(impurity.potential(n)) for n in (0, 1)])
-    return Focus(narrowest, float(f"{widths.max():.2g}"), _few(levels, narrowest))
+    resonance = None
+    if problem.spectrum or problem.conductance:
+        kondo = _KONDO_WIDTH * kondo_temperature(problem, narrowest)
+        resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
+    return Focus(narrowest, float(f"{widths.max():.2g}"), _few(levels, narrowest), resonance)
+
+
+def kondo_temperature(problem: Problem, width: float) -> float:
+    """Haldane's estimate for levels of that `width`: the lowest over the orbitals that hold a
+    moment, or else infinite."""
+    impurity, mu = problem.model.general(), np.real(problem.all_leads.fermi_window()).mean()
+    levels, strengths = np.diag(impurity.hamiltonian).real - mu, np.diag(impurity.interaction)
+    moment = (levels < -width) & (levels + strengths > width)
+    levels, strengths = levels[moment], strengths[moment]
+    exponent = np.pi * levels * (levels + strengths) / (2 * width * strengths)
+    return float(np.min(np.sqrt(strengths * width / 2) * np.exp(exponent), initial=np.inf))
 
 
 def common_focus(problems: Sequence[Problem]) -> Focus:
@@ -58,7 +75,9 @@ def common_focus(problems: Sequence[Problem]) -> Focus:
     each = [focus_of(problem) for problem in problems]
     narrowest = min(focus.narrowest for focus in each)
     levels = np.concatenate([focus.levels for focus in each])
-    return Focus(narrowest, max(focus.broadest for focus in each), _few(levels, narrowest))
+    resonance = min((focus.resonance for focus in each if focus.resonance), default=None)
+    broadest = max(focus.broadest for focus in each)
+    return Focus(narrowest, broadest, _few(levels, narrowest), resonance)
 
 
 def _few(levels: Array, width: float) -> tuple[float, ...]:

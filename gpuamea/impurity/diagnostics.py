@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath
-from gpuamea.impurity.baths import focus_of, resolution
+from gpuamea.impurity.baths import focus_of, kondo_temperature, resolution
 from gpuamea.impurity.findings import Findings
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.stand_ins import StandIns
@@ -37,17 +37,6 @@ def _temperature(lead: Lead, bath: AuxiliaryBath, reach: float) -> float:
     return float(own + excess / 2 + np.sqrt(excess**2 / 4 + 1.8 * excess * own))
 
 
-def kondo_temperature(problem: Problem) -> float:
-    """Haldane's estimate, the lowest over the orbitals that hold a moment; else infinite."""
-    impurity, width = problem.model.general(), focus_of(problem).narrowest
-    mu = np.real(problem.all_leads.fermi_window()).mean()
-    levels, strengths = np.diag(impurity.hamiltonian).real - mu, np.diag(impurity.interaction)
-    moment = (levels < -width) & (levels + strengths > width)
-    levels, strengths = levels[moment], strengths[moment]
-    exponent = np.pi * levels * (levels + strengths) / (2 * width * strengths)
-    return float(np.min(np.sqrt(strengths * width / 2) * np.exp(exponent), initial=np.inf))
-
-
 def default_tolerance_warnings(problem: Problem) -> Iterator[str]:
     """A current is an energy, so a fixed tolerance on it suits only units in which Γ is near 1."""
     width = focus_of(problem).broadest
@@ -72,12 +61,15 @@ def bath_warnings(
 
 def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
     impurity, edges = problem.model.general(), problem.all_leads.fermi_edges()
-    features = {}
+    focus, features = focus_of(problem), {}
     if problem.spectrum or problem.driven or problem.conductance:
         # A field or a bias ends the Kondo effect at a higher energy than its own.
-        cutoffs = kondo_temperature(problem), abs(impurity.field), np.ptp(edges.real) / 4
+        cutoffs = (
+            kondo_temperature(problem, focus.narrowest),
+            abs(impurity.field),
+            np.ptp(edges.real) / 4,
+        )
         features["the scale of the Kondo effect"] = max(cutoffs)
-    focus = focus_of(problem)
     levels = np.append(
         focus.levels, np.linalg.eigvalsh(impurity.in_potential(impurity.potential(0.5)))
     )

@@ -55,7 +55,8 @@ class Frequencies:
         if not self.window:
             return grid
         edges = np.concatenate([problem.all_leads.fermi_edges() for problem in self.window])
-        margins = _THERMAL_REACH / np.pi * np.abs(edges.imag) + 1e-3 * focus.narrowest
+        least = (0.08 if self.problem.spectrum else 1e-3) * focus.narrowest  # Z needs a slope
+        margins = _THERMAL_REACH / np.pi * np.abs(edges.imag) + least
         low, high = np.clip([min(edges.real - margins), max(edges.real + margins)], *grid[[0, -1]])
         if not all(lead.thermal() for lead in self.problem.leads) or not high > low:
             return grid
@@ -83,7 +84,8 @@ class Frequencies:
             spread = np.ptp(filled, axis=0)
             spreads.append(spread / max(spread.max(), 1e-300))
         largest = np.max(spreads, axis=0)
-        return np.asarray(np.sqrt(largest) + 1e-2 if largest.any() else largest + 1)
+        uniform = self.problem.spectrum or not largest.any()
+        return np.asarray(np.ones_like(largest) if uniform else np.sqrt(largest) + 1e-2)
 
     def times(self) -> Array:
         times = time_grid(self.dynamics, self.options.t_max, self.options.dt)

@@ -70,7 +70,9 @@ class SpectrumReader:
             found = self._on_all_frequencies(answers)
         own = self.frequencies.own
         weight = jackknife(lambda a: np.trapezoid(a[..., : len(own)], own), found["spectral"])
-        numbers = {"spectral_weight": weight} | self._contact_current(answers)
+        numbers = self._contact_current(answers)
+        if not self.frequencies.window:
+            numbers["spectral_weight"] = weight
         if self.dressed:
             numbers["quasiparticle_weight"] = self._quasiparticle_weight(
                 found["self_energy_retarded"]

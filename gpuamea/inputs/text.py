@@ -4,6 +4,8 @@ import codecs
 import difflib
 import re
 from collections.abc import Iterable
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from gpuamea.errors import InputError
@@ -29,7 +31,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     """The text with Unix line ends, and without a byte-order mark."""
     try:
         with path.open("rb") as file:
-            data = file.read(limit + 1)
+            data = b"".join(islice(iter(partial(file.read, 2**20), b""), limit // 2**20 + 1))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > limit:

@@ -7,9 +7,11 @@ from typing import Any
 
 from gpuamea.errors import InputError, instance
 from gpuamea.fit.bath import FitOptions
+from gpuamea.impurity.model import Model
 from gpuamea.impurity.problem import Problem
 from gpuamea.inputs.problems import ProblemFile, read_problem
 from gpuamea.inputs.systems import read_system
+from gpuamea.leads.shapes import Semicircle
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.notes import LOG
 from gpuamea.options import Sampling
@@ -62,6 +64,11 @@ def impurity_file(source: ProblemSource, sampling: Sampling | None, **changes: A
     if file.lattice is not None:
         raise InputError("this problem has a [lattice]; solve it with `gpuamea dmft`")
     return file
+
+
+def as_site(source: Model | ProblemSource) -> ProblemSource:
+    """A model alone gets a lead, whose place a lattice will take."""
+    return Problem(model=source, leads=[Semicircle()]) if isinstance(source, Model) else source
 
 
 def system_file(path: str | Path, sampling: Sampling | None) -> LindbladSystem:

@@ -16,13 +16,12 @@ from gpuamea.impurity.anderson import Anderson
 from gpuamea.impurity.lattice import Bethe
 from gpuamea.impurity.problem import Problem, SpectrumOptions
 from gpuamea.inputs.problems import ProblemFile
-from gpuamea.leads.shapes import Semicircle
 from gpuamea.options import Sampling
 from gpuamea.results import DmftResult
 from gpuamea.runs.context import Context
 from gpuamea.runs.self_consistency import Loop, Map
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import problem_file
+from gpuamea.studies.arguments import as_site, problem_file
 from gpuamea.trees import stored
 
 
@@ -73,9 +72,7 @@ def dmft(
     >>> free.converged, round(float(free.spectrum.spectral.max()), 2)
     (True, 0.64)
     """
-    source: Any = model
-    if isinstance(model, Anderson):
-        source = Problem(model=model, leads=Semicircle())
+    source = as_site(model)
     file = problem_file(
         source, sampling, bath_sites=bath_sites, fit=fit, method=method, excitations=excitations
     )
@@ -100,10 +97,10 @@ def dmft(
     bethe = lattice if isinstance(lattice, Bethe) else None
     if bethe and temperature is not None:
         bethe = replace(bethe, temperature=temperature)
-    assert isinstance(problem.model, Anderson)
+    site = problem.model.general()
     if spectrum.omega is None and bethe:
         spectrum = replace(
-            spectrum, omega=bethe.frequencies(problem.model.interaction, problem.model.levels[0])
+            spectrum, omega=bethe.frequencies(site.interaction.item(), site.hamiltonian.real.item())
         )
     if spectrum.omega is None or len(spectrum.omega) < 20 or np.diff(spectrum.omega).min() <= 0:
         raise InputError(
@@ -183,8 +180,9 @@ class DmftStudy:
             raise InputError(f"filling is n↑ + n↓, between 0 and 2, but is {self.filling:g}")
 
     def execute(self, context: Context) -> DmftResult:
-        model, bethe = self.problem.model, self.lattice
-        assert isinstance(model, Anderson) and self.problem.spectrum is not None
+        site, bethe = self.problem.model.general(), self.lattice
+        model = Anderson(interaction=site.interaction.item(), level=site.hamiltonian.real.item())
+        assert self.problem.spectrum is not None
         omega = np.asarray(self.problem.spectrum.omega)
         half = self.filling == 1 if self.filling else model.levels[0] == -model.interaction / 2
         mirrored = np.allclose(omega, -omega[::-1], rtol=0, atol=1e-9 * omega[-1])

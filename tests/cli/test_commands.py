@@ -17,7 +17,7 @@ QUICK = "--device cpu --threads 1 --trajectories 64 --tolerance 0.05"
 SPECTRUM = {"omega", "spectral", "spectral_error"}
 COMMANDS = {
     "fit --bath-sites 2": {"fits"},
-    f"fit --bath-sites 2 --lead {ROOT}/examples/gamma.dat": {"fits"},
+    f"fit --bath-sites 2 --mu 0 --lead {ROOT}/examples/gamma.dat": {"fits"},
     f"current --sites 7 {QUICK}": SAMPLED | {"current", "current_error", "chi"},
     f"iv --bias -1:1:1 --sites 5:7 {QUICK}": SAMPLED | {"points"},
     f"iv --interaction 0 --bias 1 --sites 5 {QUICK}": SAMPLED | {"points"},
@@ -29,6 +29,19 @@ COMMANDS = {
     f"run {ROOT}/examples/anderson.toml {QUICK}": SAMPLED
     | SPECTRUM
     | {"occupation", "double_occupancy_error", "currents", "currents_error", "chi"},
+    f"run {ROOT}/examples/ring.toml --bath-sites 1,2 {QUICK}": SAMPLED
+    | {"currents", "extrapolated"},
+    f"run {ROOT}/examples/double_dot.toml --bath-sites 2 --noise --conductance": {
+        "noise",
+        "fano",
+        "conductance",
+    },
+    f"sweep {ROOT}/examples/dot.toml --bath-sites 1 --vary bias=0:5:1 --vary level=0:5:1": {
+        "axes",
+        "current",
+    },
+    f"dmft {ROOT}/examples/bethe.toml --bath-sites 2": SPECTRUM | {"converged", "iterations"},
+    f"evolve {ROOT}/examples/double_dot.toml --bath-sites 2 {QUICK}": SAMPLED | {"currents"},
     f"evolve {path_of('two-modes')} --occupations 1,0 {QUICK}": SAMPLED
     | {"times", "occupation", "one_body_error"},
 }
@@ -49,7 +62,7 @@ def test_every_command_prints_saves_shows_draws_and_resumes(cli, command):
     header, *rows = csv.reader(Path("run.csv").read_text().splitlines())
     assert rows and all(len(row) == len(header) and np.isfinite(float(row[1])) for row in rows)
     with h5py.File("run.h5") as file:
-        assert file.attrs["format_version"] == 1 and {
+        assert file.attrs["format_version"] == 2 and {
             "study",
             "settings",
             "versions",
@@ -77,7 +90,13 @@ def test_one_size_gives_raw_values_and_says_so(cli):
     assert [point[key] for key in ("extrapolated", "extrapolated_error", "systematic_error")] == [
         None
     ] * 3
-    assert set(point["sizes"][0]) == {"sites", "chi", "current", "current_error"}
+    assert set(point["sizes"][0]) == {
+        "sites",
+        "chi",
+        "current",
+        "current_error",
+        "current_systematic",
+    }
     assert "two sizes" in done.err and "scaling regime" in done.err
 
 

@@ -17,8 +17,8 @@ LONG = pytest.mark.validate
 TABLE = np.array([2.413, 1.045, 0.616, 0.297, 0.153, 0.0905, 0.0536, 0.0317])  # semicircle, μ = 0.6
 
 
-def chis(*arguments, **options):
-    return np.array([bath.chi for bath in fit_lead(*arguments, **options).fits])
+def chis(*arguments, cost="paper"):
+    return np.array([bath.chi for bath in fit_lead(*arguments, cost=cost).fits])
 
 
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 2))
@@ -79,6 +79,21 @@ def test_the_fit_does_not_depend_on_the_unit(scale):
     assert np.allclose(chis(lead, 4) / scale**1.5, TABLE[:4], rtol=0.02)
 
 
+@pytest.mark.parametrize("optimizer", ["lm", "adam", "tempering"])
+def test_the_cold_cost_leaks_less_heat_than_the_papers(optimizer):
+    lead, above = Semicircle(mu=0.6), np.linspace(1.2, 6, 200)
+
+    def leak(bath):
+        retarded, keldysh = np.imag(bath.hybridization(above))
+        return np.sum(keldysh / 4 - retarded / 2)
+
+    paper = fit_lead(lead, 3, FitOptions(optimizer=optimizer, cost="paper")).fits[-1]
+    for start in (None, paper):
+        assert leak(
+            fit_lead(lead, 3, FitOptions(optimizer=optimizer), start=start).fits[-1]
+        ) < 0.5 * leak(paper)
+
+
 @pytest.mark.parametrize("optimizer", ["adam", "tempering"])
 def test_the_papers_optimisers(optimizer):
     assert np.all(chis(Semicircle(mu=0.6), 3, FitOptions(optimizer=optimizer)) < 1.1 * TABLE[:3])
@@ -89,7 +104,7 @@ def test_a_wide_flat_band():
         FlatBand(gamma=np.pi / 60, half_width=15, edge_width=1, temperature=0.1, mu=mu)
         for mu in (0.5, -0.5)
     ]
-    fits = fit_lead(leads, 6, FitOptions(window=30)).fits
+    fits = fit_lead(leads, 6, FitOptions(window=30), cost="paper").fits
     assert fits[3].chi <= 0.10 and fits[5].chi <= 0.025
     assert np.trace(fits[5].gamma1 + fits[5].gamma2).real < 40
 
@@ -144,9 +159,12 @@ def test_a_symmetric_lead_gets_a_symmetric_bath():
 
 
 def test_arrays_with_any_distribution_and_a_warm_start():
-    bath, omega = fit_lead(Semicircle(mu=0.6), 3).fits[-1], np.sinh(np.linspace(-5, 5, 2001))
+    bath, omega = (
+        fit_lead(Semicircle(mu=0.6), 3, cost="paper").fits[-1],
+        np.sinh(np.linspace(-5, 5, 2001)),
+    )
     assert fit_lead(TabulatedLead(omega, *bath.hybridization(omega)), 3).fits[-1].chi < 0.01
-    (moved,) = fit_lead(Semicircle(mu=0.65), 3, start=bath).fits
+    (moved,) = fit_lead(Semicircle(mu=0.65), 3, start=bath, cost="paper").fits
     assert moved.chi < 1.02 * TABLE[2] and np.allclose(
         *(np.sort(np.diag(b.energy)) for b in (moved, bath)), atol=0.1
     )
@@ -176,7 +194,7 @@ def test_the_cache_is_keyed_by_everything_and_may_be_damaged(tmp_path, monkeypat
         entry.read_bytes()[:-40],
         entry.read_bytes().replace(first[0].tobytes(), bytes(8)),
     ):
-        entry.write_bytes(damaged)
+        entry.write_bytes(damaged), cache._GROWING.clear()
         assert np.array_equal(chis(lead, 2), first)
     chis(replace(lead, temperature=0.1), 1), chis(lead, 1, FitOptions(window=3))
     assert len(fits) == 6

@@ -84,7 +84,7 @@ UNEVEN = 2 * np.sin(np.sort(np.random.default_rng(0).uniform(-np.pi / 2, np.pi /
 )
 def test_any_grid_gives_the_same_fit(tmp_path, omega, gamma, lead):
     read = gpuamea.read_lead(saved(tmp_path, table(omega, gamma, form="{:.15g}")), mu=0.6)
-    found, wanted = (gpuamea.fit_lead(source, 4).fits[-1] for source in (read, lead))
+    found, wanted = (gpuamea.fit_lead(source, 4, cost="paper").fits[-1] for source in (read, lead))
     assert found.chi == pytest.approx(wanted.chi, rel=0.01)
     assert np.allclose(found.hybridization(OMEGA), wanted.hybridization(OMEGA), atol=0.02)
 

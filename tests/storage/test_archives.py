@@ -146,7 +146,7 @@ def test_a_full_disk_damages_nothing_and_loses_no_result(tmp_path):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def newer(path):
         (lambda path: path.write_bytes(path.read_bytes()[:30_000]), "truncated or damaged"),
         (lambda path: path.write_text("some text"), "not an HDF5 file"),
         (lambda path: h5py.File(path, "w").close(), "not a gpuamea result"),
-        (newer, "version 2, newer"),
+        (newer, "version 3, newer"),
     ],
 )
 def test_bad_files_are_refused_and_left_alone(tmp_path, damage, message):

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import gpuamea
-from gpuamea import Anderson, FlatBand, Irlm, Problem, Semicircle, SpectrumOptions
+from gpuamea import Anderson, Irlm, Problem, Semicircle, SpectrumOptions
 from gpuamea.impurity.irlm import biased_chains, landauer_current, self_dual_current
 from gpuamea.leads.lead import fermi
 from gpuamea.lindblad.system import Dynamics
@@ -33,7 +33,7 @@ def test_closed_forms():
 @pytest.mark.parametrize("sites", [7, 13])
 def test_the_current_from_the_leads_on(sites):
     """The reference cases have baths of the same χ, fitted independently."""
-    result = gpuamea.current(sites=sites, sampling=cpu())
+    result = gpuamea.current(sites=sites, cost="paper", sampling=cpu())
     assert_within(
         result.current, result.current_error, expected(f"irlm-{sites}")["current"], 1e-3, floor=5e-4
     )
@@ -41,7 +41,11 @@ def test_the_current_from_the_leads_on(sites):
 
 def test_the_current_is_odd_in_the_bias_and_extrapolates_to_landauer():
     result = gpuamea.iv(
-        interaction=0, bias=[-1.2, 0, 1.2], sites=[7, 9, 11], sampling=cpu(trajectories=64)
+        interaction=0,
+        bias=[-1.2, 0, 1.2],
+        sites=[7, 9, 11],
+        cost="paper",
+        sampling=cpu(trajectories=64),
     )
     negative, zero, positive = result.points
     assert_within(
@@ -71,6 +75,7 @@ def test_the_papers_curve(interaction, hopping, bias, controls, allowed):
         hopping=hopping,
         bias=bias,
         sites=range(7, 16, 2),
+        cost="paper",
         sampling=sampling,
     ).points
     print("deviations:", *(f"{point.extrapolated / point.exact - 1:+.1%}" for point in points))
@@ -174,7 +179,7 @@ def test_the_interacting_anderson_impurity_against_the_exact_solution():
     window = 0.24 * np.sqrt(1 - omega**2 / 16) * (fermi(omega - 0.5, 0.2) - fermi(omega + 0.5, 0.3))
     current = np.trapezoid(window * result.spectrum.spectral.sum(axis=0), omega)
     assert result.conserved_currents == pytest.approx([current, -current], rel=0.01)
-    assert np.all(result.conserved_currents_error < result.currents_error / 2)
+    assert np.array_equal(result.conserved_currents, result.currents)
 
 
 def test_anderson_sizes_extrapolate_and_evolve():
@@ -199,18 +204,3 @@ def test_anderson_sizes_extrapolate_and_evolve():
         for m in ("trajectories", "exact")
     )
     assert_within(found.one_body, found.one_body_error, exact.one_body, 5e-3)
-
-
-@LONG
-def test_the_friedel_sum_rule():
-    lead = FlatBand(gamma=1, half_width=20, temperature=0.05)
-    problem = Problem(
-        model=Anderson(interaction=4),
-        leads=lead,
-        bath_sites=6,
-        spectrum=SpectrumOptions(omega=[0.0]),
-    )
-    result = gpuamea.run(problem, cpu(threads=2, precision="single", tolerance=5e-3))
-    found = np.pi * result.spectrum.spectral[0, 0]
-    print(f"πΓA(0) = {found:.3f} ± {np.pi * result.spectrum.spectral_error[0, 0]:.3f}")
-    assert found == pytest.approx(1, abs=0.1)

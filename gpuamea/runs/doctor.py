@@ -11,11 +11,13 @@ from gpuamea.backends.nvrtc import compile_kernels
 from gpuamea.errors import GpuameaError
 from gpuamea.fit.cache import cache_folder
 from gpuamea.limits import available_memory
-from gpuamea.lindblad.system import LindbladSystem
-from gpuamea.options import PRECISIONS, Sampling
+from gpuamea.lindblad.questions import Steady
+from gpuamea.lindblad.system import Dynamics, LindbladSystem
+from gpuamea.options import PRECISIONS, Effort, Method, Sampling
 from gpuamea.parallel import Ranks
-from gpuamea.storage.archive import versions
-from gpuamea.studies.solve import solve
+from gpuamea.runs.session import Session
+from gpuamea.runs.signals import Signals
+from gpuamea.storage.archive import Archive, versions
 from gpuamea.trajectories.devices import self_check
 
 
@@ -49,9 +51,16 @@ def _check_cpu() -> str:
     system = LindbladSystem(
         [[0.0, 1.0], [1.0, 0.5]], np.diag([0.5, 0]), np.diag([0, 0.3]), [(0, 1, 1.0)]
     )
-    sampled = solve(system, sampling=Sampling(seed=1, device="cpu", tolerance=5e-3))
-    miss = np.abs(sampled.one_body - solve(system, method="exact").one_body)
-    if np.any(miss > 5 * np.abs(sampled.one_body_error) + 1e-6):
+    sampling, question = Sampling(seed=1, device="cpu"), Steady(dynamics=Dynamics(system))
+    session = Session(
+        Archive(None, sampling._settings()), sampling, Ranks(), signals=Signals(False)
+    )
+    sampled, exact = (
+        session.ask(name, question, Method(name), Effort(tolerance=5e-3)).samples["one_body"]
+        for name in ("trajectories", "exact")
+    )
+    miss = np.abs(sampled.mean - exact.mean)
+    if np.any(miss > 5 * np.abs(sampled.error) + 1e-6):
         raise RuntimeError(f"trajectories miss the exact steady state by {miss.max():.2g}")
     return "passed: trajectories agree with the exact steady state"
 
