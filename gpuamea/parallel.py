@@ -108,7 +108,8 @@ class Ranks:
         for rank, other in enumerate(others, 1):
             if names := [name for name in first | other if first.get(name) != other.get(name)]:
                 raise InputError(
-                    f"ranks 0 and {rank} were given different arguments: they differ in {names[0]}. "
+                    f"ranks 0 and {rank} were given different arguments: they differ in "
+                    f"{names[0]}. "
                     "All ranks share one run; start separate jobs, or use `sweep`"
                 )
 

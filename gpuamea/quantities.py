@@ -41,7 +41,12 @@ class Entry:
 
     def of(self, holder: Any, suffix: str = "") -> Any:
         values = getattr(holder, self.name + suffix, None)
-        return np.nan if values is None else np.asarray(values)[(..., *self.index)]
+        return np.nan if values is None else self.within(values)
+
+    def within(self, values: Any) -> Any:
+        """Along the last axes."""
+        key: Any = (..., *self.index)
+        return np.asarray(values)[key]
 
 
 def entries(name: str, shape: tuple[int, ...], spin: bool) -> Iterator[Entry]:

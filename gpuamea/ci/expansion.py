@@ -154,7 +154,7 @@ def gaussian_state(expansion: Expansion, density: Array, space: Space) -> Array:
     ]
     state = np.zeros(space.size, complex)
     for counts, place in space.blocks.items():
-        block = np.ones(1)
+        block: Array = np.ones(1)
         for change, pairs in zip(changes, counts[::2], strict=True):
             block = np.outer(block, (-1) ** (pairs // 2) * compound(change, pairs))
         state[place] = block.ravel()

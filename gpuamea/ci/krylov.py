@@ -185,7 +185,7 @@ def _peaks(values: Array, count: int) -> Array:
     padded = np.pad(values, 1, constant_values=-1)
     peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
     peaks = peaks[np.argsort(-values[peaks])[:count]]
-    return peaks[values[peaks] > 0.1 * values.max()]
+    return np.asarray(peaks[values[peaks] > 0.1 * values.max()])
 
 
 def propagate(

@@ -21,6 +21,7 @@ from gpuamea.parallel import Ranks
 
 LEAST_TRUSTED = 3  # pairs; with fewer, even two equal answers show nothing
 PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
+_SMALL = 5000  # states
 _REMEDY = "use --method trajectories"
 Answers = dict[str, Samples]
 
@@ -69,6 +70,9 @@ class Solver:
         accuracy = min(1e-5, 1e-3 * self._relative(tolerance))
         if excitations is not None:
             return self._fixed(question, tolerance, excitations, accuracy)
+        if self._is_small:
+            with suppress(NotSolved):
+                return _outcome(self._level(question, full, accuracy / 10), None)
         levels: list[_Level] = []
         obstacle = "its equations stalled"
         for pairs in range(min(2, full), full + 1):
@@ -91,6 +95,11 @@ class Solver:
         )
         return _outcome(levels[-1], levels[-2], warning)
 
+    @property
+    def _is_small(self) -> bool:
+        """Whether the full space is quicker than several truncations."""
+        return sizing.states(self.dynamics, sizing.most_pairs(self.dynamics)) < _SMALL
+
     def _relative(self, tolerance: float | None) -> float:
         """A tolerance may be on a number, an energy or its inverse."""
         scale = self.dynamics.energy_scale
@@ -112,7 +121,8 @@ class Solver:
                     return _outcome(level, other)
                 change = _change(question, other, level)
                 warning = (
-                    f"K = {pairs} has not been shown to converge: K = {other.pairs} differs from it "
+                    f"K = {pairs} has not been shown to converge: K = {other.pairs} differs "
+                    "from it "
                     f"by {change:.2g}; raise --excitations, or leave it out"
                 )
                 return _outcome(level, other, warning)
@@ -158,7 +168,11 @@ class Solver:
         if self._expansion is None:
             self._expansion = first = Expansion(self.dynamics, hartree_fock(self.dynamics))
             worthwhile = self.dynamics.interaction.any() and not isinstance(question, Transient)
-            if worthwhile and not self._obstacle(question, LEAST_TRUSTED, np.inf):
+            if (
+                worthwhile
+                and not self._is_small
+                and not self._obstacle(question, LEAST_TRUSTED, np.inf)
+            ):
                 rough = Truncated(first, LEAST_TRUSTED, self.ranks, self.threads, None)
                 rough.accuracy = 1e-3
                 with suppress(Stalled):
@@ -189,7 +203,7 @@ def _settled(question: Question, tolerance: float | None, levels: list[_Level]) 
 
 def _acausal(question: Spectra, answers: Answers) -> bool:
     """Where a charge has one interacting mode, Σ = F/G there."""
-    acting = question.dynamics.interaction.any(axis=1)
+    acting = np.asarray(question.dynamics.interaction.any(axis=1))
     for place, (i, j) in enumerate(question.entries):
         charge = question.dynamics.charges[question.dynamics.charge_of(i)]
         if i == j and acting[i] and acting[charge].sum() == 1:

@@ -59,7 +59,7 @@ class Space:
 
     @property
     def size(self) -> int:
-        return next(reversed(self.blocks.values())).stop
+        return int(next(reversed(self.blocks.values())).stop)
 
     def shape(self, counts: Counts) -> tuple[int, ...]:
         return tuple(math.comb(self.orbitals[kind // 2], n) for kind, n in enumerate(counts))

@@ -233,7 +233,10 @@ def run(problem: Path, **shared: Any) -> None:
     type=Variation(),
     multiple=True,
     required=True,
-    help="As bias=-2:2:0.1, once or twice: a number of the model, temperature, bias or temperature_difference.",
+    help=(
+        "As bias=-2:2:0.1, once or twice: a number of the model, temperature, bias or "
+        "temperature_difference."
+    ),
 )
 @options.method("auto")
 @options.of_problem

@@ -145,7 +145,9 @@ def _sweep(result: results.SweepResult) -> Columns:
         }
         for entry in entries("spectral", result.spectral.shape[len(grids) : -1], has_spin(result)):
             for name in (f"spectral{end}" for end in SUFFIXES):
-                columns[name + entry.key] = result.values[name][(..., *entry.index, slice(None))]
+                columns[name + entry.key] = entry.within(
+                    np.moveaxis(result.values[name], -1, len(grids))
+                )
     spread = np.broadcast_arrays(*columns.values())
     return {name: values.ravel() for name, values in zip(columns, spread, strict=True)}
 

@@ -53,17 +53,22 @@ def _remarks(result: results.Result) -> Iterator[str]:
             if lead.mu is None
             else f"μ = {lead.mu:g}, T = {lead.temperature:g}"
         )
-        yield f"Lead {number}: {state}{', before the sweep changes it' * isinstance(result, results.SweepResult)}."
+        swept = ", before the sweep changes it" * isinstance(result, results.SweepResult)
+        yield f"Lead {number}: {state}{swept}."
     if isinstance(result, results.DmftResult):
         ending = "converged" if result.converged else "not converged"
-        yield f"DMFT: {ending} after {result.iterations} iterations, with the level at {result.level:.5g}."
+        yield (
+            f"DMFT: {ending} after {result.iterations} iterations, with the level at "
+            f"{result.level:.5g}."
+        )
     if isinstance(result, results.ImpurityResult) and result.accuracy is not None:
         yield (
             f"Accuracy: {result.accuracy_reached:.2g} with {result.bath_sites} bath sites, where "
             f"{result.accuracy:g} was asked for."
         )
     if result.method in ("ci", "exact"):
-        yield f"Method: {result.method}{f', up to K = {result.excitations}' * bool(result.excitations)}."
+        truncation = f", up to K = {result.excitations}" * bool(result.excitations)
+        yield f"Method: {result.method}{truncation}."
     if result.stopped_by:
         yield f"Stopped by {_ENDINGS[result.stopped_by]}."
 
@@ -99,7 +104,7 @@ def _triple(holder: object, name: str) -> list[Array]:
 def _tables(result: results.Result) -> Iterator[Rows]:
     match result:
         case results.FitResult():
-            rows = [
+            rows: Rows = [
                 (str(b.bath_sites), f"{b.chi:.4g}", f"{np.trace(b.gamma1 + b.gamma2).real:.3g}")
                 for b in result.fits
             ]
@@ -219,7 +224,8 @@ def _iv(result: results.IvResult) -> Iterator[Rows]:
         limit.append(row)
         if point.sizes and point.sizes[-1].noise is not None:
             cells = (
-                measured(*_triple(point.sizes[-1], name) or [np.nan]) for name in ("noise", "fano")
+                measured(*_triple(point.sizes[-1], name) or [np.array(np.nan)])
+                for name in ("noise", "fano")
             )
             noise.append(
                 (*place, *cells, "–" if point.exact_noise is None else f"{point.exact_noise:.4g}")

@@ -69,7 +69,8 @@ class FitOptions:
         window: W is zero for |ω| beyond it.
         outside_weight: A factor on W outside the band.
         fermi_weight: A factor on W at the Fermi edges. Under the paper's cost, an Anderson
-            impurity in a band much wider than Γ gets up to 100 by default, unless there is a window.
+            impurity in a band much wider than Γ gets up to 100 by default, unless there is a
+            window.
         fermi_width: How far that factor reaches.
         rate_penalty: The price of large rates, which make sampling slow.
     """

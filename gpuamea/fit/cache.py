@@ -30,7 +30,9 @@ def cached_ladder(
     ladder = _read(key)[:bath_sites]
     if len(ladder) < bath_sites:
         # A run that climbs the sizes asks for one more at a time, so the last few ladders live on.
-        found, growing = _GROWING.pop(key, None) or ((), fit_ladder(lead, options, focus))
+        if key not in _GROWING:
+            _GROWING[key] = (), fit_ladder(lead, options, focus)
+        found, growing = _GROWING.pop(key)
         found = (*found, *islice(growing, max(bath_sites - len(found), 0)))
         _GROWING[key], ladder = (found, growing), found[:bath_sites]
         for old in list(_GROWING)[:-4]:

@@ -37,7 +37,7 @@ def follow(
 
 def _state(lead: Lead) -> Array:
     members = lead.leads if isinstance(lead, LeadSum) else (lead,)
-    return np.array([member.thermal() or (0.0, 0.0) for member in members]) * [1, np.pi]
+    return np.multiply([member.thermal() or (0.0, 0.0) for member in members], [1, np.pi])
 
 
 def _walk(

@@ -10,6 +10,7 @@ from gpuamea.errors import InputError
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.weights import ColdWeights, Focus
 from gpuamea.leads.lead import Lead
+from gpuamea.limits import MAX_BATH_SITES
 from gpuamea.quadrature import nodes_and_weights, refine
 
 FINEST = 1e-6  # the narrowest pole that a grid resolves
@@ -120,6 +121,19 @@ class Target:
             mapped = np.arctan(poles)
         mapped = mapped[np.isfinite(mapped)]
         return refine(edges, np.concatenate([mapped - np.pi, mapped, mapped + np.pi]), ratio)
+
+    def misfit(self, bath: AuxiliaryBath) -> float:
+        """The weighted distance from the lead, relative to the lead's own size."""
+        edges = np.union1d(
+            self.panels(self.reduced(bath.poles()), 0.9), self.edges[:: 1 + len(self.edges) // 300]
+        )
+        x, weights = nodes_and_weights(edges, 3)
+        omega, weights = np.tan(x), weights * self.weight(np.tan(x)) / np.cos(x) ** 2
+        lead = self.values(omega)
+        misses = np.imag(bath.hybridization(self.physical(omega))) / self.height - lead
+        if (mixing := self.mixing(omega, MAX_BATH_SITES)) is not None:
+            misses = np.sum(mixing * misses, axis=1)
+        return float(np.sqrt(np.sum(weights * misses**2) / (weights @ lead[0] ** 2)))
 
     def chi(self, bath: AuxiliaryBath) -> float:
         """The paper's χ, by direct solves on a much finer grid than the fit's."""

@@ -11,7 +11,8 @@ from gpuamea.analysis.extrapolation import Extrapolation, extrapolate
 from gpuamea.arrays import Array
 from gpuamea.impurity import diagnostics
 from gpuamea.impurity.auxiliary import SPECTRA, STEADY
-from gpuamea.impurity.budget import Budget, budget, strength
+from gpuamea.impurity.baths import misfit
+from gpuamea.impurity.budget import Budget, Setting, budget, strength
 from gpuamea.impurity.findings import Findings, derived
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.solving import Solved
@@ -19,7 +20,10 @@ from gpuamea.impurity.spectra import FUNCTIONS, SELF_ENERGY, chosen_orbitals, is
 
 _OF_FREQUENCY = (*FUNCTIONS, *SELF_ENERGY)
 _INTERNAL = ("spectral_weight", "energy_currents")
-_KINDS = {"anderson": results.AndersonResult, "irlm": results.IrlmResult}
+_KINDS: dict[str, type[results.ImpurityResult]] = {
+    "anderson": results.AndersonResult,
+    "irlm": results.IrlmResult,
+}
 _NOT_NEGATIVE = ("spectral", "pair_density", "noise", "fano")
 _FRACTIONS = ("occupation", "occupations", "double_occupancy")
 
@@ -34,14 +38,23 @@ class Assembly:
         self.found = {size: self._named(own.findings) for size, own in solved.items()}
         frequencies = solved[self.largest].auxiliary.frequencies
         self.omega = frequencies.all[frequencies.reported] if problem.spectrum else None
-        coupling = strength(problem)
-        self.budgets = {name: self._budget(name, coupling) for name in self.found[self.largest]}
+        self._settings = {self.largest: self._setting(self.largest)}
+        self.budgets = {name: self._budget(name, self.largest) for name in self.found[self.largest]}
+        interacting = problem.model.general().interaction.any()
+        self.uncompared = compared and interacting and self._below(self.largest) is None
+
+    def _below(self, size: int) -> int | None:
+        """The next smaller size that has a result."""
         finished = (
-            np.isfinite(f["occupation"].value).all()
-            for s, f in self.found.items()
-            if s != self.largest
+            s for s, found in self.found.items() if np.isfinite(found["occupation"].value).all()
         )
-        self.uncompared = compared and coupling > 0 and not any(finished)
+        return max((other for other in finished if other < size), default=None)
+
+    def _setting(self, size: int) -> Setting:
+        own, sizes = self.solved[size], filter(None, [size, self._below(size)])
+        partners = own.auxiliary.stand_ins(own.findings["occupation"].value).partners.mean()
+        misfits = [misfit(self.problem, self.solved[other].baths) for other in sizes]
+        return Setting(strength(self.problem), float(partners), misfits, self.problem.fit.cost)
 
     def _named(self, found: Findings) -> Findings:
         model, spectrum = self.problem.model, self.problem.spectrum
@@ -59,20 +72,20 @@ class Assembly:
             )
         return model.named(named)
 
-    def _budget(self, name: str, coupling: float) -> Budget:
-        sizes = sorted((s for s in self.found if s < self.largest), reverse=True)[:2]
-        smaller = {rank: self.found[size][name] for rank, size in enumerate(sizes, 1)}
+    def _budget(self, name: str, size: int) -> Budget:
+        if size not in self._settings:
+            self._settings[size] = self._setting(size)
+        smaller = self.found[below][name] if (below := self._below(size)) else None
+        is_fraction = name in (*_FRACTIONS, "pair_density", "distribution")
         along = self.omega if name in _OF_FREQUENCY else None
-        return budget(
-            self.found[self.largest][name], smaller, coupling, self.problem.fit.cost, along
-        )
+        return budget(self.found[size][name], smaller, self._settings[size], is_fraction, along)
 
     def systematic(self, name: str, size: int) -> Array:
         """A smaller size is as far off as it is from the largest, and that from the truth."""
         own, best = self.found[size][name].value, self.found[self.largest][name].value
         total = self.budgets[name].systematic + np.abs(own - best)
         if size != self.largest and not np.isfinite(best).all():
-            total = budget(self.found[size][name], {}, strength(self.problem), "paper").systematic
+            total = self._budget(name, size).systematic
         if name in _FRACTIONS:
             total = np.minimum(total, np.maximum(own, 1 - own))
         return np.asarray(total * (1 + 1j) if np.iscomplexobj(own) else total)

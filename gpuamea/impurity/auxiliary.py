@@ -106,11 +106,8 @@ class Auxiliary:
     def frequencies(self) -> Frequencies:
         problem = self.problem
         # A solver that works in frequency need not find the whole spectrum for a few values of it.
-        few = (
-            problem.spectrum
-            and np.size(problem.spectrum.omega) in range(_FEW)
-            and problem.spectrum.omega is not None
-        )
+        asked = problem.spectrum and problem.spectrum.omega
+        few = asked is not None and np.size(np.asarray(asked)) < _FEW
         whole = problem.spectrum and (self.sampled or not few or checked_contact(problem))
         window = () if whole or needs_keldysh(problem) else (problem, *self.nearby)
         return Frequencies(

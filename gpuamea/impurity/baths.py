@@ -93,6 +93,12 @@ def resolution(problem: Problem, focus: Focus) -> float:
     return ColdWeights.of(problem.all_leads.fermi_window(), focus).onset
 
 
+def misfit(problem: Problem, baths: Sequence[AuxiliaryBath]) -> float:
+    """How far the baths are from the leads where it matters, however they were fitted."""
+    targets = (Target(own.lead, FitOptions(), focus_of(problem)) for own in problem.reservoirs)
+    return float(np.sqrt(np.mean(np.square(list(map(Target.misfit, targets, baths))))))
+
+
 def recipes(problem: Problem, bath_sites: int, focus: Focus | None = None) -> list[Recipe]:
     """For each reservoir. A lead with μ < 0 in a symmetric band is the mirror image of the one with
     −μ, which saves a fit and keeps that symmetry exact."""

@@ -1,11 +1,14 @@
 """The systematic error: how far a result with baths may be from that with the true leads.
 
-Two things are known about it. The stand-ins show exactly what the baths do to an impurity without
-interaction. And the next smaller baths show how much the result still moves, which matters the more
-the stronger the interaction is. The constants are calibrated in tests/impurity/test_calibration.py.
+Three things are known about it. The stand-ins show exactly what the baths do to an impurity without
+interaction. The next smaller baths show how strongly the result answers to a misfit, and the misfit
+that is left then says how far it has still to go. And since two sizes can agree by chance, that
+misfit also counts by itself. The last two matter the more, the stronger the interaction is.
+
+tests/impurity/test_calibration.py checks the constants.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +18,14 @@ from gpuamea.impurity.baths import focus_of
 from gpuamea.impurity.findings import Finding
 from gpuamea.impurity.problem import Problem
 
-_STAND_IN_FACTOR = 1.2
-_SIZE_FACTORS = {1: 0.8, 2: 0.2}  # on the change from the bath with that many sites fewer
-_PAPERS_COST = 2.5  # on those changes; its results creep towards their limit
-_WITHOUT_SIZES = 4.0  # on the stand-ins, where they are all there is
+_WEAK = 0.6  # the `strength` up to which the first stand-in is good
+_HARTREE_FACTORS = 1.1, 0.5  # on that stand-in: without interaction, and with a strong one
+_PARTNER_FACTOR = 1.6  # on the mean of the other two
+_SIZE_FACTOR = 2.2
+_MISFIT_POWER = 1.5
+_MISFIT_FACTORS = {"fraction": 0.1, "other": 0.45}
+_PAPERS_COST = 2.0  # on the change between sizes: its results creep towards their limit
+_WITHOUT_SIZES = 3.0  # on the rest, where there is no smaller bath
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +42,17 @@ class Budget:
         return np.asarray(np.hypot(self.from_sizes, self.from_stand_ins) + self.truncation)
 
 
+@dataclass(frozen=True)
+class Setting:
+    """`misfits` are those of the baths and of any smaller ones. `partners` is the mean occupation
+    of the modes that a particle interacts with."""
+
+    strength: float
+    partners: float
+    misfits: Sequence[float]
+    cost: str
+
+
 def strength(problem: Problem) -> float:
     """U/πΓ, or its like for several orbitals and at high temperature."""
     interaction = np.linalg.norm(problem.model.general().between_modes(), axis=1).max()
@@ -44,33 +62,41 @@ def strength(problem: Problem) -> float:
 
 def budget(
     finding: Finding,
-    smaller: Mapping[int, Finding],
-    coupling: float,
-    cost: str,
+    smaller: Finding | None,
+    setting: Setting,
+    is_fraction: bool,
     along: Array | None = None,
 ) -> Budget:
-    """`smaller` has the findings with 1 and 2 sites fewer, and `coupling` is the `strength`. If the
-    last axis runs `along` frequencies, an error does not vanish where two curves cross."""
-    correlated = coupling / np.hypot(coupling, 0.3)
-    squares, known = np.zeros(finding.value.shape), np.zeros(finding.value.shape, bool)
-    for fewer, other in smaller.items():
-        noise = np.abs(finding.error) ** 2 + np.abs(other.error) ** 2
-        change = np.abs(finding.value - other.value) ** 2 - noise
-        known |= np.isfinite(change)
-        squares += _SIZE_FACTORS[fewer] ** 2 * np.nan_to_num(np.maximum(change, 0))
-    from_sizes = correlated * np.sqrt(squares) * (_PAPERS_COST if cost == "paper" else 1)
-
-    first, *others = np.abs(finding.misses)
-    spread = np.sqrt(
-        (1 - correlated / 2) * first**2 + correlated / 4 * np.sum(np.square(others), axis=0)
+    """If the last axis runs `along` frequencies, an error does not vanish where two curves
+    cross."""
+    correlated = setting.strength / np.hypot(setting.strength, _WEAK)
+    misfit, change = setting.misfits[0], np.full(finding.value.shape, np.nan)
+    if smaller is not None:
+        noise = np.abs(finding.error) ** 2 + np.abs(smaller.error) ** 2
+        change = np.sqrt(np.maximum(np.abs(finding.value - smaller.value) ** 2 - noise, 0))
+        change = change * _SIZE_FACTOR * min(misfit / setting.misfits[1], 1) ** 1.2
+        change = change * (_PAPERS_COST if setting.cost == "paper" else 1)
+    size = np.abs(finding.value)
+    size = np.sqrt(np.abs(size * (1 - size))) if is_fraction else size
+    floor = (
+        _MISFIT_FACTORS["fraction" if is_fraction else "other"]
+        * size
+        * min(misfit, 1) ** _MISFIT_POWER
     )
-    from_stand_ins = spread * np.where(
-        known, _STAND_IN_FACTOR, _STAND_IN_FACTOR + _WITHOUT_SIZES * correlated
+    from_sizes = correlated * np.where(
+        np.isnan(change), _WITHOUT_SIZES * floor, np.hypot(change, floor)
+    )
+
+    hartree, away, there = finding.misses
+    averaged = (1 - setting.partners) * away + setting.partners * there
+    factor = np.interp(correlated**2, [0, 1], np.square(_HARTREE_FACTORS)) ** 0.5
+    from_stand_ins = np.hypot(
+        factor * np.abs(hartree), _PARTNER_FACTOR * correlated * np.abs(averaged)
     )
     parts = [from_sizes, from_stand_ins, np.abs(finding.truncation)]
     if along is not None:
         parts = [_envelope(part, along) for part in parts]
-    return Budget(parts[0], parts[1], parts[2], finding.misses[0] / (1 + coupling**2))
+    return Budget(parts[0], parts[1], parts[2], hartree / (1 + setting.strength**2))
 
 
 def _envelope(values: Array, omega: Array) -> Array:

@@ -46,7 +46,8 @@ def default_tolerance_warnings(problem: Problem) -> Iterator[str]:
     if direct and not 0.03 < width < 30:
         yield (
             f"no tolerance was given, and the default of {DEFAULT_TOLERANCE:g} is far too "
-            f"{'loose' if width < 1 else 'tight'} for currents of the order of {width / 5:.1g}; set "
+            f"{'loose' if width < 1 else 'tight'} for currents of the order of "
+            f"{width / 5:.1g}; set "
             "--tolerance or --accuracy"
         )
 
@@ -91,7 +92,10 @@ def _outside_band(problem: Problem, free: StandIns) -> Iterator[str]:
             f"{bound:.0%} of an orbital's weight lies outside the band of the leads, in a bound "
             "state. No lead sets its occupation"
             + ", unless the interaction does" * bool(interacting)
-            + ", so the result rests on the tails of the baths; widen the band, or add a weak wide lead"
+            + (
+                ", so the result rests on the tails of the baths; widen the band, or add a "
+                "weak wide lead"
+            )
         )
         return
     levels = np.einsum("ksaa->ksa", free.hamiltonians[1:]).real

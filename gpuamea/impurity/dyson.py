@@ -5,6 +5,7 @@ Arrays are [..., spin, frequency, a, b]. Without a field, only one spin is measu
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,7 @@ class Dyson:
         impurity = problem.model.general()
         self.hartree = impurity.potential(0.5)[: layout.spins]
         self.hamiltonian = impurity.in_potential(impurity.potential(0.5))[: layout.spins]
-        self._block = (..., *np.ix_(layout.block, layout.block))
+        self._block: Any = (..., *np.ix_(layout.block, layout.block))
 
     @cached_property
     def _free_keldysh(self) -> Array:

@@ -62,9 +62,8 @@ class Frequencies:
             return grid
         inside = grid[(grid > low) & (grid < high)]
         places = np.linspace(0, len(inside) + 1, max(len(inside) + 2, 12))
-        return np.interp(
-            places, np.arange(len(inside) + 2), np.concatenate([[low], inside, [high]])
-        )
+        points = np.concatenate([[low], inside, [high]])
+        return np.asarray(np.interp(places, np.arange(len(points)), points))
 
     @cached_property
     def all(self) -> Array:

@@ -81,7 +81,7 @@ class Irlm(Model):
         return 0, 2
 
     def interacting(self) -> Array:
-        return _LINKS != 0
+        return _LINKS.astype(bool)
 
     def bonds(self) -> tuple[tuple[int, int], ...]:
         return (0, 1), (1, 2)
@@ -113,10 +113,8 @@ def irlm_bath_sites(sites: int) -> int:
 def current_operator(system: LindbladSystem) -> Array:
     """O with Σ O_ij ⟨c_i†c_j⟩ the mean current, left to right, over the middle mode's bonds."""
     dot = system.modes // 2
-    return (
-        outflow(system.hamiltonian, np.arange(dot))
-        + outflow(system.hamiltonian, np.arange(dot + 1))
-    ) / 2
+    flows = [outflow(system.hamiltonian, np.arange(count)) for count in (dot, dot + 1)]
+    return np.asarray(np.mean(flows, axis=0))
 
 
 def biased_chains(bias: float, temperature: float) -> tuple[Lead, Lead]:

@@ -16,17 +16,15 @@ from gpuamea.options import Effort, Method
 from gpuamea.trees import fingerprint
 
 BathsBySize = dict[int, Baths]
-_COMPARED = 2  # smaller sizes
 
 
 def smaller_sizes(problem: Problem) -> list[int]:
-    """Those that are solved only to be compared with the largest. Without interaction the stand-ins
+    """Any that is solved only to be compared with the largest. Without interaction the stand-ins
     know the error exactly."""
     largest = problem.sizes[-1]
     if not problem.model.general().interaction.any():
         return []
-    below = range(largest - 1, max(largest - 1 - _COMPARED, 0), -1)
-    return [size for size in below if size not in problem.sizes]
+    return [largest - 1] if largest > 1 and largest - 1 not in problem.sizes else []
 
 
 def stage_cost(bath_sites: int) -> float:

@@ -14,6 +14,7 @@ from gpuamea.leads.lead import LeadSum
 from gpuamea.quadrature import nodes_and_weights
 
 _MOST_PANELS = 2000
+_NEAR_EQUILIBRIUM = 0.5  # in units of the narrowest feature that the fit resolves
 
 
 def current_density(
@@ -57,7 +58,6 @@ class SharedCurrents:
             edges = edges[inside]
         self.omega, self.weights = nodes_and_weights(edges, 3 if len(edges) < 300 else 2)
         self.dyson = Dyson(problem, layout, self.omega)
-        self.equilibrium, self.offset_weight = self._equilibrium()
 
     def __call__(self, retarded: Array, forced: Array, keldysh: Array) -> Array:
         """[sample, (particles, energy, share), lead], from arrays [sample, frequency, entry]."""
@@ -66,12 +66,7 @@ class SharedCurrents:
         sigma = np.zeros(())
         if self.keldysh:
             sigma = self.dyson.sigma_keldysh(retarded, self._interpolated(keldysh))
-        flows = self._flows(self.problem, dressed, sigma)
-        if self.equilibrium:
-            flows[:, :2] -= (
-                self.offset_weight * self._flows(self.equilibrium, dressed, sigma)[:, :2]
-            )
-        return flows
+        return self._flows(dressed, sigma)
 
     def _interpolated(self, values: Array) -> Array:
         from scipy.interpolate import make_interp_spline
@@ -81,7 +76,8 @@ class SharedCurrents:
         spline = make_interp_spline(self.own, values, axis=1, check_finite=False)
         return np.asarray(spline(np.clip(self.omega, self.own[0], self.own[-1])))
 
-    def _flows(self, problem: Problem, dressed: Array, sigma_keldysh: Array) -> Array:
+    def _flows(self, dressed: Array, sigma_keldysh: Array) -> Array:
+        problem = self.problem
         parts = np.array([lead.imaginary_parts(self.omega) for lead in problem.leads])
         summed = np.array([parts[list(r.numbers)].sum(axis=0) for r in problem.reservoirs])
         delta_keldysh = Terminals(summed[:, 0], summed[:, 1]).on_orbitals(problem)[1]
@@ -101,19 +97,19 @@ class SharedCurrents:
             flows[:, 2:, numbers] = share
         return flows
 
-    def _equilibrium(self) -> tuple[Problem | None, float]:
-        """A bath that is too warm drives a current between leads of different shapes, even without
-        bias. Near equilibrium that offset is taken away; it fades as the bias grows."""
-        problem = self.problem
-        states = np.array([lead.thermal() or (np.nan, np.nan) for lead in problem.leads])
-        if not self.keldysh or np.isnan(states).any():
-            return None, 0.0
-        at_edge = [
-            -lead.imaginary_parts(states[:, 0].mean(keepdims=True))[0][0] for lead in problem.leads
-        ]
-        mu, temperature = np.average(states, axis=0, weights=np.add(at_edge, 1e-300))
-        distance = np.hypot(*(np.ptp(states, axis=0) * [1, np.pi])) / resolution(
-            problem, focus_of(problem)
-        )
-        leads = [lead.with_thermal(mu, temperature) for lead in problem.leads]
-        return replace(problem, leads=leads), float(1 / (1 + distance**2))
+
+def at_rest(problem: Problem) -> tuple[Problem, float] | None:
+    """A bath that is too warm drives a current between leads of different shapes, even without
+    bias. Near equilibrium that offset must be taken away. This gives the problem in which to
+    measure it, and its weight, which fades as the bias grows."""
+    states = np.array([lead.thermal() or (np.nan, np.nan) for lead in problem.leads])
+    if not needs_keldysh(problem) or not problem.driven or np.isnan(states).any():
+        return None
+    reach = _NEAR_EQUILIBRIUM * resolution(problem, focus_of(problem))
+    if (distance := np.hypot(*(np.ptp(states, axis=0) * [1, np.pi])) / reach) >= 1:
+        return None
+    middle = states[:, 0].mean(keepdims=True)
+    at_edge = [1e-300 - lead.imaginary_parts(middle)[0][0] for lead in problem.leads]
+    mu, temperature = np.average(states, axis=0, weights=at_edge)
+    leads = [lead.with_thermal(mu, temperature) for lead in problem.leads]
+    return replace(problem, leads=leads), float((1 - distance**2) ** 2)

@@ -151,9 +151,8 @@ class Problem:
             raise InputError(f"accuracy is a fraction, as 0.01 for 1%, but is {self.accuracy:g}")
         if self.accuracy is not None and self.start:
             raise InputError("accuracy chooses the baths itself, so it cannot go with start")
-        if self.aim is not None and one_of("aim", self.aim, AIMS) == "spectrum":
-            if self.spectrum is None:
-                raise InputError("aim is the spectrum, but none is asked for")
+        if one_of("aim", self.aim or AIMS[0], AIMS) == "spectrum" and self.spectrum is None:
+            raise InputError("aim is the spectrum, but none is asked for")
         if (self.noise or self.conductance) and len(self.leads) < 2:
             raise InputError("a current's noise and its conductance need at least two leads")
         if self.conductance and not all(lead.thermal() for lead in self.leads[:2]):

@@ -3,6 +3,7 @@ derivative need beside the main one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -15,9 +16,11 @@ from gpuamea.impurity import transport
 from gpuamea.impurity.auxiliary import NOISE, SPECTRA, STEADY, Auxiliary, Outcomes
 from gpuamea.impurity.baths import Baths, fit_options, focus_of
 from gpuamea.impurity.findings import Finding, Findings, derived
+from gpuamea.impurity.meir_wingreen import at_rest
 from gpuamea.impurity.problem import Problem
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Question
 from gpuamea.options import Effort, Method
+from gpuamea.trees import fingerprint
 
 _SHARES = {STEADY: 1.0, SPECTRA: 9.0, NOISE: 9.0}  # of the time
 
@@ -87,12 +90,11 @@ class SizeSolver:
             else {}
         )
         nearby = [near for step in steps.values() for near in step.problems]
-        # In equilibrium, a bias changes one bath's Σ too little to matter for the current.
-        same_answers = bool(steps) and len(baths) == 1 and not problem.driven
+        same_answers = bool(steps) and transport.from_one_run(problem)
         from_neighbours = bool(steps) and problem.driven and not (problem.spectrum or problem.noise)
         self._share_left = self.effort.share
         self._runs_left = (
-            (not from_neighbours) + len(nearby) * (not same_answers) + self._has_offset
+            (not from_neighbours) + len(nearby) * (not same_answers) + bool(self._rest)
         )
 
         if same_answers:
@@ -168,7 +170,7 @@ class SizeSolver:
                 if self.baths.unshifted and before and all(a and a[1] == before[1] for a in after):
                     for k, state in enumerate(after, first):
                         moved[k][side] = bath.shifted((state or before)[0] - before[0])
-                elif min(reservoir.numbers) < 2:
+                elif any(fingerprint(lead) != fingerprint(reservoir.lead) for lead in leads):
                     options = fit_options(problem, reservoir.lead)
                     requests.append(ResponseRequest(reservoir.lead, leads, options, bath, focus))
                     places.append((side, first))
@@ -176,38 +178,38 @@ class SizeSolver:
             moved[first][side], moved[first + 1][side] = pair
         return [tuple(baths) for baths in moved]
 
-    @property
-    def _has_offset(self) -> bool:
-        """Whether the unshifted baths drive a current although their leads would not."""
+    @cached_property
+    def _rest(self) -> tuple[Problem, float] | None:
+        """The problem without bias, if its baths would drive a current although its leads do not;
+        and the weight with which that offset is taken away."""
         problem, unshifted = self.problem, self.baths.unshifted
-        if not unshifted or not problem.driven or np.ptp(problem.all_leads.fermi_edges().imag):
-            return False
-        impurity, last = problem.model.general(), problem.model.general().orbitals - 1
+        if not unshifted:
+            return at_rest(problem)
+        edges, impurity = problem.all_leads.fermi_edges(), problem.model.general()
+        if not problem.driven or np.ptp(edges.imag):
+            return None
         mirrored = all(
             np.array_equal(m, m[::-1, ::-1]) for m in (impurity.hamiltonian, impurity.interaction)
         )
-        return not (
-            mirrored
-            and len(unshifted) == 2
-            and unshifted[0] is unshifted[1]
-            and sum(problem.contacts) == last
-        )
+        mirrored &= len(unshifted) == 2 and sum(problem.contacts) == impurity.orbitals - 1
+        if mirrored and unshifted[0] is unshifted[1]:
+            return None
+        mu, temperature = edges.real.mean(), 0.0 - edges[0].imag / np.pi
+        return replace(
+            problem, leads=[lead.with_thermal(mu, temperature) for lead in problem.leads]
+        ), 1.0
 
     def _without_offset(self, found: Findings) -> Findings:
-        problem, flows = (
-            self.problem,
-            [name for name in ("currents", "energy_currents") if name in found],
-        )
-        if self._has_offset and self.baths.unshifted:
-            edge = problem.all_leads.fermi_edges().mean()
-            leads = [
-                lead.with_thermal(edge.real, 0.0 - edge.imag / np.pi) for lead in problem.leads
-            ]
-            at_rest = self._auxiliary(
-                replace(problem, leads=leads), self.baths.unshifted, plain=True
-            )
-            offset = self._run(at_rest, ", without bias").findings
-            return found | {name: derived(np.subtract, found[name], offset[name]) for name in flows}
+        problem = self.problem
+        flows = [name for name in ("currents", "energy_currents") if name in found]
+        if self._rest and flows:
+            rest, weight = self._rest
+            baths = self.baths.unshifted or self._moved_baths([rest, rest])[0]
+            auxiliary = replace(self._auxiliary(rest, baths, plain=True), nearby=[problem])
+            offset = self._run(auxiliary, ", without bias").findings
+            return found | {
+                n: derived(lambda a, b: a - weight * b, found[n], offset[n]) for n in flows
+            }
         if problem.driven:
             return found
         # No current flows in equilibrium. The paper's procedure reports the one between the baths.

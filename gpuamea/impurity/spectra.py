@@ -130,7 +130,8 @@ class SpectrumReader:
 
         def keldysh(g: Array, f: Array, k: Array) -> Array:
             retarded = dyson.retarded(dyson.sigma(g, f))
-            return 1j * self._diagonal(dyson.keldysh(retarded, dyson.sigma_keldysh(g, k))).imag
+            dressed = dyson.keldysh(retarded, dyson.sigma_keldysh(g, k))
+            return np.asarray(1j * self._diagonal(dressed).imag)
 
         return _functions(self._retarded(answers), jackknife(keldysh, green, forced, summed)) | {
             "self_energy_retarded": jackknife(

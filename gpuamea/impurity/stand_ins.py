@@ -136,8 +136,8 @@ class StandIns:
         return np.asarray(np.einsum("ksaa->ksa", self._true["missing"]).real)
 
     def misses(self) -> dict[str, Array]:
-        """True less auxiliary: `occupation` [stand-in, spin, a]; `pairs`, for ⟨n n⟩ of any two modes
-        (spin, a); and `particles`, `energy` and `noise` as [stand-in, reservoir]."""
+        """True less auxiliary: `occupation` [stand-in, spin, a]; `pairs`, for ⟨n n⟩ of any two
+        modes (spin, a); and `particles`, `energy` and `noise` as [stand-in, reservoir]."""
         true, fitted = self._true, self._integrals(Terminals.fitted(self.baths, self._grid[0]))
         misses = {name: true[name] - fitted[name] for name in ("particles", "energy", "noise")}
         misses["occupation"] = np.einsum("ksaa->ksa", true["density"] - fitted["density"]).real

@@ -1,13 +1,14 @@
 """Heat currents, and derivatives with respect to the bias and the temperature difference."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuamea.fit.weights import Focus
 from gpuamea.impurity.baths import focus_of
 from gpuamea.impurity.findings import Finding, Findings, derived
+from gpuamea.impurity.meir_wingreen import needs_keldysh
 from gpuamea.impurity.problem import Problem
 
 
@@ -17,6 +18,12 @@ class Step:
 
     size: float
     problems: tuple[Problem, Problem]
+    coarseness: float  # the relative error of a difference quotient over it
+
+
+def from_one_run(problem: Problem) -> bool:
+    """Between leads of one shape on one orbital, the linear response needs only A(ω) at rest."""
+    return not problem.driven and len(problem.reservoirs) == 1 and not needs_keldysh(problem)
 
 
 def displacements(problem: Problem, sampled: bool, focus: Focus | None) -> dict[str, Step]:
@@ -24,14 +31,22 @@ def displacements(problem: Problem, sampled: bool, focus: Focus | None) -> dict[
     equilibrium at T > 0, one in the temperature difference too."""
     temperature = min((lead.thermal() or (0, 0))[1] for lead in problem.leads[:2])
     width = (focus or focus_of(problem)).narrowest
-    noisy = sampled and (problem.driven or len(problem.reservoirs) > 1)
+    noisy = sampled and not from_one_run(problem)
     sizes = {"bias": float(np.hypot(0.4 * temperature, (0.25 if noisy else 0.05) * width))}
-    if not problem.driven and len(problem.reservoirs) == 1:
-        sizes["bias"] /= 10
+    if not (noisy or problem.driven):
+        sizes["bias"] /= 10 if from_one_run(problem) else 4
     if not problem.driven and temperature > 0:
-        sizes["temperature_difference"] = 0.2 * temperature
+        sizes["temperature_difference"] = (0.2 if noisy else 0.05) * temperature
+    scales = {
+        "bias": np.hypot(1.5 * temperature, 0.4 * width),
+        "temperature_difference": temperature,
+    }
     return {
-        name: Step(size, (problem.displaced(**{name: size}), problem.displaced(**{name: -size})))
+        name: Step(
+            size,
+            (problem.displaced(**{name: size}), problem.displaced(**{name: -size})),
+            (size / scales[name]) ** 2 / 24,
+        )
         for name, size in sizes.items()
     }
 
@@ -54,11 +69,13 @@ def derivatives(
     for number, (name, step) in enumerate(steps.items()):
         pair = [with_heat(near, beside[2 * number + k]) for k, near in enumerate(step.problems)]
         for flow in ("currents", "heat_currents"):
-            slopes[flow, name] = derived(
+            slope = derived(
                 lambda above, below, size=step.size: (above - below) / (2 * size),
                 *(found[flow][0] for found in pair),
                 same_noise=same_noise,
             )
+            coarse = np.copysign(step.coarseness * slope.value, slope.truncation)
+            slopes[flow, name] = replace(slope, truncation=slope.truncation + coarse)
     if not steps:
         return {}
     conductance = slopes["currents", "bias"]

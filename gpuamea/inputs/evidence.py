@@ -97,7 +97,8 @@ def _data_roles(
     if len(readings) == len(distinct) == 2 and all("re" in roles.values() for roles in readings):
         # Kramers-Kronig holds both ways but for the shift of Re Δ, which Im Δ cannot have.
         misfits = [
-            _kramers_kronig(values[:, omega], *values.T[distinct[::way]], strict=True)[0] for way in (1, -1)
+            _kramers_kronig(values[:, omega], values[:, a], values[:, b], strict=True)[0]
+            for a, b in permutations(distinct)
         ]
         readings = [
             roles
@@ -106,8 +107,8 @@ def _data_roles(
         ]
     if len(readings) == 1:
         return readings[0]
-    if len(distinct) == 2 and (spectrum := _by_signs(values, omega, *distinct)) is not None:
-        return dict.fromkeys(distinct, "re") | {spectrum: "im"}
+    if len(distinct) == 2 and (chosen := _by_signs(values, omega, *distinct)) is not None:
+        return dict.fromkeys(distinct, "re") | {chosen: "im"}
     raise Doubt(
         f"it is ambiguous what the {values.shape[1]} columns are: neither a header, nor "
         "Kramers-Kronig, nor their signs single out one as Γ"
@@ -184,9 +185,12 @@ def _is_pair(values: Array, omega: int, imaginary: int, real: int) -> bool:
     )
 
 
-def _kramers_kronig(omega: Array, imaginary: Array, real: Array, strict: bool = False) -> tuple[float, float, float]:
+def _kramers_kronig(
+    omega: Array, imaginary: Array, real: Array, strict: bool = False
+) -> tuple[float, float, float]:
     """Fits `real` by the Hilbert transform of `imaginary`, with room for a shift and for the tails
-    beyond the table; unless `strict`, for a slope too. Returns the relative misfit, the factor, and the plain correlation."""
+    beyond the table; unless `strict`, for a slope too. Returns the relative misfit, the factor,
+    and the plain correlation."""
     order = np.argsort(omega, kind="stable")
     omega, imaginary, real = omega[order], imaginary[order], real[order]
     # Cells hold equal numbers of rows, but none is wider than a part of the whole.
@@ -213,7 +217,9 @@ def _kramers_kronig(omega: Array, imaginary: Array, real: Array, strict: bool = 
         )
         # The slope is left free only where enough else is there to compare.
         own, other = (
-            curved if not strict and np.linalg.norm(curved[:, 0]) > 0.3 * np.linalg.norm(plain[:, 0]) else plain
+            curved
+            if not strict and np.linalg.norm(curved[:, 0]) > 0.3 * np.linalg.norm(plain[:, 0])
+            else plain
         ).T
         if np.linalg.norm(other) > 1e-9 * np.abs(wanted).max() and (
             factor := own @ other / max(own @ own, 1e-300)

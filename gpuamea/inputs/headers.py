@@ -27,12 +27,19 @@ _GREEK = {
     "×": "*",
 }
 _DELTA = r"(?:delta|hybridi[sz]ation|hyb|d)"
-_MEMBER = r"(?:r|ret|retarded|a|adv|advanced)?(?:up|dn|down|dw|do|left|right|l|imp|bath|lead|tot|total|orb|w|omega|of|func|function|part|\d)*"
+# What may follow a name: the kind of function, and then a spin, an orbital or a lead.
+_MEMBER = (
+    r"(?:r|ret|retarded|a|adv|advanced)?"
+    r"(?:up|dn|down|dw|do|left|right|l|imp|bath|lead|tot|total|orb"
+    r"|w|omega|of|func|function|part|\d)*"
+)
 # In the order of precedence, for a name without its factors, brackets and underscores.
 _ROLES = {
-    "imaginary axis": r"(?:i(?:w|omega|nu)n?|(?:w|omega|nu)n|tau|.*matsubara.*|imag(?:inary)?(?:time|freq.*))",
+    "imaginary axis": r"(?:i(?:w|omega|nu)n?|(?:w|omega|nu)n|tau|.*matsubara.*"
+    r"|imag(?:inary)?(?:time|freq.*))",
     "omega": r"(?:re|real)?(?:omega|om|w|freq\w*|energy|e|eps\w*)(?:e?f|mu|m?ev)?",
-    "-": rf"(?:.*(?:err|std|uncert).*|d(?:gamma|im.*|re.*)|index|idx|row|(?:re|real){_DELTA}?k(?:eldysh)?{_MEMBER})",
+    "-": rf"(?:.*(?:err|std|uncert).*|d(?:gamma|im.*|re.*)|index|idx|row"
+    rf"|(?:re|real){_DELTA}?k(?:eldysh)?{_MEMBER})",
     "keldysh": rf"(?:im|imag)?(?:{_DELTA}k|imk|{_DELTA}?keldysh|k){_MEMBER}|{_DELTA}k(?:im|imag)",
     "f": rf"(?:f|nf|fermi|fd|dist\w*|occ\w*)(?:neq|eff)?{_MEMBER}",
     "im": rf"(?:im|imag|imaginary){_DELTA}?{_MEMBER}|{_DELTA}{_MEMBER}(?:im|imag){_MEMBER}",

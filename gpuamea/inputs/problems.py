@@ -1,7 +1,7 @@
 """Problem files: a model, its leads, and how to solve it, in TOML."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -28,7 +28,11 @@ from gpuamea.limits import MAX_FREQUENCIES
 from gpuamea.options import Sampling
 
 _LIMIT = 2**20
-_SHAPES = {"semicircle": Semicircle, "flat": FlatBand, "lorentzian": Lorentzian}
+_SHAPES: dict[str, Callable[..., Lead]] = {
+    "semicircle": Semicircle,
+    "flat": FlatBand,
+    "lorentzian": Lorentzian,
+}
 _LOOP = ("iterations", "convergence", "mixing")
 
 
@@ -138,8 +142,13 @@ class _Measure(Table):
     current_check: bool | None = None
 
 
-_HOMES = {"[solver]": SolverKeys, "[measure]": _Measure, "[[leads]]": _Lead, "[lattice]": _Lattice}
-_MODELS = {"anderson": _Anderson, "irlm": _Irlm, "impurity": _Impurity}
+_HOMES: dict[str, type[Table]] = {
+    "[solver]": SolverKeys,
+    "[measure]": _Measure,
+    "[[leads]]": _Lead,
+    "[lattice]": _Lattice,
+}
+_MODELS: dict[str, type[Table]] = {"anderson": _Anderson, "irlm": _Irlm, "impurity": _Impurity}
 PROBLEM_KEYS = ("bath_sites", "method", "excitations", "accuracy", "noise", "conductance", "aim")
 _Kind = TypeVar("_Kind", bound=Table)
 
@@ -180,9 +189,7 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
     leads = [_lead(table, number, paths, notes) for number, table in enumerate(tables, 1)]
     if not leads and not lattice:
         raise InputError("in the file: leads is missing")
-    bethe = lattice and Bethe(
-        half_width=lattice.half_width, temperature=lattice.temperature, leads=leads
-    )
+    bethe = Bethe(**lattice.given("half_width", "temperature"), leads=leads) if lattice else None
     problem = Problem(
         model=model,
         leads=leads or [Semicircle()],
@@ -223,7 +230,7 @@ def _model(table: dict[str, Any]) -> Model:
     kind = one_of("kind in [model]", kinds[0], tuple(_MODELS))
     given = _validate(_MODELS[kind], rest, "[model]").given()
     if kind == "impurity":
-        return Impurity(**given | {"hamiltonian": matrix("hamiltonian", given["hamiltonian"])})
+        return Impurity(matrix("hamiltonian", given.pop("hamiltonian")), **given)
     return Irlm(**given) if kind == "irlm" else Anderson(**given)
 
 
@@ -264,7 +271,10 @@ def _temperature_warnings(
     widths = [lead.resonance_width() for lead in leads]
     for number, (table, lead) in enumerate(zip(tables, leads, strict=True), 1):
         if lead.thermal() is None and (idle := table.given("mu", "temperature")):
-            yield f"lead {number} has a distribution of its own, so there is no effect of {' and '.join(idle)}"
+            yield (
+                f"lead {number} has a distribution of its own, so there is no effect of "
+                f"{' and '.join(idle)}"
+            )
         elif lead.thermal() and not table.given("temperature"):
             yield from default_temperature_warning(f"lead {number}", sum(widths), "Γ")
     if lattice and not leads and lattice.temperature is None:

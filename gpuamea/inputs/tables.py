@@ -97,7 +97,8 @@ def _columns(table: Table, names: Names) -> list[Column]:
     for column in header or ():
         if column.role == "imaginary axis":
             raise InputError(
-                f"line {table.lines[0]}: the header has {column.name!r}, which stands for imaginary "
+                f"line {table.lines[0]}: the header has {column.name!r}, which stands for "
+                "imaginary "
                 f"time or Matsubara frequencies; {REMEDY}"
             )
     if names is not None:
@@ -129,7 +130,8 @@ def _from_header(table: Table, header: list[Column]) -> list[Column]:
     if not spectra:
         if unknown:
             raise Doubt(
-                f"it is not clear how the column {header[unknown[-1]].name!r} is related to Γ = −Im Δ^R"
+                f"it is not clear how the column {header[unknown[-1]].name!r} is related to Γ "
+                "= −Im Δ^R"
             )
         raise InputError(f"line {table.lines[0]}: the header names no Im Δ or Γ")
     gammas = [np.abs(values[:, k] / header[k].factor) for k in spectra]
@@ -158,7 +160,8 @@ def _from_numbers(table: Table, header: list[Column] | None) -> list[Column]:
     """A header here names ω at most, and errors."""
     if mentions_pi(table):
         raise Doubt(
-            "the header mentions a factor of π, but does not say for which column (gamma/pi says so)"
+            "the header mentions a factor of π, but does not say for which column (gamma/pi "
+            "says so)"
         )
     kept = [
         k
@@ -205,7 +208,8 @@ def _refuse_imaginary_axis(
     if not named and any(is_imaginary_time(values[:, grid], values[:, k], listed) for k in columns):
         raise InputError(
             f"line {table.lines[0]}: this looks like Δ in imaginary time τ, convex from 0 to β = "
-            f"{values[:, grid].max():.4g}; {REMEDY}. If it is on that axis, add a header: # omega Gamma"
+            f"{values[:, grid].max():.4g}; {REMEDY}. If it is on that axis, add a header: # "
+            "omega Gamma"
         )
 
 
@@ -243,7 +247,8 @@ def _lead(
         else f"{1 / abs(factor):.4g} × "
     )
     words = ", ".join(_WORDS.get(column.role, "(not used)") for column in columns)
-    note = f"{len(omega)} rows read as {words}; Γ = {'+' if sign * factor > 0 else '−'}{times}column {places['im'] + 1}"
+    source = f"{'+' if sign * factor > 0 else '−'}{times}column {places['im'] + 1}"
+    note = f"{len(omega)} rows read as {words}; Γ = {source}"
     if wrong := np.count_nonzero(gamma < 0):
         note += f"; {wrong} small values of the other sign set to zero"
     if omega.min() >= 0 or omega.max() <= 0:
@@ -260,7 +265,8 @@ def _lead(
         keldysh, note = keldysh[order], note + "; the distribution is the table's own"
         if not listed and distribution_role(gamma[order], -keldysh) == "keldysh":
             raise Doubt(
-                "the distribution rises from 0 to 1, as if Im Δ^K had the other sign (-keldysh reverses it)"
+                "the distribution rises from 0 to 1, as if Im Δ^K had the other sign "
+                "(-keldysh reverses it)"
             )
     return TabulatedLead(omega[order], -gamma[order], keldysh, mu=mu, temperature=temperature), note
 

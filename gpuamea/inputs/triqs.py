@@ -127,7 +127,8 @@ def _function(path: Path, name: str, node: Any, orbital: str | None) -> tuple[Ar
         matrices, matrices[:, :1, :1] * np.eye(diagonal.shape[1]), 0, 1e-9 * np.abs(data).max()
     ):
         raise InputError(
-            f"{path}: {name} is a matrix over {diagonal.shape[1]} orbitals; choose one, as '{path}:{name}[0]'"
+            f"{path}: {name} is a matrix over {diagonal.shape[1]} orbitals; choose one, as "
+            f"'{path}:{name}[0]'"
         )
     return np.asarray(omega, float).reshape(len(data)), diagonal[:, int(orbital or 0)]
 

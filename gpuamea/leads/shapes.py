@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -54,6 +55,7 @@ class _ThermalBand(Lead):
     def mirrored(self) -> Lead:
         return replace(self, mu=-self.mu)
 
+    @lru_cache(maxsize=64)  # noqa: B019 (a band is a few numbers)
     def _breakpoints(self, edge_width: float) -> Array:
         ends = np.array(self.band())
         features = np.append(ends - 1j * np.pi * edge_width, self.fermi_edges())

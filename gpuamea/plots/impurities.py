@@ -64,7 +64,7 @@ def draw_spectrum(figure: Figure | SubFigure, result: results.ImpurityResult) ->
 
 def draw_dmft(figure: Figure, result: results.DmftResult) -> None:
     figure.set_size_inches(11, 4.6)
-    left, right = figure.subfigures(1, 2, width_ratios=(3, 2))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
     draw_spectrum(left, result)
     sigma, changes = right.subplots(2)
     if result.spectrum is not None and result.self_energy is not None:
@@ -163,7 +163,7 @@ def _curves(axes: Axes, grid: dict[str, Array], values: Array, errors: Array, la
         for a in (values, errors)
     )
     labels = [f"{other} = {value:g}" for other in grid if other != name for value in grid[other]]
-    for row, error, text in zip(*rows, labels or [None], strict=True):
+    for row, error, text in zip(*rows, labels or [""], strict=True):
         band(axes, grid[name], row, error, text, ".-")
     axes.set(xlabel=_axis_label(name), ylabel=label)
     if labels:

@@ -254,7 +254,8 @@ def green(
 def green_until_decayed(
     space: FockSpace, density: Sparse, mode: int, times: Array, smallest: float
 ) -> tuple[Array, Array]:
-    """G^> and G^< as [time, any mode], for as many of the even `times` as they exceed `smallest`."""
+    """G^> and G^< as [time, any mode], for as many of the even `times` as they exceed
+    `smallest`."""
     blocks, c = Blocks(space, space.dynamics.charge_of(mode), shift=1), space.annihilators[mode]
     readers = blocks.readers(space.annihilators)
     sources = (-1j * sparse.csr_array(c.T @ density), 1j * density @ c.T)
@@ -263,7 +264,7 @@ def green_until_decayed(
     while len(found) < len(times) and np.abs(found[-stretch:]).max() > smallest:
         path = expm_multiply(blocks.liouvillian, vectors, 0, times[stretch], stretch + 1)
         found, vectors = found + [readers @ later for later in path[1:]], path[-1]
-    greater, lesser = np.moveaxis(found[: len(times)], -1, 0)
+    greater, lesser = np.moveaxis(np.array(found[: len(times)]), -1, 0)
     return greater, lesser
 
 

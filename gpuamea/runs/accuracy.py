@@ -36,10 +36,10 @@ def climb(
             solver = SizeSolver(context, own, baths, f"{label}{size} bath sites", method, effort)
             began = context.seconds
             found = solver.solve()
-        except (InputError, NotSolved) as error:
+        except (InputError, NotSolved) as obstacle:
             if not solved:
                 raise
-            ending = str(error).split(";")[0]
+            ending = str(obstacle).split(";")[0]
             break
         endings = {outcome.stopped_by for outcome in found.outcomes.values()} - {"tolerance"}
         candidate = Assembly(own, solved | {size: found})

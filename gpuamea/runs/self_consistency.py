@@ -64,7 +64,7 @@ class Loop:
         """That of the lattice without interaction, at about the right filling."""
         level, hartree = float(self.model.levels[0]), self.model.interaction / 2
         level = -hartree if self.filling is not None else level
-        hartree = float(np.clip(-level, *sorted([0, self.model.interaction])))
+        hartree = float(np.median([0, -level, self.model.interaction]))
         return self._mapped(np.full(len(self.omega), hartree + 0j), 0j * self.omega, level)
 
     def run(self, context: Context, first: Callable[[], Array]) -> DmftResult:
@@ -100,8 +100,8 @@ class Loop:
     def _problem(self, guess: Array) -> Problem:
         retarded, keldysh = guess[:-1].reshape(2, -1)
         mu, temperature = self.thermal or (0.0, 0.0)
-        keldysh = None if self.thermal else keldysh
-        lattice = TabulatedLead(self.omega, retarded, keldysh, mu=mu, temperature=temperature)
+        own = None if self.thermal else keldysh
+        lattice = TabulatedLead(self.omega, retarded, own, mu=mu, temperature=temperature)
         model = replace(self.model, level=float(guess[-1]))
         return replace(self.problem, model=model, leads=(lattice, *self.leads))
 
@@ -220,7 +220,10 @@ class Loop:
 
     def _reasons(self, state: State, stopped: bool) -> Iterator[str]:
         changes = state.changes
-        text = f"the loop has not converged: Δ changed by {changes[-1]:.2g} in iteration {len(changes)}"
+        text = (
+            f"the loop has not converged: Δ changed by {changes[-1]:.2g} in iteration "
+            f"{len(changes)}"
+        )
         if stopped:
             yield f"{text}, and then it was stopped; `resume` goes on"
         elif len(changes) < 6 or changes[-3:].min() < 0.7 * changes[:-3].min():
@@ -230,10 +233,14 @@ class Loop:
             if gapped < -0.1 * state.guesses[-1, :-1].min() and not self.leads:
                 yield (
                     f"{text}. The solution has a gap, and the pole of Σ in it takes its width from "
-                    "the tails of the baths, which no fit fixes; use more bath sites, or add a weak wide lead"
+                    "the tails of the baths, which no fit fixes; use more bath sites, or add "
+                    "a weak wide lead"
                 )
             else:
-                yield f"{text}, and the change has stopped falling; lower --mixing, or use more bath sites"
+                yield (
+                    f"{text}, and the change has stopped falling; lower --mixing, or use more "
+                    "bath sites"
+                )
 
 
 def _causal(guess: Array, mapped: Array) -> Array:

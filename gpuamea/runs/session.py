@@ -49,7 +49,8 @@ def run_study(study: Study[Found], sampling: Sampling | None) -> Found:
     sampling = Sampling() if sampling is None else instance("sampling", sampling, Sampling)
     ranks = Ranks(sampling.communicator)
     with ranks.failing_together(), ExitStack() as stack:
-        ranks.require_same(lambda: {"the study": fingerprint(study), **sampling._shared()})
+        shared = sampling._shared()
+        ranks.require_same(lambda: {"the study": fingerprint(study), **shared})
         if sampling.output is not None:
             path = Path(sampling.output)
             ranks.from_root(partial(require_writable, path, replace=True))
@@ -226,7 +227,8 @@ class Session(Context):
 
     def _answer(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
         stored = self.archive.outcomes.get(name)
-        if question.stationary and question.dynamics is not self._checked and not stored:
+        known = stored or effort.spare or question.dynamics is self._checked
+        if question.stationary and not known:
             require_unique_steady_state(question.dynamics)
             self._checked = question.dynamics
         self.archive.systems[name] = question.dynamics.system

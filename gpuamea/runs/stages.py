@@ -63,7 +63,8 @@ class Stages:
     def run(
         self, name: str, question: Question, effort: Effort, stream: int, limit: float | None
     ) -> tuple[Stage, float]:
-        """Leaves the outcome in the archive. Returns the stage, and the seconds that it took now."""
+        """Leaves the outcome in the archive. Returns the stage, and the seconds that it took
+        now."""
         try:
             stage = self._open(
                 name, self._measurement(question, effort.burn_in), effort, stream, limit
@@ -71,7 +72,8 @@ class Stages:
             return stage, self._sample(name, stage, effort, limit)
         except MemoryError:
             raise GpuameaError(
-                f"the {self.backend.name} device ran out of memory; use fewer --trajectories or modes"
+                f"the {self.backend.name} device ran out of memory; use fewer --trajectories "
+                "or modes"
             ) from None
 
     def _sample(self, name: str, stage: Stage, effort: Effort, limit: float | None) -> float:

@@ -89,7 +89,9 @@ def dmft(
         "convergence": convergence,
         "mixing": mixing,
     }
-    settings = file.loop | {name: value for name, value in given.items() if value is not None}
+    settings: dict[str, Any] = file.loop | {
+        name: value for name, value in given.items() if value is not None
+    }
     spectrum = problem.spectrum or SpectrumOptions()
     spectrum = (
         spectrum if omega is None else replace(spectrum, omega=finite_array("omega", omega, float))

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -167,7 +168,7 @@ class SweepStudy:
                 warnings = result.warnings
         except (GpuameaError, np.linalg.LinAlgError) as error:
             return Point(failure=str(error))
-        values = {}
+        values: dict[str, Any] = {}
         for name, finding in assembly.found[assembly.largest].items():
             if not name.startswith(_LEFT_OUT):
                 systematic = assembly.systematic(name, assembly.largest)

@@ -19,7 +19,7 @@ def test_the_full_space_is_exact(case):
     green = known["green"]
     times = np.array(green["times"])
     result = gpuamea.solve(
-        system, excitations=system.modes, green=green["mode"], t_max=times[-1], dt=times[1]
+        system, excitations=system.modes, green=green["site"], t_max=times[-1], dt=times[1]
     )
     assert np.abs(result.one_body - known["one_body"]).max() < 1e-6 and result.method == "ci"
     for name in ("greater", "lesser"):

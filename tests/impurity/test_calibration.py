@@ -36,7 +36,7 @@ def case(seed):
     sides = [(share, bias / 2), (1 - share, -bias / 2)] if bias else [(1, 0)]
     size = int(random.integers(2, 7 if kind in ("free", "heom") else 5 if bias else 6))
     if kind == "heom":
-        bands = [(0.3 * gamma, random.choice([4, 8]), mu, 0.7) for gamma, mu in sides]
+        bands = [(0.2 * gamma, random.choice([4, 8]), mu, 0.7) for gamma, mu in sides]
         problem = Problem(model=model, leads=[known.centred_lorentzian(*b) for b in bands])
         return replace(problem, bath_sites=size), lambda: by_heom(model, bands)
     if kind == "spinless":
@@ -72,7 +72,7 @@ def by_integrals(problem):
 
 
 def by_heom(model, bands):
-    found = known.heom(model.general(), bands, [0] * len(bands), depth=4, poles=2)
+    found = known.heom(model.general(), bands, [0] * len(bands), depth=3, poles=4)
     return {
         "occupation": found["occupation"][0],
         "double_occupancy": found["pair"],
@@ -116,6 +116,7 @@ def test_systematic_errors_cover_the_miss_and_are_not_far_larger():
     )
     miss, systematic = np.median(np.vstack(problems)[:, :2], axis=0)
     print(
-        f"covered {covered:.0%}; worst without a warning {silent:.2f}; medians {systematic / miss:.2f}"
+        f"covered {covered:.0%}; worst without a warning {silent:.2f}; medians "
+        f"{systematic / miss:.2f}"
     )
     assert covered >= 0.9 and silent <= 3 and systematic <= 4 * miss

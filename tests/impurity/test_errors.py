@@ -1,4 +1,5 @@
-"""Problems on which a bath goes wrong: the error bar reaches the truth, or a warning says why not."""
+"""Problems on which a bath goes wrong: the error bar reaches the truth, or a warning says why
+not."""
 
 import numpy as np
 import pytest

@@ -179,3 +179,27 @@ def test_a_spinful_double_dot_on_the_gpu_route(gpu):
     )
     assert on_gpu.run.device == "cuda" and on_gpu.occupation.shape == (2, 2)
     assert on_gpu.currents == pytest.approx(on_cpu.currents, abs=1e-3)
+
+
+def unlike_leads(bias):
+    """Their currents need Σ^K out of equilibrium, and so does their conductance."""
+    model, bands = (
+        Anderson(interaction=2, level=-0.4),
+        [(0.12, 2, bias / 2, 0.7), (0.06, 8, -bias / 2, 0.7)],
+    )
+    leads = [known.centred_lorentzian(*band) for band in bands]
+    exact = known.heom(model.general(), bands, [0, 0], depth=4, poles=2)["currents"][0]
+    return Problem(model=model, leads=leads, bath_sites=4, method="ci"), exact
+
+
+def test_leads_of_different_shapes_on_one_orbital():
+    problem, exact = unlike_leads(2)
+    assert gpuamea.run(problem).currents[0] == pytest.approx(exact, rel=4e-3)
+
+
+@LONG
+def test_their_small_currents_and_their_conductance():
+    problem, exact = unlike_leads(0.002)
+    assert gpuamea.run(problem).currents[0] == pytest.approx(exact, rel=4e-3)
+    linear = gpuamea.run(replace(problem.displaced(-0.002), conductance=True))
+    assert linear.conductance == pytest.approx(exact / 0.002, rel=4e-3)
