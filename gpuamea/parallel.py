@@ -1,6 +1,7 @@
 """Which MPI rank runs which trajectories, and what the ranks say to each other."""
 
 import os
+import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -17,23 +18,42 @@ _LAUNCHERS = (
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_INTERACTIVE_STEP = "4294967290"  # Slurm's number for the shell of salloc
+_SHARERS: dict[str, int] = {}
 _PATIENCE = 3.0  # seconds that a failed rank waits to see whether all have failed
 
 
 def launched() -> tuple[int, int]:
     """How many copies a launcher has started, and which one this is."""
+    # `srun --pty bash` leaves the variables of its step in a shell, where a command runs once.
+    in_shell = (
+        "SLURM_PTY_PORT" in os.environ or os.environ.get("SLURM_STEP_ID") == _INTERACTIVE_STEP
+    )
+    if os.environ.get("GPUAMEA_MPI") == "0":
+        return 1, 0
     for size, rank in _LAUNCHERS:
+        if in_shell and (size.startswith("SLURM") or (size == "PMI_SIZE" and not _under_hydra())):
+            continue
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[size]), int(os.environ[rank])
     return 1, int(os.environ.get("PMIX_RANK", 0))
 
 
+def _under_hydra() -> bool:
+    """MPICH's and Intel's mpiexec."""
+    return "MPI_LOCALNRANKS" in os.environ
+
+
 def world() -> Any:
     """MPI's world under mpiexec or srun, and None for a single process."""
     size, _ = launched()
-    if size == 1 and "PMIX_RANK" not in os.environ:
+    alone = os.environ.get("GPUAMEA_MPI") == "0" or "SLURM_PTY_PORT" in os.environ
+    if size == 1 and (alone or "PMIX_RANK" not in os.environ):
         return None
-    remedy = "install the extra `mpi`, with mpi4py using the launcher's MPI library"
+    remedy = (
+        "install the extra `mpi`, with mpi4py using the launcher's MPI library; srun may need "
+        "--mpi=pmix or --mpi=pmi2. To run alone, as in a shell under srun, set GPUAMEA_MPI=0"
+    )
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -56,10 +76,13 @@ class Ranks:
             communicator if communicator is not None and communicator.size > 1 else None
         )
         self.size, self.rank, self.node_size, self.node_rank = 1, 0, 1, 0
-        self.cores = available_cores()
+        self.cores, self._is_group = available_cores(), False
         if self.communicator is not None:
             from mpi4py import MPI
+            from mpi4py.util import pkl5
 
+            # It counts in large blocks, so messages beyond 2 GB need no MPI-4.
+            self._large = pkl5.Intracomm(communicator)
             self.size, self.rank = communicator.size, communicator.rank
             node = communicator.Split_type(MPI.COMM_TYPE_SHARED)
             self.node_size, self.node_rank = node.size, node.rank
@@ -77,19 +100,17 @@ class Ranks:
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def all_gather(self, value: _Value) -> list[_Value]:
-        return [value] if self.communicator is None else list(self.communicator.allgather(value))
+        return [value] if self.communicator is None else list(self._large.allgather(value))
 
     def gather(self, value: _Value) -> list[_Value]:
         """All values on the root, and none elsewhere."""
-        return [value] if self.communicator is None else list(self.communicator.gather(value) or [])
+        return [value] if self.communicator is None else list(self._large.gather(value) or [])
 
     def from_root(self, function: Callable[[], _Value]) -> _Value:
         """Calls `function` on the root; all ranks get its value, or raise its GpuameaError."""
         if self.communicator is None:
             return function()
-        value: _Value = _unwrap(
-            self.communicator.bcast(_attempt(function) if self.is_root else None)
-        )
+        value: _Value = _unwrap(self._large.bcast(_attempt(function) if self.is_root else None))
         return value
 
     def on_each(self, function: Callable[[], _Value]) -> _Value:
@@ -99,6 +120,16 @@ class Ranks:
             _unwrap((None, other))
         result: _Value = value
         return result
+
+    def sharing(self, card: str) -> int:
+        """How many ranks of this node name the same card. A queue may show each rank one device,
+        always numbered 0, so only its bus address tells. A group of ranks cannot ask the others,
+        and assumes that they are spread as it has last been seen."""
+        if self._is_group:
+            return _SHARERS.get(card, 1)
+        own = (socket.gethostname(), card)
+        _SHARERS[card] = self.all_gather(own).count(own)
+        return _SHARERS[card]
 
     def require_same(self, asked: Callable[[], dict[str, Any]]) -> None:
         """Raises InputError if the ranks were not all `asked` the same."""
@@ -123,6 +154,7 @@ class Ranks:
         team = Ranks(part)
         # The node and its cores are still shared with the ranks of other groups.
         team.node_size, team.node_rank, team.cores = self.node_size, self.node_rank, self.cores
+        team._is_group = True
         yield team
         part.Free()
 

@@ -36,7 +36,7 @@ template <class Team>
 STAGE void begin_arnoldi(const Tile<Team>& tile, Recurrence<typename Team::Pack>& recurrence) {
   using Pack = typename Team::Pack;
   using Real = typename Team::Real;
-  if (tile.team.leader()) {
+  if (tile.team.own_part().leader()) {
     const auto mean = static_cast<const Complex<Real>*>(tile.job.sector_mean)[tile.sector];
     recurrence.diagonal[0] = {Pack{} + mean.re, Pack{} + mean.im};
     recurrence.coupling[0] = recurrence.size = Pack{};
@@ -58,12 +58,12 @@ STAGE typename Team::Pack expected_step(const Tile<Team>& tile, typename Team::P
 }
 
 // Writes vector j + 1 = (H_eff - a_j) u_j - b_j u_{j-1} in one pass, and returns its overlap with
-// vector j and its squared norm. With kStaged, it already holds the off-diagonal part of the
-// product.
-template <bool kStaged, class Team>
+// vector j and its squared norm. `off_diagonal(component, vector, use)` calls use(row, amplitude)
+// with the rows of the off-diagonal part of the product.
+template <class Team, class Product>
 PASS void apply_recurrence(const Tile<Team>& tile,
                            const Recurrence<typename Team::Pack>& recurrence, int j,
-                           Complex<typename Team::Pack> (&totals)[2]) {
+                           Product off_diagonal, Complex<typename Team::Pack> (&totals)[2]) {
   using Pack = typename Team::Pack;
   using Real = typename Team::Real;
   const int before = j > 0 ? j - 1 : 0;
@@ -75,24 +75,23 @@ PASS void apply_recurrence(const Tile<Team>& tile,
   for (int c = 0; c < tile.job.components; ++c) {
     const int sector = tile.sector_of(c);
     if (sector < 0) continue;
-    const SparseRows<Real> hopping = tile.rows_of(0, sector);
-    const Complex<Real>* diagonal =
-        static_cast<const Complex<Real>*>(tile.job.diagonal) + tile.job.sector_start[sector];
+    const Real* diagonal =
+        static_cast<const Real*>(tile.job.diagonal) + 2 * tile.job.sector_start[sector];
     const Complex<Pack>* previous = tile.vector(before) + tile.offset(c);
     const Complex<Pack>* current = tile.vector(j) + tile.offset(c);
     Complex<Pack>* next = tile.vector(j + 1) + tile.offset(c);
-    for (int r = tile.team.first(); r < hopping.rows; r += tile.team.stride()) {
+    off_diagonal(c, current, [&](int r, Complex<Pack> product) {
       prefetch(next + r + kRowsAhead);
       prefetch(previous + r + kRowsAhead);
-      Complex<Pack> product = kStaged ? next[r] : hopping.times(r, current);
       const Complex<Pack> own = current[r];
-      add_product(product, Complex<Pack>{diagonal[r].re - shift.re, diagonal[r].im - shift.im},
-                  own);
-      product = product * forward - previous[r] * backward;
+      const auto level = constant_pair<Complex<Real>>(diagonal + 2 * r);
+      add_product(product, Complex<Pack>{level.re - shift.re, level.im - shift.im}, own);
+      product = product * forward;
+      if (j > 0) product = product - previous[r] * backward;
       next[r] = product;
       add_overlap(overlap, own, product);
       add_square(square, product);
-    }
+    });
   }
   totals[0] = overlap;
   totals[1] = {square, Pack{}};
@@ -124,13 +123,14 @@ PASS typename Team::Pack orthogonalise(const Tile<Team>& tile, int j,
 
 // Adds one vector to the columns that are still growing; in the others it is zero.
 // The shift a_j is the last vector's Rayleigh quotient, unless that proves a poor guess.
-template <bool kStaged, class Team>
-STAGE void extend_arnoldi(const Tile<Team>& tile, Recurrence<typename Team::Pack>& recurrence) {
+template <class Team, class Product>
+STAGE void extend_arnoldi(const Tile<Team>& tile, Recurrence<typename Team::Pack>& recurrence,
+                          Product off_diagonal) {
   using Pack = typename Team::Pack;
   using Real = typename Team::Real;
   const int j = recurrence.products;
   Complex<Pack> totals[2];
-  apply_recurrence<kStaged>(tile, recurrence, j, totals);
+  apply_recurrence(tile, recurrence, j, off_diagonal, totals);
 
   const Complex<Pack> guess = recurrence.diagonal[j];
   Complex<Pack> miss = totals[0] * recurrence.scale[j];
@@ -145,8 +145,8 @@ STAGE void extend_arnoldi(const Tile<Team>& tile, Recurrence<typename Team::Pack
     square = skewed ? corrected : square;
   }
 
-  tile.team.sync();
-  if (tile.team.leader()) {
+  tile.team.own_part().sync();
+  if (tile.team.own_part().leader()) {
     const auto growing = recurrence.growing > 0;
     const Pack scale = inverse_root<Team>(square), coupling = square * scale;
     if (j == 0) recurrence.aim = expected_step(tile, Real(-2) * rayleigh.im);
@@ -167,7 +167,7 @@ STAGE void extend_arnoldi(const Tile<Team>& tile, Recurrence<typename Team::Pack
     recurrence.growing = unfinished ? recurrence.growing : Pack{};
     recurrence.products = j + 1;
   }
-  tile.team.sync();
+  tile.team.own_part().sync();
 }
 
 template <class Pack>

@@ -1,4 +1,6 @@
-// Overlaps of a set of vectors with each other, two by two so that the sums stay in registers.
+// Overlaps of a chunk of vectors with each other. A CPU takes them two by two, so that the sums
+// stay in registers; on a GPU each has a few threads of its own. The team here is one part of a
+// team.
 #pragma once
 #include "numbers.hpp"
 
@@ -13,14 +15,13 @@ STAGE void clear(const Team& team, Complex<typename Team::Pack>* values, int cou
 
 // Adds the overlaps of vectors (i, i + 1) with (j, j + 1). An odd last vector stands in for its
 // missing partner, so that an entry's arithmetic does not depend on how many vectors there are.
-template <bool kDiagonal, class Team>
-STAGE void add_gram_block(const Team& team, const Complex<typename Team::Pack>* vectors, i64 stride,
-                          int count, int rows, int i, int j, Complex<typename Team::Pack>* gram) {
-  using Amplitude = Complex<typename Team::Pack>;
+template <bool kDiagonal, class Amplitude>
+STAGE void add_gram_block(const Amplitude* vectors, i64 stride, int count, int rows, int i, int j,
+                          Amplitude* gram) {
   const Amplitude *bra = vectors + i * stride, *next_bra = i + 1 < count ? bra + stride : bra;
   const Amplitude *ket = vectors + j * stride, *next_ket = j + 1 < count ? ket + stride : ket;
   Amplitude block[4] = {};
-  for (int r = team.first(); r < rows; r += team.stride()) {
+  for (int r = 0; r < rows; ++r) {
     const Amplitude a = bra[r], b = next_bra[r];
     if constexpr (kDiagonal) {
       add_square(block[0].re, a);
@@ -34,8 +35,6 @@ STAGE void add_gram_block(const Team& team, const Complex<typename Team::Pack>* 
       add_overlap(block[3], b, d);
     }
   }
-  team.sum(block);
-  if (!team.leader()) return;
   Amplitude* corner = gram + i * count + j;
   corner[0] = corner[0] + block[0];
   if (!kDiagonal) corner[count] = corner[count] + block[2];
@@ -45,17 +44,43 @@ STAGE void add_gram_block(const Team& team, const Complex<typename Team::Pack>* 
   }
 }
 
+// sums[k] += <bra(k)|ket(k)> for each k < count that has a bra, by a group of threads for each.
+template <class Team, class Bra, class Ket>
+STAGE void add_overlaps(const Team& team, int count, int rows, Bra bra, Ket ket,
+                        Complex<typename Team::Pack>* sums) {
+  int group = 1;
+  while (group < Team::kSlice && 2 * group * count <= team.stride()) group *= 2;
+  for (int first = 0; first < count; first += team.stride() / group) {
+    const int k = first + team.first() / group, member = team.first() % group;
+    const bool wanted = k < count && bra(k);
+    Complex<typename Team::Pack> total{};
+    if (wanted) {
+      const auto *left = bra(k), *right = ket(k);
+      for (int r = member; r < rows; r += group) add_overlap(total, left[r], right[r]);
+    }
+    total = {team.butterfly(total.re, group), team.butterfly(total.im, group)};
+    if (wanted && member == 0) sums[k] = sums[k] + total;
+  }
+  team.sync();
+}
+
 // gram[i * count + j] += <vector i|vector j> over `rows` rows, for i <= j.
 template <class Team>
 PASS void add_gram(const Team& team, const Complex<typename Team::Pack>* vectors, i64 stride,
                    int count, int rows, Complex<typename Team::Pack>* gram) {
-  for (int i = 0; i < count; i += 2) {
-    add_gram_block<true>(team, vectors, stride, count, rows, i, i, gram);
-    for (int j = i + 2; j < count; j += 2) {
-      add_gram_block<false>(team, vectors, stride, count, rows, i, j, gram);
+  if constexpr (Team::kHasSharedMemory) {
+    const auto bra = [=](int k) {
+      return k / count <= k % count ? vectors + k / count * stride : nullptr;
+    };
+    add_overlaps(
+        team, count * count, rows, bra, [=](int k) { return vectors + k % count * stride; }, gram);
+  } else {
+    for (int i = 0; i < count; i += 2) {
+      add_gram_block<true>(vectors, stride, count, rows, i, i, gram);
+      for (int j = i + 2; j < count; j += 2)
+        add_gram_block<false>(vectors, stride, count, rows, i, j, gram);
     }
   }
-  team.sync();
 }
 
 }  // namespace gpuamea::GPUAMEA_TARGET

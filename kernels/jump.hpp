@@ -14,10 +14,8 @@ PASS typename Team::Pack channel_weight(const Tile<Team>& tile, int op,
   typename Team::Pack weight[1] = {};
   for (int c = 0; c < tile.job.components; ++c) {
     const auto jump = tile.rows_of(op, tile.sector_of(c));
-    const auto* source = state + tile.offset(c);
-    for (int r = tile.team.first(); r < jump.rows; r += tile.team.stride()) {
-      add_square(weight[0], jump.times(r, source));
-    }
+    jump.multiply(tile.team, state + tile.offset(c),
+                  [&](int, auto row) { add_square(weight[0], row); });
   }
   tile.team.sum(weight);
   return weight[0];
@@ -34,11 +32,12 @@ PASS void apply_channel(const Tile<Team>& tile, int op, typename Team::Mask mask
     const auto jump = tile.rows_of(op, tile.sector_of(c));
     const auto signed_factor = tile.job.component_shift[c] != 0 ? -factor : factor;
     const int rows = tile.dimension(tile.sector_of(c, tile.target(op, tile.sector)));
-    const Amplitude* source = state + tile.offset(c);
     Amplitude* result = into + tile.offset(c);
-    for (int r = tile.team.first(); r < rows; r += tile.team.stride()) {
-      const Amplitude amplitude = r < jump.rows ? jump.times(r, source) : Amplitude{};
+    jump.multiply(tile.team, state + tile.offset(c), [&](int r, Amplitude amplitude) {
       result[r] = select(mask, amplitude * signed_factor, result[r]);
+    });
+    for (int r = jump.rows + tile.team.first(); r < rows; r += tile.team.stride()) {
+      result[r] = select(mask, Amplitude{}, result[r]);
     }
   }
 }
@@ -77,9 +76,9 @@ STAGE void jump(const Tile<Team>& tile, typename Team::Mask jumps, typename Team
   const int channels = tile.job.channels;
   for (int k = 0; k < channels; ++k) {
     const Pack weight = channel_weight(tile, 1 + k, state);
-    if (tile.team.leader()) weights[k] = weight;
+    if (tile.team.own_part().leader()) weights[k] = weight;
   }
-  tile.team.sync();
+  tile.team.own_part().sync();
 
   const Pack choice = by_lane<Team>([&](int l) {
     if (l >= tile.count) return -2;

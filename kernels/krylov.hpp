@@ -29,21 +29,43 @@ struct KrylovSpace {
   }
 };
 
+// The overlaps of the first `count` vectors of the basis, over this part's chunks of a component.
+// With shared memory, each chunk is brought there first, so that no row is read twice.
+template <class Team>
+STAGE void add_basis_gram(const Tile<Team>& tile, int component, int count,
+                          Complex<typename Team::Pack>* gram) {
+  const Job& job = tile.job;
+  const Team team = tile.team.own_part();
+  const int rows = tile.dimension(tile.sector_of(component));
+  const int room = (int(job.scratch_rows) / count - 1) / Team::kSlice * Team::kSlice;
+  const int chunk = Team::kHasSharedMemory ? room : int(job.chunk_rows);
+  for (int start = tile.team.part() * chunk; start < rows; start += tile.team.parts() * chunk) {
+    const auto* vectors = tile.vector(0) + tile.offset(component) + start;
+    const int length = smaller(chunk, rows - start);
+    if constexpr (Team::kHasSharedMemory) {
+      for (int j = 0; j < count; ++j) {
+        for (int r = team.first(); r < length; r += team.stride()) {
+          tile.scratch[j * (chunk + 1) + r] = vectors[j * job.vector_stride + r];
+        }
+      }
+      team.sync();
+      add_gram(team, tile.scratch, chunk + 1, count, length, gram);
+    } else {
+      add_gram(team, vectors, job.vector_stride, count, length, gram);
+    }
+  }
+}
+
 // Completes the space once the basis is built: its Gram matrix, and the bound on T.
 template <class Team>
 PASS void close_space(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& space) {
   using Pack = typename Team::Pack;
-  const Team& team = tile.team;
+  const Team team = tile.team.own_part();
   const Recurrence<Pack>& recurrence = space.recurrence;
-  const int count = space.vectors(), chunk = tile.job.chunk_rows;
+  const int count = space.vectors();
   clear(team, space.gram, count * count);
-  for (int c = 0; c < tile.job.components; ++c) {
-    const int rows = tile.dimension(tile.sector_of(c));
-    for (int start = 0; start < rows; start += chunk) {
-      add_gram(team, tile.vector(0) + tile.offset(c) + start, tile.job.vector_stride, count,
-               smaller(chunk, rows - start), space.gram);
-    }
-  }
+  for (int c = 0; c < tile.job.components; ++c) add_basis_gram(tile, c, count, space.gram);
+  tile.team.combine(space.gram, count * count);
   for (int i = team.first(); i < count; i += team.stride()) {
     for (int j = i; j < count; ++j) {
       const Complex<Pack> entry =
@@ -134,14 +156,14 @@ template <class Team>
 PASS void form_state(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& space,
                      const Complex<typename Team::Pack>* y, Complex<typename Team::Pack>* into) {
   using Pack = typename Team::Pack;
-  const Team& team = tile.team;
+  const Team &team = tile.team, part = team.own_part();
   const int count = space.vectors();
-  const Pack normalisation = inverse_root<Team>(norm_of(team, space, y).square);
+  const Pack normalisation = inverse_root<Team>(norm_of(part, space, y).square);
   Complex<Pack>* factors = space.scratch[0];
-  for (int j = team.first(); j < count; j += team.stride()) {
+  for (int j = part.first(); j < count; j += part.stride()) {
     factors[j] = y[j] * (space.recurrence.scale[j] * normalisation);
   }
-  team.sync();
+  part.sync();
   const i64 stride = tile.job.vector_stride;
   for (int c = 0; c < tile.job.components; ++c) {
     const Complex<Pack>* basis = tile.vector(0) + tile.offset(c);

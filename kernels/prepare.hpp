@@ -23,12 +23,13 @@ STAGE void prepare_tile(const Tile<Team>& tile) {
   Pack square[1] = {};
   for (int c = 0; c < job.components; ++c) {
     const int op = job.preparation[c];
-    const auto matrix = tile.rows_of(larger(op, 0), tile.sector);
-    for (int r = team.first(); r < matrix.rows; r += team.stride()) {
-      const Complex<Pack> amplitude = op < 0 ? source[r] : matrix.times(r, source);
+    const auto keep = [&](int r, Complex<Pack> amplitude) {
       result[tile.offset(c) + r] = amplitude;
       add_square(square[0], amplitude);
-    }
+    };
+    if (op >= 0) tile.rows_of(op, tile.sector).multiply(team, source, keep);
+    for (int r = team.first(); op < 0 && r < tile.dimension(tile.sector); r += team.stride())
+      keep(r, source[r]);
   }
   team.sum(square);
   const Pack normalisation = inverse_root<Team>(square[0]);

@@ -21,7 +21,7 @@ STAGE void sample_in_passing(const Tile<Team>& tile, KrylovSpace<typename Team::
   using Pack = typename Team::Pack;
   const Job& job = tile.job;
   Pack reached{};
-  rewind(tile.team, space, reached == reached, space.at_sample);
+  rewind(tile.team.own_part(), space, reached == reached, space.at_sample);
   while (true) {
     const Pack elapsed = by_lane<Team>([&](int l) {
       const Trajectory& column = columns[l];
@@ -31,7 +31,7 @@ STAGE void sample_in_passing(const Tile<Team>& tile, KrylovSpace<typename Team::
     });
     const typename Team::Mask due = elapsed >= 0;
     if (!any(due)) return;
-    propagate(tile.team, space, due ? elapsed - reached : Pack{}, space.at_sample);
+    propagate(tile.team.own_part(), space, due ? elapsed - reached : Pack{}, space.at_sample);
     reached = due ? elapsed : reached;
     form_state(tile, space, space.at_sample, tile.spare());
     measure_correlations(tile, due, tile.spare(), columns);
@@ -76,7 +76,7 @@ STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& 
       by_lane<Team>([&](int l) { return horizon(job, columns[l]) - columns[l].time; });
   const Pack threshold = by_lane<Team>([&](int l) { return columns[l].jump_threshold; });
   const StepEnd<Team> end =
-      search_jump(tile.team, space, threshold, trusted_time<Team>(job, space, left));
+      search_jump(tile.team.own_part(), space, threshold, trusted_time<Team>(job, space, left));
   for (int l = 0; l < tile.count; ++l) {
     Trajectory& column = columns[l];
     const double stop = horizon(job, column), time = column.time + lane(end.time, l);
@@ -100,7 +100,10 @@ template <class Team>
 STAGE void step_tile(const Tile<Team>& tile, StepMemory<typename Team::Pack>& memory) {
   auto& recurrence = memory.space.recurrence;
   begin_arnoldi(tile, recurrence);
-  while (wants_more(tile.job, recurrence)) extend_arnoldi<false>(tile, recurrence);
+  const auto hopping = [&](int component, const auto* vector, auto use) {
+    tile.rows_of(0, tile.sector_of(component)).multiply(tile.team, vector, use);
+  };
+  while (wants_more(tile.job, recurrence)) extend_arnoldi(tile, recurrence, hopping);
   finish_step(tile, memory);
 }
 

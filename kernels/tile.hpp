@@ -3,49 +3,18 @@
 // A team provides
 //   Real, Pack, Mask, kWidth   the precision, and one value or flag per trajectory of the tile
 //   first(), stride()          which rows this member takes
+//   kSlice, kRowsAtOnce        how many rows an operator stores, and a member takes, together
 //   leader(), sync()           who writes shared scalars, and the barrier
 //   sum(values)                totals over all members, in a fixed order; also a barrier
+//   part(), parts(), own_part() its parts, each with its own scratch and small matrices
+//   combine(values, count)     totals over those parts
 //   load(), store()            copies between columns of the batch and a vector of packs
 #pragma once
-#include "numbers.hpp"
+#include "sparse.hpp"
 
 namespace gpuamea::GPUAMEA_TARGET {
 
 constexpr int kRowsAhead = 4;  // how early a pass asks for the rows that it will stream through
-
-// The rows of one operator that lead into one sector. Columns and codes come ready scaled, so that
-// a CPU needs no arithmetic on addresses.
-template <class Real>
-struct SparseRows {
-  const i64* __restrict__ row_start;
-  const i32* __restrict__ columns;
-  const u16* __restrict__ codes;
-  const Real* __restrict__ values;
-  int rows;
-
-  template <class Pack>
-  STAGE const Complex<Pack>& source(i64 entry, const Complex<Pack>* vector) const {
-    return *reinterpret_cast<const Complex<Pack>*>(reinterpret_cast<const char*>(vector) +
-                                                   8 * i64(columns[entry]));
-  }
-
-  template <class Pack>
-  STAGE Complex<Pack> times(int row, const Complex<Pack>* vector) const {
-    // Two sums, so that the four multiply-adds of an entry do not wait for each other.
-    Complex<Pack> direct{}, crossed{};
-    const i64 end = row_start[row + 1];
-    for (i64 entry = row_start[row]; entry < end; ++entry) {
-      const i64 code = codes[entry];
-      const Real re = values[code], im = values[code + 1];
-      const Complex<Pack>& amplitude = source(entry, vector);
-      direct.re += re * amplitude.re;
-      direct.im += re * amplitude.im;
-      crossed.re += im * amplitude.im;
-      crossed.im += im * amplitude.re;
-    }
-    return {direct.re - crossed.re, direct.im + crossed.im};
-  }
-};
 
 template <class Team>
 struct Tile {
@@ -55,17 +24,18 @@ struct Tile {
   const Job& job;
   Team team;
   Amplitude* workspace;
+  Amplitude* scratch;
   i64 members[Team::kWidth];  // lanes past `count` repeat a member, and write nothing
   int count;
   int sector;
 
-  // The workspace holds the Krylov basis, a spare vector, a chunk of probes and their sums.
+  // The workspace holds the Krylov basis and a spare vector; the scratch a chunk of probes and
+  // their sums.
   STAGE Amplitude* vector(int k) const { return workspace + k * job.vector_stride; }
   STAGE Amplitude* spare() const { return vector(job.krylov_size + 1); }
-  STAGE Amplitude* probes() const { return vector(job.krylov_size + 2); }
-  STAGE Amplitude* sums() const { return probes() + job.most_probes * (job.chunk_rows + 1); }
-
-  STAGE i64 offset(int component) const { return component * job.component_rows; }
+  STAGE i64 offset(int component) const { return component * job.component_stride; }
+  STAGE Amplitude* probes() const { return scratch; }
+  STAGE Amplitude* sums() const { return scratch + job.most_probes * (job.chunk_rows + 1); }
 
   STAGE int sector_of(int component, int base) const {
     return base < 0 ? -1 : job.component_sector[base * job.components + component];
@@ -81,11 +51,11 @@ struct Tile {
   }
 
   // Operator `op` applied to sector `source`; it has no rows where the result is zero.
-  STAGE SparseRows<Real> rows_of(int op, int source) const {
+  STAGE SparseRows<Team> rows_of(int op, int source) const {
     const int into = target(op, source);
-    const i64 first = job.pattern[op] * (job.sector_start[job.sectors] + 1) +
-                      (into < 0 ? 0 : job.sector_start[into]);
-    return {job.row_start + first, job.columns, job.codes,
+    const i64 first = job.pattern[op] * (job.sector_slice[job.sectors] + 1) +
+                      (into < 0 ? 0 : job.sector_slice[into]);
+    return {job.slice_start + first, job.columns, job.codes,
             static_cast<const Real*>(job.values) + 2 * job.value_start[op], dimension(into)};
   }
 

@@ -62,7 +62,8 @@ class Backend(ABC):
 
     name: str  # cpu or cuda
     description: str
-    chunk_rows: int
+    slice_height: int  # the team's kSlice
+    vector_gap: int  # rows between the vectors of a workspace
     lanes: int  # trajectories whose Krylov bases one team holds
 
     def __init__(self, precision: str) -> None:
@@ -99,12 +100,22 @@ class Backend(ABC):
     def operator_memory(self, plan: OperatorSet) -> int: ...
 
     @abstractmethod
+    def filling(self, rows: int) -> int:
+        """The trajectories that keep the whole device busy, if a sector has that many rows."""
+
+    @abstractmethod
     def teams(self, trajectories: int, rows: int) -> int:
         """How many workspaces a batch needs, whose largest sector has that many rows."""
 
     @abstractmethod
+    def scratch(self, rows: int, probes: int, sums: int, vectors: int) -> tuple[int, int]:
+        """The rows in a chunk of `probes`, and those of a scratch that holds it and the `sums`, or
+        else a chunk of `vectors`."""
+
+    @abstractmethod
     def bind(self, job: Job, host: Mapping[str, Any]) -> "Engine":
-        """Allocates what a batch needs to run. `host` has the job's operators as NumPy arrays."""
+        """Allocates what a batch needs to run, and enters that in the job. `host` has the job's
+        operators as NumPy arrays."""
 
     @abstractmethod
     def sum_groups(self, records: DeviceArray, starts: Array) -> Array:

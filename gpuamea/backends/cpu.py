@@ -13,11 +13,13 @@ from gpuamea.fock.operators import OperatorSet
 from gpuamea.limits import available_memory
 
 _HUGE_PAGE = 2 << 20
+_CHUNK_ROWS = 32
 
 
 class CpuBackend(Backend):
     name = "cpu"
-    chunk_rows = 32
+    slice_height = 4
+    vector_gap = 1  # so that the vectors fall on different cache sets
 
     def __init__(
         self, precision: str = "double", threads: int = 1, instruction_set: str | None = None
@@ -61,8 +63,14 @@ class CpuBackend(Backend):
     def operator_memory(self, plan: OperatorSet) -> int:
         return plan.memory
 
+    def filling(self, rows: int) -> int:
+        return self.threads * self.lanes
+
     def teams(self, trajectories: int, rows: int) -> int:
         return max(1, min(self.threads, -(-2 * trajectories // self.lanes)))
+
+    def scratch(self, rows: int, probes: int, sums: int, vectors: int) -> tuple[int, int]:
+        return _CHUNK_ROWS, probes * (_CHUNK_ROWS + 1) + sums
 
     def bind(self, job: Job, host: Mapping[str, Any]) -> Engine:
         return _CpuEngine(self, job)
@@ -80,7 +88,7 @@ class _CpuEngine(Engine):
         self._backend = backend
         shape = (
             backend.teams(job["trajectories"], job["component_rows"]),
-            job["workspace_rows"],
+            job["workspace_stride"],
             backend.lanes,
         )
         self._workspace = backend.zeros(shape, backend.complex)

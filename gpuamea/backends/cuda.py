@@ -2,58 +2,88 @@
 
 import time
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.backends.base import Backend, Budget, DeviceArray, Engine, Job
-from gpuamea.backends.cupy_api import INSTALL, KERNELS, first_line, kernel_source, load_cupy
+from gpuamea.backends.base import DeviceArray, Engine, Job
+from gpuamea.backends.cupy_api import INSTALL, KERNELS, Module, first_line, kernel_source, load_cupy
+from gpuamea.backends.engines import FusedEngine, Launcher, Shape, StagedEngine
 from gpuamea.errors import GpuameaError
 from gpuamea.fock.operators import OperatorSet
 from gpuamea.fock.patterns import entry_count
 
-# From this many rows on, memory holds too few trajectories to give every multiprocessor its own.
-STAGED_FROM_ROWS = 200_000
-_RECURRENCE_WORDS = 96  # as in kernels/cuda/entry.cu
+_MOST_PARTS = 32
 _THREADS_PER_PROCESSOR = 512  # that the register budget lets run at once
-# Steps times rows times trajectories; it keeps a launch short enough to interrupt.
-_ROWS_PER_LAUNCH = 2**28
+_FIXED_SHARED_BYTES = 7424  # as in kernels/cuda/entry.cu
+_MOST_SHARED_BYTES = 47 * 1024
+_RESERVED_SHARED_BYTES = 1024  # that the driver keeps of each block's
+_OLDEST = (7, 0)  # compute capability
 
 
 def block_size(rows: int) -> int:
     return int(np.clip(1 << max(rows // 4, 1).bit_length(), 32, 256))
 
 
-class CudaBackend(Backend):
+class CudaBackend(Launcher):
     name = "cuda"
-    chunk_rows = 4096
+    slice_height = 32
+    vector_gap = 0  # so that each vector begins a line
     lanes = 1
+    rows_per_part = 8192  # at least, for each block of a team of several
 
     def __init__(self, precision: str = "double", matvec: str = "auto", node_rank: int = 0) -> None:
         super().__init__(precision)
         self.cupy, self.devices = load_cupy()
-        self.matvec, self.device = matvec, node_rank % self.devices
-        code, options = kernel_source(self.single)
+        self.staged, self.device = matvec == "cupy", node_rank % self.devices
+        self.sharers = 1  # ranks on this card
+        runtime, (code, options) = self.cupy.cuda.runtime, kernel_source(self.single)
         try:
-            self.cupy.cuda.runtime.setDevice(self.device)
-            properties = self.cupy.cuda.runtime.getDeviceProperties(self.device)
+            runtime.setDevice(self.device)
+            self.properties = runtime.getDeviceProperties(self.device)
+            self.description = f"device {self.device}, {self.properties['name'].decode()}"
+            self.bus_id = runtime.deviceGetPCIBusId(self.device)
+            self._require_recent_card()
             module = self.cupy.RawModule(code=code, options=options)
             self._kernels = {name: module.get_function(name) for name in KERNELS}
+        except GpuameaError:
+            raise
         except Exception as error:  # CuPy's errors of compiler, driver and loader share no base
             raise GpuameaError(
                 f"the CUDA kernels cannot be built for device {self.device} "
                 f"({first_line(error)}); {INSTALL}"
             ) from None
-        self._processors = int(properties["multiProcessorCount"])
-        self.description = f"device {self.device}, {properties['name'].decode()}"
 
-    def is_staged(self, rows: int) -> bool:
-        return rows >= STAGED_FROM_ROWS if self.matvec == "auto" else self.matvec == "cupy"
+    def _require_recent_card(self) -> None:
+        capability = self.properties["major"], self.properties["minor"]
+        needed = (7, 5) if self.cupy.cuda.runtime.runtimeGetVersion() >= 13000 else _OLDEST
+        if capability < needed:
+            remedy = 'install ".[cuda12]" instead' if capability >= _OLDEST else "use --device cpu"
+            raise GpuameaError(
+                f"{self.description} is too old: it has compute capability "
+                f"{capability[0]}.{capability[1]}, and {needed[0]}.{needed[1]} is needed; {remedy}"
+            )
 
-    def launch(self, name: str, blocks: int, threads: int, *arguments: Any) -> None:
+    @cached_property
+    def _cooperative(self) -> Module:
+        code, options = kernel_source(self.single)
+        return self.cupy.RawModule(code=code, options=options, enable_cooperative_groups=True)
+
+    def launch(
+        self,
+        name: str,
+        blocks: int,
+        threads: int,
+        *arguments: Any,
+        shared: int = 0,
+        together: bool = False,
+    ) -> None:
+        """With `together`, all blocks run at the same time, so they may wait for each other."""
         if blocks > 0:  # CuPy would run an empty grid as one block
-            self._kernels[name]((blocks,), (threads,), arguments)
+            kernel = self._cooperative.get_function(name) if together else self._kernels[name]
+            kernel((blocks,), (threads,), arguments, shared_mem=shared)
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> DeviceArray:
         return self.cupy.zeros(shape, dtype)
@@ -77,155 +107,81 @@ class CudaBackend(Backend):
         return int(self.cupy.cuda.runtime.memGetInfo()[0])
 
     def sharing(self, node_size: int) -> int:
-        return len(range(self.device, max(node_size, self.device + 1), self.devices))
+        return self.sharers
 
     def operator_memory(self, plan: OperatorSet) -> int:
         entries = entry_count(plan.operators[0].terms, plan.dynamics.system.modes)
-        return plan.memory + 2 * entries * (4 + self.complex.itemsize) * self.is_staged(
-            plan.largest_sector
+        return plan.memory + entries * (4 + self.complex.itemsize) * self.staged
+
+    def scratch(self, rows: int, probes: int, sums: int, vectors: int) -> tuple[int, int]:
+        """As much as shared memory holds, but no more than the block's threads can use."""
+        room = (_MOST_SHARED_BYTES - _FIXED_SHARED_BYTES) // self.complex.itemsize
+        fitting = ((room - sums) // probes - 1) // self.slice_height * self.slice_height
+        chunk = int(np.clip(fitting, self.slice_height, block_size(rows)))
+        basis = np.clip(room, vectors * (self.slice_height + 1), vectors * (block_size(rows) + 1))
+        return chunk, max(probes * (chunk + 1) + sums, int(basis))
+
+    def resident_blocks(self, threads: int, shared: int = _MOST_SHARED_BYTES) -> int:
+        """How many the card runs at once."""
+        by_memory = self.properties["sharedMemPerMultiprocessor"] // (
+            shared + _RESERVED_SHARED_BYTES
         )
+        by_registers = _THREADS_PER_PROCESSOR // threads
+        return int(self.properties["multiProcessorCount"] * min(by_memory, by_registers))
+
+    def parts(self, rows: int) -> int:
+        """Blocks for one trajectory. The card limits them only if it is very small."""
+        if self.staged or not self.properties["cooperativeLaunch"]:
+            return 1
+        most = min(rows // self.rows_per_part, _MOST_PARTS, self.resident_blocks(block_size(rows)))
+        return 1 << max(most.bit_length() - 1, 0)
+
+    def filling(self, rows: int) -> int:
+        threads = block_size(rows)
+        shared = min(_FIXED_SHARED_BYTES + 256 * threads, _MOST_SHARED_BYTES)
+        shared = shared if self.parts(rows) == 1 else _MOST_SHARED_BYTES
+        return self.resident_blocks(threads, shared) // self.parts(rows)
 
     def teams(self, trajectories: int, rows: int) -> int:
-        if self.is_staged(rows):
-            return trajectories
-        return min(trajectories, self._processors * (_THREADS_PER_PROCESSOR // block_size(rows)))
+        return trajectories if self.staged else min(trajectories, self.filling(rows))
 
     def bind(self, job: Job, host: Mapping[str, Any]) -> Engine:
         rows = int(np.diff(host["sector_start"]).max())
-        return (
-            _StagedEngine(self, job, rows, host)
-            if self.is_staged(rows)
-            else _FusedEngine(self, job, rows)
+        shared = _FIXED_SHARED_BYTES + job["scratch_rows"] * self.complex.itemsize
+        fits = shared <= _MOST_SHARED_BYTES
+        teams = self.teams(job["trajectories"], rows)
+        shape = Shape(
+            teams, self.parts(rows), block_size(rows), shared if fits else _FIXED_SHARED_BYTES
         )
+        job["team_parts"] = shape.parts
+        if not fits:
+            job["scratch"] = self.zeros((shape.blocks, job["scratch_rows"]), self.complex)
+        if shape.parts > 1:
+            job["arrivals"] = self.zeros((shape.blocks,), np.dtype(np.int64))
+            job["exchange"] = self.zeros((shape.blocks, job["exchange_size"]), self.real)
+        return (
+            StagedEngine(self, job, shape, host) if self.staged else FusedEngine(self, job, shape)
+        )
+
+    def bandwidth(self, size: int = 2**28) -> float:
+        """Bytes a second, read and written, in a plain copy of that size."""
+        count, seconds = size // self.complex.itemsize, []
+        source, target = (self.zeros((count,), self.complex) for _ in range(2))
+        for _ in range(5):
+            self.cupy.cuda.runtime.deviceSynchronize()
+            began = time.perf_counter()
+            self.launch(
+                "copy_vector", 8 * self.resident_blocks(256), 256, source, target, np.int64(count)
+            )
+            self.cupy.cuda.runtime.deviceSynchronize()
+            seconds.append(time.perf_counter() - began)
+        return 2 * size / min(seconds)
 
     def sum_groups(self, records: DeviceArray, starts: Array) -> Array:
         totals = self.zeros((len(starts) - 1, *records.shape[1:]), records.dtype)
-        width = np.int64(np.prod(records.shape[1:]))
-        self.launch(
-            "sum_groups",
-            len(starts) - 1,
-            256,
-            records,
+        width, on_device = (
+            np.int64(np.prod(records.shape[1:])),
             self.upload(starts.astype(np.int64)),
-            width,
-            totals,
         )
+        self.launch("sum_groups", len(starts) - 1, 256, records, on_device, width, totals)
         return self.download(totals)
-
-
-class _FusedEngine(Engine):
-    """A round is two launches and one read-back, of how many trajectories each sector has left."""
-
-    def __init__(self, backend: CudaBackend, job: Job, rows: int) -> None:
-        self.backend, self.threads = backend, block_size(rows)
-        self.teams = backend.teams(job["trajectories"], rows)
-        self.workspaces = backend.zeros((self.teams, job["workspace_rows"]), backend.complex)
-        self.counts = backend.zeros((job["sectors"],), np.dtype(np.int32))
-        self.order = backend.zeros((job["trajectories"],), np.dtype(np.int32))
-        self.steps_per_round = int(
-            np.clip(_ROWS_PER_LAUNCH // max(job["trajectories"] * job["vector_stride"], 1), 1, 32)
-        )
-
-    def prepare(self, job: Job) -> None:
-        self.backend.launch(
-            "prepare", self.teams, self.threads, self.backend.pack(job), self.workspaces
-        )
-
-    def advance(self, job: Job, budget: Budget) -> int:
-        packed = self.backend.pack(job)
-        deadline = time.monotonic() + budget.seconds
-        steps = budget.steps
-        while True:
-            active = self.round(job, packed, min(steps, self.steps_per_round))
-            steps -= self.steps_per_round
-            if active < max(budget.least_active, 1) or steps <= 0 or time.monotonic() > deadline:
-                return active
-
-    def round(self, job: Job, packed: Array, steps: int) -> int:
-        return int(self.run_and_count(packed, steps).sum())
-
-    def run_and_count(self, packed: Array, steps: int) -> Array:
-        self.backend.launch(
-            "advance", self.teams, self.threads, packed, self.workspaces, np.int64(steps)
-        )
-        self.backend.launch(
-            "census", self.counts.shape[0], self.threads, packed, self.counts, self.order
-        )
-        return self.backend.download(self.counts)
-
-
-class _StagedEngine(_FusedEngine):
-    """A round is one step, with a sparse product per sector, component and Krylov vector. Nothing
-    is read back in between, so all products are made; the kernels mask columns that need no
-    more."""
-
-    def __init__(self, backend: CudaBackend, job: Job, rows: int, host: Mapping[str, Any]) -> None:
-        super().__init__(backend, job, rows)
-        self.steps_per_round = 1
-        self.recurrences = backend.zeros((self.teams, _RECURRENCE_WORDS), backend.real)
-        self.component_sector = host["component_sector"]
-        self.hopping = [self._hopping(host, sector) for sector in range(job["sectors"])]
-        self.waiting: Array | None = None
-
-    def _hopping(self, host: Mapping[str, Any], sector: int) -> Any:
-        """A sector's off-diagonal H_eff as a CuPy CSR matrix, or None where it is empty."""
-        from cupyx.scipy.sparse import csr_matrix
-        from scipy.sparse import csr_array
-
-        first, last = host["sector_start"][sector : sector + 2].tolist()
-        starts = host["row_start"][0, first : last + 1]
-        entries, shape = slice(starts[0], starts[-1]), (last - first, last - first)
-        if starts[0] == starts[-1]:
-            return None
-        data = host["values"][host["codes"][entries] // 2]
-        columns = host["columns"][entries] // self.backend.words_per_row
-        matrix = csr_array(
-            (data.astype(self.backend.complex), columns, starts - starts[0]), shape=shape
-        )
-        matrix.sort_indices()
-        parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-        on_device = csr_matrix(tuple(map(self.backend.upload, parts)), shape=shape)
-        on_device.has_canonical_format = True  # or CuPy would check it, and synchronise
-        return on_device
-
-    def advance(self, job: Job, budget: Budget) -> int:
-        self.waiting = None  # the host may have changed the table
-        return super().advance(job, budget)
-
-    def round(self, job: Job, packed: Array, steps: int) -> int:
-        counts = self.run_and_count(packed, 0) if self.waiting is None else self.waiting
-        if active := int(counts.sum()) * steps:
-            arguments = (
-                active,
-                self.threads,
-                packed,
-                self.workspaces,
-                self.order,
-                self.recurrences,
-            )
-            self.backend.launch("begin_staged", *arguments)
-            for vector in range(job["krylov_size"]):
-                self._multiply(job, counts, vector)
-                self.backend.launch("extend_staged", *arguments)
-            self.backend.launch("finish_staged", *arguments)
-            counts = self.run_and_count(packed, 0)
-        self.waiting = counts
-        return int(counts.sum())
-
-    def _multiply(self, job: Job, counts: Array, vector: int) -> None:
-        ends = np.cumsum(counts).tolist()
-        for base in np.flatnonzero(counts):
-            members = slice(ends[base] - int(counts[base]), ends[base])
-            for component, sector in enumerate(self.component_sector[base].tolist()):
-                if sector < 0:
-                    continue
-                matrix = self.hopping[sector]
-                rows = job["component_rows"] if matrix is None else matrix.shape[0]
-                source = vector * job["vector_stride"] + component * job["component_rows"]
-                result = source + job["vector_stride"]
-                product = (
-                    0
-                    if matrix is None
-                    else (matrix @ self.workspaces[members, source : source + rows].T).T
-                )
-                self.workspaces[members, result : result + rows] = product

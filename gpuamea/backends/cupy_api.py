@@ -1,7 +1,15 @@
 """All that we ask of CuPy, whose own stubs do not describe it; and how its kernels are built."""
 
+import atexit
 import hashlib
+import os
+import shutil
+import sys
+import tempfile
+from contextlib import suppress
 from importlib import resources
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, Protocol
 
 from gpuamea.errors import GpuameaError
@@ -13,6 +21,7 @@ KERNELS = (
     "begin_staged",
     "extend_staged",
     "finish_staged",
+    "copy_vector",
     "sum_groups",
 )
 INSTALL = (
@@ -22,7 +31,9 @@ INSTALL = (
 
 
 class Kernel(Protocol):
-    def __call__(self, grid: tuple[int], block: tuple[int], args: tuple[Any, ...]) -> None: ...
+    def __call__(
+        self, grid: tuple[int], block: tuple[int], args: tuple[Any, ...], *, shared_mem: int
+    ) -> None: ...
 
 
 class Module(Protocol):
@@ -33,6 +44,9 @@ class Runtime(Protocol):
     def getDeviceCount(self) -> int: ...
     def getDeviceProperties(self, device: int) -> dict[str, Any]: ...
     def setDevice(self, device: int) -> None: ...
+    def deviceGetPCIBusId(self, device: int) -> str: ...
+    def runtimeGetVersion(self) -> int: ...
+    def deviceSynchronize(self) -> None: ...
     def memGetInfo(self) -> tuple[int, int]: ...
 
 
@@ -50,12 +64,15 @@ class CuPy(Protocol):
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any: ...
     def asarray(self, a: Any) -> Any: ...
-    def RawModule(self, *, code: str, options: tuple[str, ...]) -> Module: ...
+    def RawModule(
+        self, *, code: str, options: tuple[str, ...], enable_cooperative_groups: bool = False
+    ) -> Module: ...
     def get_default_memory_pool(self) -> MemoryPool: ...
 
 
 def load_cupy() -> tuple[CuPy, int]:
     """CuPy and the number of devices. The error says if CuPy, driver or device is missing."""
+    _provide_cache()
     try:
         import cupy
     except ImportError as error:
@@ -63,6 +80,10 @@ def load_cupy() -> tuple[CuPy, int]:
             "is not installed" if error.name == "cupy" else f"does not load ({first_line(error)})"
         )
         raise GpuameaError(f"CuPy {missing}; {INSTALL}") from None
+    except OSError as error:
+        raise GpuameaError(
+            f"CuPy does not load ({first_line(error)}); set CUPY_CACHE_DIR to a writable folder"
+        ) from None
     try:
         count = int(cupy.cuda.runtime.getDeviceCount())
     except RuntimeError as error:
@@ -77,6 +98,20 @@ def load_cupy() -> tuple[CuPy, int]:
             "no CUDA device is visible; check CUDA_VISIBLE_DEVICES, or ask the queue for a GPU"
         )
     return cupy, count
+
+
+def _provide_cache() -> None:
+    """CuPy makes its cache in the home folder when it is imported, which compute nodes may not
+    allow. It then gets one that lasts as long as this process."""
+    if "cupy" in sys.modules or "CUPY_CACHE_DIR" in os.environ or not find_spec("cupy"):
+        return
+    try:
+        (folder := Path.home() / ".cupy" / "kernel_cache").mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        with suppress(OSError):
+            os.environ["CUPY_CACHE_DIR"] = tempfile.mkdtemp(prefix="gpuamea-")
+            atexit.register(shutil.rmtree, os.environ["CUPY_CACHE_DIR"], ignore_errors=True)
 
 
 def first_line(error: Exception) -> str:
@@ -96,6 +131,7 @@ def kernel_source(single: bool) -> tuple[str, tuple[str, ...]]:
     real = "float" if single else "double"
     options = (
         "--std=c++17",
+        "--device-as-default-execution-space",  # for generic lambdas
         f"-I{folder}",
         f"-DGPUAMEA_REAL={real}",
         f"-DGPUAMEA_SOURCES=0x{digest}",

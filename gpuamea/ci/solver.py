@@ -188,7 +188,7 @@ def _change(question: Question, before: _Level, after: _Level) -> float:
 
 
 def _settled(question: Question, tolerance: float | None, levels: list[_Level]) -> bool:
-    """The first trusted K is held to a stricter test, and a self-energy must be causal. Without a
+    """The first trusted K is held to a stricter test, and so is an acausal self-energy. Without a
     tolerance, changes that fall fast may end a little sooner; the last one counts as error."""
     *earlier, before, after = levels
     goal = tolerance or question.default_tolerance(question.main(after.answers))
@@ -197,7 +197,7 @@ def _settled(question: Question, tolerance: float | None, levels: list[_Level]) 
     elif earlier and tolerance is None:
         goal = float(np.clip(_change(question, earlier[0], before) / 3, goal, 3 * goal))
     if isinstance(question, Spectra) and _acausal(question, after.answers):
-        return False
+        goal /= 20  # beyond that, the truncation is not the cause
     return after.pairs >= LEAST_TRUSTED and _change(question, before, after) <= goal
 
 

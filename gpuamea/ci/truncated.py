@@ -127,19 +127,29 @@ class Truncated:
             single = len(charge.modes)  # the states of one particle come first
             driven = np.tile(charge.basis @ sources[:, :single].T, (len(omega), 1, 1))
             acting = np.flatnonzero(question.dynamics.interaction[charge.modes].any(axis=1))
+            retarded = self.expansion.retarded[np.ix_(charge.modes, charge.modes)]
+            free = np.linalg.inv(omega[:, None, None] * np.eye(single) - retarded)
             if acting.size and space.size > single:
+                # Where the interaction removes a sharp free peak, F has to cancel it.
+                peak = np.abs(free[:, acting, acting] * question.relevance[:, None]).max()
+                cancelling = max(1, peak * np.abs(question.dynamics.interaction).max() / 8)
+                precision = float(np.clip(100 * self.accuracy / cancelling, 1e-7, 1e-3))
                 generator = Generator(self.expansion, space, transposed=True)
                 for row in acting:
                     force = generator.remainder @ self._reader(charge.modes[row], space)
                     force[:single] = 0
-                    driven[:, row] += self._resolve(generator, force, sources, question)
-            retarded = self.expansion.retarded[np.ix_(charge.modes, charge.modes)]
-            found = np.linalg.solve(omega[:, None, None] * np.eye(single) - retarded, driven)
+                    driven[:, row] += self._resolve(generator, force, sources, question, precision)
+            found = free @ driven
             halves[:, :, charge.modes[:, None], columns] = np.split(found, 2, axis=2)
         return halves[0], halves[1]
 
     def _resolve(
-        self, generator: Generator, force: Array, sources: Array, question: questions.Spectra
+        self,
+        generator: Generator,
+        force: Array,
+        sources: Array,
+        question: questions.Spectra,
+        precision: float,
     ) -> Array:
         """[frequency, source]. Each rank takes a stretch of the frequencies."""
         omega, places = np.unique(question.omega / self.scale, return_inverse=True)
@@ -149,7 +159,6 @@ class Truncated:
         values: Array | None = np.zeros((len(own), len(sources)), complex)
         if own and force.any():
             resolvent = Resolvent(generator, force, sources, omega[own])
-            precision = float(np.clip(100 * self.accuracy, 1e-7, 1e-3))
             try:
                 values = resolvent.converge(relevance[own], precision, self.threads)
             except Stalled:

@@ -18,7 +18,11 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             stream.reconfigure(errors="replace")
     is_root = launched()[1] == 0
     try:
-        ranks = Ranks(world())
+        words = sys.argv[1:] if arguments is None else arguments
+        only_asks = not words or bool({"-h", "--help", "--version"} & set(words))
+        if only_asks and not is_root:
+            sys.exit(0)
+        ranks = Ranks(None if only_asks else world())
         is_root = ranks.is_root
         with ranks.failing_together():
             sys.exit(

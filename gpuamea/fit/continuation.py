@@ -8,12 +8,12 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.cache import cached_ladder
-from gpuamea.fit.cost import Cost
 from gpuamea.fit.growth import as_bath, as_parameters, cost_of, refit
 from gpuamea.fit.target import Target
 from gpuamea.fit.weights import Focus
 from gpuamea.leads.lead import Lead, LeadSum
 
+_COMMON_WEIGHT = 0.2  # of a miss that all nearby baths share
 _LONGEST_STEP = 3.0  # in widths of the Fermi edge; from further away, a fit starts afresh
 
 
@@ -73,25 +73,28 @@ def respond(
     bath: AuxiliaryBath,
     focus: Focus | None,
 ) -> tuple[AuxiliaryBath, ...]:
-    """One Newton step, which keeps the cost's gradient what it was. Directions in which the cost is
-    flat are damped until the steps are short enough to be linear."""
+    """The changes in the bath that best copy those in the lead, to first order, so that its misfit
+    stays what it was. They are damped as far as that improves the copy of the difference between
+    the `nearby` leads, in which even orders cancel."""
     target = Target(lead, options, focus)
     model, parameters = as_parameters(target, bath)
-    cost, nudges = Cost.around(target, model, parameters[None]), 1e-5 * np.eye(len(parameters))
-    gradients = cost.expansion(np.vstack([parameters, parameters + nudges, parameters - nudges]))[1]
-    hessian = np.subtract(*np.split(gradients[1:], 2)) / 2e-5
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    omega, weights = target.grid(bath)
+    shift = target.shift_kernel(omega) * weights
+
+    def residuals(parts: Array) -> Array:
+        return np.concatenate(
+            [target.weighted(parts, omega, weights), parts[..., :1, :] @ shift], axis=-1
+        )
 
     targets = [Target(other, options, focus, units=target) for other in nearby]
-    costs = [Cost.around(other, model, parameters[None]) for other in targets]
-    forces = np.array([gradients[0] - c.expansion(parameters[None])[1][0] for c in costs])
-    for damping in np.abs(curvatures).max() * np.geomspace(1e-7, 1e-2, 11):
-        steps = forces @ axes * (np.abs(curvatures) / (curvatures**2 + damping**2)) @ axes.T
-        gains = [
-            c.value(np.array([parameters, parameters + s]))
-            for c, s in zip(costs, steps, strict=True)
-        ]
-        expected = np.sum(forces * steps) / 2
-        if np.sum(np.subtract(*np.transpose(gains))) > 0.7 * expected - 1e-4:
-            break
-    return tuple(as_bath(t, model, parameters + s) for t, s in zip(targets, steps, strict=True))
+    wanted = residuals(np.array([other.values(omega) for other in targets]) - target.values(omega))
+    values, slopes = model.evaluate(parameters[None], omega, True)
+    axes, strengths, shapes = np.linalg.svd(residuals(slopes[0]), full_matrices=False)
+    trials = []
+    for damping in strengths.max() * np.geomspace(1e-5, 0.1, 13):
+        moved = parameters + wanted @ shapes.T * (strengths / (strengths**2 + damping**2)) @ axes.T
+        misses = residuals(model.evaluate(moved, omega, False)[0] - values) - wanted
+        common = misses.mean(axis=0)
+        trials.append((np.sum((misses - common) ** 2) + _COMMON_WEIGHT * np.sum(common**2), moved))
+    best = min(trials, key=lambda trial: np.nan_to_num(trial[0], nan=np.inf))[1]
+    return tuple(as_bath(own, model, row) for own, row in zip(targets, best, strict=True))

@@ -122,18 +122,28 @@ class Target:
         mapped = mapped[np.isfinite(mapped)]
         return refine(edges, np.concatenate([mapped - np.pi, mapped, mapped + np.pi]), ratio)
 
+    def grid(self, bath: AuxiliaryBath) -> tuple[Array, Array]:
+        """Reduced frequencies that resolve the lead and the bath, and their quadrature weights."""
+        own = self.edges[:: 1 + len(self.edges) // 300]
+        x, weights = nodes_and_weights(
+            np.union1d(self.panels(self.reduced(bath.poles()), 0.9), own), 3
+        )
+        return np.tan(x), weights / np.cos(x) ** 2
+
+    def weighted(self, parts: Array, omega: Array, weights: Array) -> Array:
+        """From [..., (Im Δ^R, Im Δ^K), frequency] to the numbers whose squares the cost adds up."""
+        if (mixing := self.mixing(omega, MAX_BATH_SITES)) is not None:
+            parts = np.sum(mixing * parts[..., None, :, :], axis=-2)
+        scaled = parts * np.sqrt(weights * self.weight(omega))
+        return np.asarray(scaled.reshape(*scaled.shape[:-2], -1))
+
     def misfit(self, bath: AuxiliaryBath) -> float:
         """The weighted distance from the lead, relative to the lead's own size."""
-        edges = np.union1d(
-            self.panels(self.reduced(bath.poles()), 0.9), self.edges[:: 1 + len(self.edges) // 300]
-        )
-        x, weights = nodes_and_weights(edges, 3)
-        omega, weights = np.tan(x), weights * self.weight(np.tan(x)) / np.cos(x) ** 2
+        omega, weights = self.grid(bath)
         lead = self.values(omega)
         misses = np.imag(bath.hybridization(self.physical(omega))) / self.height - lead
-        if (mixing := self.mixing(omega, MAX_BATH_SITES)) is not None:
-            misses = np.sum(mixing * misses, axis=1)
-        return float(np.sqrt(np.sum(weights * misses**2) / (weights @ lead[0] ** 2)))
+        size = np.sqrt((weights * self.weight(omega)) @ lead[0] ** 2)
+        return float(np.linalg.norm(self.weighted(misses, omega, weights)) / size)
 
     def chi(self, bath: AuxiliaryBath) -> float:
         """The paper's χ, by direct solves on a much finer grid than the fit's."""

@@ -13,7 +13,7 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.trees import stored
 
-LEAK_WEIGHT = 12.0
+LEAK_WEIGHT = 14.0
 _FEW_SITES = {1: 1.5, 2: 4.0, 3: 9.0}  # they could stop leaks only by giving up the band
 LEAK_ONSET = 0.7  # in widths of the narrowest level: how far from a Fermi edge a leak begins
 REACH = 4.0  # in widths of the broadest level: how far from the Fermi edges the weight extends

@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.fock.patterns import Term, build_patterns, entry_count
+from gpuamea.fock.patterns import Term, build_patterns, entry_count, sector_slices
 from gpuamea.fock.rotation import hops, rotate
 from gpuamea.fock.sectors import Sectors, build_sectors, largest_sector
 from gpuamea.lindblad.dissipation import connected_sets
 from gpuamea.lindblad.system import Dynamics
+
+_PADDING = 1.3  # entries that are stored, for each that is not zero
 
 
 @dataclass(frozen=True)
@@ -101,9 +103,8 @@ class OperatorSet:
         """Bytes at the peak of the build."""
         modes = self.dynamics.system.modes
         entries = sum(entry_count(terms, modes) for terms in self.patterns)
-        return 6 * entries + (
-            8 * (len(self.patterns) + len(self.dynamics.interacting)) + 64 << modes
-        )
+        per_state = 4 * len(self.patterns) + 8 * len(self.dynamics.interacting) + 80
+        return int(6 * _PADDING * entries) + (per_state << modes)
 
 
 @dataclass(frozen=True)
@@ -121,8 +122,8 @@ def ladder(dynamics: Dynamics, basis: Array, orbital: Array, shift: int) -> Oper
     return Operator(tuple(map(term, modes)), coefficients, dynamics.charge_of(modes[0]), shift)
 
 
-def build_operators(plan: OperatorSet, column_stride: int = 1) -> SectorOperators:
-    """Columns are multiplied by `column_stride`."""
+def build_operators(plan: OperatorSet, column_stride: int, height: int) -> SectorOperators:
+    """Columns are multiplied by `column_stride`, and slices have `height` rows."""
     dynamics, operators = plan.dynamics, plan.operators
     damped = np.diag(dynamics.loss + dynamics.gain) != 0
     damped[dynamics.interacting] = False
@@ -130,9 +131,9 @@ def build_operators(plan: OperatorSet, column_stride: int = 1) -> SectorOperator
         bath for bath in connected_sets(dynamics.linked & np.outer(damped, damped)) if len(bath) > 1
     ]
     sectors = build_sectors(dynamics.charges, baths, hops(plan.effective))
-    row_start, columns, codes = build_patterns(sectors, plan.patterns)
+    slice_start, columns, codes = build_patterns(sectors, plan.patterns, height)
     columns *= column_stride
-    tables = [np.outer(operator.coefficients, [1, -1]).ravel() for operator in operators]
+    tables = [np.append(np.outer(operator.coefficients, [1, -1]), 0) for operator in operators]
     diagonal, potentials = _diagonals(plan, sectors.states)
     probes = [
         np.searchsorted(*pair) for pair in zip(dynamics.charges, plan.potential_modes, strict=True)
@@ -142,7 +143,8 @@ def build_operators(plan: OperatorSet, column_stride: int = 1) -> SectorOperator
         "sector_start": sectors.start,
         "sector_mean": np.add.reduceat(diagonal, sectors.start[:-1]) / np.diff(sectors.start),
         "diagonal": diagonal,
-        "row_start": row_start,
+        "sector_slice": sector_slices(sectors, height),
+        "slice_start": slice_start,
         "columns": columns,
         "codes": codes,
         "values": np.concatenate(tables).astype(complex),

@@ -41,17 +41,17 @@ class Assembly:
         self._settings = {self.largest: self._setting(self.largest)}
         self.budgets = {name: self._budget(name, self.largest) for name in self.found[self.largest]}
         interacting = problem.model.general().interaction.any()
-        self.uncompared = compared and interacting and self._below(self.largest) is None
+        self.uncompared = compared and interacting and not self._below(self.largest)
 
-    def _below(self, size: int) -> int | None:
-        """The next smaller size that has a result."""
+    def _below(self, size: int) -> list[int]:
+        """The next two smaller sizes that have a result."""
         finished = (
             s for s, found in self.found.items() if np.isfinite(found["occupation"].value).all()
         )
-        return max((other for other in finished if other < size), default=None)
+        return sorted((other for other in finished if other < size), reverse=True)[:2]
 
     def _setting(self, size: int) -> Setting:
-        own, sizes = self.solved[size], filter(None, [size, self._below(size)])
+        own, sizes = self.solved[size], [size, *self._below(size)]
         partners = own.auxiliary.stand_ins(own.findings["occupation"].value).partners.mean()
         misfits = [misfit(self.problem, self.solved[other].baths) for other in sizes]
         return Setting(strength(self.problem), float(partners), misfits, self.problem.fit.cost)
@@ -75,7 +75,7 @@ class Assembly:
     def _budget(self, name: str, size: int) -> Budget:
         if size not in self._settings:
             self._settings[size] = self._setting(size)
-        smaller = self.found[below][name] if (below := self._below(size)) else None
+        smaller = [self.found[other][name] for other in self._below(size)]
         is_fraction = name in (*_FRACTIONS, "pair_density", "distribution")
         along = self.omega if name in _OF_FREQUENCY else None
         return budget(self.found[size][name], smaller, self._settings[size], is_fraction, along)

@@ -21,7 +21,7 @@ from gpuamea.impurity.problem import Problem
 _WEAK = 0.6  # the `strength` up to which the first stand-in is good
 _HARTREE_FACTORS = 1.1, 0.5  # on that stand-in: without interaction, and with a strong one
 _PARTNER_FACTOR = 1.6  # on the mean of the other two
-_SIZE_FACTOR = 2.2
+_SIZE_FACTORS = 2.2, 0.8  # on the change from the next smaller bath, and from any below that
 _MISFIT_POWER = 1.5
 _MISFIT_FACTORS = {"fraction": 0.1, "other": 0.45}
 _PAPERS_COST = 2.0  # on the change between sizes: its results creep towards their limit
@@ -62,7 +62,7 @@ def strength(problem: Problem) -> float:
 
 def budget(
     finding: Finding,
-    smaller: Finding | None,
+    smaller: Sequence[Finding],
     setting: Setting,
     is_fraction: bool,
     along: Array | None = None,
@@ -71,11 +71,11 @@ def budget(
     cross."""
     correlated = setting.strength / np.hypot(setting.strength, _WEAK)
     misfit, change = setting.misfits[0], np.full(finding.value.shape, np.nan)
-    if smaller is not None:
-        noise = np.abs(finding.error) ** 2 + np.abs(smaller.error) ** 2
-        change = np.sqrt(np.maximum(np.abs(finding.value - smaller.value) ** 2 - noise, 0))
-        change = change * _SIZE_FACTOR * min(misfit / setting.misfits[1], 1) ** 1.2
-        change = change * (_PAPERS_COST if setting.cost == "paper" else 1)
+    for other, its_misfit, factor in zip(smaller, setting.misfits[1:], _SIZE_FACTORS, strict=False):
+        noise = np.abs(finding.error) ** 2 + np.abs(other.error) ** 2
+        step = np.sqrt(np.maximum(np.abs(finding.value - other.value) ** 2 - noise, 0))
+        change = np.fmax(change, factor * step * min(misfit / its_misfit, 1) ** 1.2)
+    change = change * (_PAPERS_COST if setting.cost == "paper" else 1)
     size = np.abs(finding.value)
     size = np.sqrt(np.abs(size * (1 - size))) if is_fraction else size
     floor = (

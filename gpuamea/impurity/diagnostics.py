@@ -58,6 +58,13 @@ def bath_warnings(
     yield from _too_warm(problem, baths)
     yield from _outside_band(problem, free)
     yield from _sum_rules(problem, free, found)
+    if spectral := found.get("spectral"):
+        lowest = np.nan_to_num(spectral.value + 5 * spectral.error).min()
+        if lowest < -0.01 * np.nan_to_num(spectral.value).max():
+            yield (
+                f"the spectrum falls to {lowest:.2g}, so its self-energy is not causal; use a "
+                "tighter --tolerance, or another number of bath sites"
+            )
 
 
 def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:

@@ -14,6 +14,7 @@ from gpuamea.impurity.frequencies import Frequencies
 from gpuamea.impurity.meir_wingreen import current_density
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.stand_ins import StandIns
+from gpuamea.impurity.symmetry import mirror_places, symmetric_orbitals, symmetrised
 from gpuamea.lindblad.questions import Answers
 
 # Each reported function, from G^R and G^K.
@@ -63,7 +64,7 @@ class SpectrumReader:
 
     def spectral(self, answers: Answers) -> Samples:
         """On all frequencies."""
-        return self._retarded(answers).imag * (-1 / np.pi)
+        return self._symmetric(self._retarded(answers)).imag * (-1 / np.pi)
 
     def samples(self, answers: Answers) -> dict[str, Samples]:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -99,6 +100,19 @@ class SpectrumReader:
             found = {prefix + name: free.spectrum_misses(omega, FUNCTIONS[name]) for name in names}
         return {name: np.moveaxis(m[..., self.chosen], -1, 1) for name, m in found.items()}
 
+    @cached_property
+    def _symmetry(self) -> tuple[Array, Array]:
+        chosen = np.isin(self.chosen, list(symmetric_orbitals(self.problem)))
+        return mirror_places(self.frequencies.all), chosen
+
+    def _symmetric(self, samples: Samples, keldysh: bool = False) -> Samples:
+        return (
+            symmetrised(samples, *self._symmetry, keldysh) if self._symmetry[1].any() else samples
+        )
+
+    def _functions(self, retarded: Samples, keldysh: Samples) -> dict[str, Samples]:
+        return _functions(self._symmetric(retarded), self._symmetric(keldysh, keldysh=True))
+
     def _auxiliary(self, samples: Samples) -> Samples:
         picked = samples[:, self.layout.diagonal(self.chosen)]
         return Samples(
@@ -122,9 +136,10 @@ class SpectrumReader:
 
     def _on_all_frequencies(self, answers: Answers) -> dict[str, Samples]:
         green, forced, summed = (answers[name] for name in ("retarded", "forced", "keldysh"))
-        auxiliary = _functions(self._auxiliary(green), self._auxiliary(summed))
+        plain = self._auxiliary(green), self._auxiliary(summed)
         if not self.dressed:
-            return auxiliary
+            return self._functions(*plain)
+        auxiliary = _functions(*plain)
         dyson = self._dyson
         hartree = dyson.hartree[:, None, :, None] * np.eye(dyson.hartree.shape[1])
 
@@ -133,7 +148,9 @@ class SpectrumReader:
             dressed = dyson.keldysh(retarded, dyson.sigma_keldysh(g, k))
             return np.asarray(1j * self._diagonal(dressed).imag)
 
-        return _functions(self._retarded(answers), jackknife(keldysh, green, forced, summed)) | {
+        return self._functions(
+            self._retarded(answers), jackknife(keldysh, green, forced, summed)
+        ) | {
             "self_energy_retarded": jackknife(
                 lambda g, f: self._diagonal(dyson.sigma(g, f) + hartree), green, forced
             ),

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gpuamea.analysis.outcome import Outcome
 from gpuamea.ci import sizing
 from gpuamea.limits import available_memory
@@ -21,7 +23,8 @@ _QUICK = 3.0  # seconds, below which a result without noise is preferred in any 
 def estimates(questions: Sequence[Question], tolerance: float | None) -> tuple[float, float]:
     """Seconds of one core by configuration interaction, and by trajectories."""
     dynamics = questions[0].dynamics
-    pairs = _USUAL_PAIRS if dynamics.interaction.any() else 2
+    interactions = np.count_nonzero(dynamics.interaction) // 2
+    pairs = _USUAL_PAIRS + (interactions > 1) if interactions else 2
     fits = all(sizing.memory(question, pairs) < available_memory() / 2 for question in questions)
     # The K before it and the one after it may be needed too.
     by_ci = 3 * sum(sizing.seconds(question, pairs) for question in questions)

@@ -34,17 +34,21 @@ class Stream:
 
 
 def layout(plan: OperatorSet, backend: Backend, components: int) -> dict[str, int]:
-    """The sizes of a column and of a team's workspace, in rows. See Tile in kernels/tile.hpp."""
+    """The sizes of a column and of a team's memory, in rows. See Tile in kernels/tile.hpp."""
     rows = -(-plan.largest_sector // _ROW_PADDING) * _ROW_PADDING
-    stride = components * rows + 1  # odd, so that the vectors fall on different cache sets
-    probes = max(*plan.probe_counts, len(plan.densities))
-    chunk = min(backend.chunk_rows, rows)
+    stride = components * rows + backend.vector_gap
+    probes, sums = max(*plan.probe_counts, len(plan.densities)), max(plan.probe_counts) ** 2
+    chunk, scratch = backend.scratch(rows, probes, max(sums, probes), KRYLOV_SIZE + 1)
     return {
         "components": components,
         "component_rows": rows,
+        "vectors": KRYLOV_SIZE + 2,
+        "component_stride": rows,
         "vector_stride": stride,
         "chunk_rows": chunk,
-        "workspace_rows": (KRYLOV_SIZE + 2) * stride + probes * (chunk + 1 + probes),
+        "scratch_rows": scratch,
+        "workspace_stride": (KRYLOV_SIZE + 2) * stride + scratch,
+        "exchange_size": 2 * max(sums, probes, (KRYLOV_SIZE + 1) ** 2),
     }
 
 
@@ -52,7 +56,7 @@ class PlacedOperators:
     """A run's operators, built and put on a backend. Batches share them."""
 
     def __init__(self, plan: OperatorSet, backend: Backend) -> None:
-        built = build_operators(plan, backend.words_per_row)
+        built = build_operators(plan, backend.words_per_row, backend.slice_height)
         self.plan = plan
         self.backend = backend
         self.sectors = built.sectors

@@ -16,7 +16,8 @@ from gpuamea.trajectories.green import GreenInTime
 from gpuamea.trajectories.measurement import Epoch
 from gpuamea.trajectories.samplers import make_sampler
 
-_CHECKED: set[tuple[str, bool, bool]] = set()
+_CHECKED: set[tuple[str, bool, bool, int]] = set()
+_CHECKED_ROWS = 252  # in the largest sector of the short run
 
 
 def choose_backend(
@@ -26,7 +27,9 @@ def choose_backend(
     reason = ""
     if device != "cpu":
         try:
-            return ranks.on_each(lambda: CudaBackend(precision, matvec, ranks.node_rank))
+            card = ranks.on_each(lambda: CudaBackend(precision, matvec, ranks.node_rank))
+            card.sharers = ranks.sharing(card.bus_id)
+            return card
         except GpuameaError as error:
             if device == "cuda":
                 raise GpuameaError(f"cannot use --device cuda: {error}") from None
@@ -37,18 +40,20 @@ def choose_backend(
 
 
 def self_check(backend: Backend, rows: int) -> None:
-    """On first use of a GPU, compares a short run with the CPU's, by the route that a sector of
-    `rows` rows takes. Raises GpuameaError if they differ."""
+    """On first use of a GPU, compares a short run with the CPU's, in the way that a sector of
+    `rows` rows is run. Raises GpuameaError if they differ."""
     if not isinstance(backend, CudaBackend):
         return
-    staged = backend.is_staged(rows)
-    key = (backend.description, backend.single, staged)
+    parts = min(backend.parts(rows), 2)
+    key = (backend.description, backend.single, backend.staged, parts)
     if key in _CHECKED:
         return
     precision = "single" if backend.single else "double"
     remedy = "use --device cpu, and report this with the output of `gpuamea doctor`"
     try:
-        found = _short_run(CudaBackend(precision, "cupy" if staged else "fused", backend.device))
+        twin = CudaBackend(precision, "cupy" if backend.staged else "fused", backend.device)
+        twin.rows_per_part = _CHECKED_ROWS // parts
+        found = _short_run(twin)
     except Exception as error:  # whatever CuPy or its libraries raise, the device is of no use
         raise GpuameaError(
             f"the self-check of {backend.description} failed ({first_line(error)}); {remedy}"

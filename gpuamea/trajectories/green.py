@@ -1,7 +1,7 @@
 """Green's functions against time and against frequency, with their control variates."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -129,7 +129,12 @@ class GreenInFrequency(Correlations):
             column = self._column(tally, index, 1, sign)
             series = self._entries(column, [entries[place][0] for place in places])
             values = np.tensordot(self._fourier, series, (1, 1)).swapaxes(0, 1)
-            if self.controlled:
+            free = self.controlled and not self.dynamics.interaction.any()
+            if free:
+                values = self._entries(
+                    self._without_interaction(column), [entries[place][0] for place in places]
+                )
+            elif self.controlled:
                 defects = np.ascontiguousarray(column.defects().swapaxes(0, 1))
                 for first in range(0, len(self.omega), 512):
                     part = slice(first, first + 512)
@@ -137,12 +142,21 @@ class GreenInFrequency(Correlations):
                     values[:, part] = _controlled(
                         values[:, part], np.tensordot(phases, defects, 1).swapaxes(0, 1), weights
                     )
-            if self.question.predict_tail and tally.repeats:
+            if self.question.predict_tail and tally.repeats and not free:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
             found[:, :, places] = values.reshape(*values.shape[:2], -1, 2)
             least[places] = self._least_error(column, weights)
         floor = np.abs(found.mean(axis=0)).max(axis=0) * least * (1 + 1j)
         return Samples(found, weights, np.broadcast_to(floor, found.shape[1:]))
+
+    def _without_interaction(self, column: Column) -> Column:
+        """Against frequency. The best use of the controls is then known: it leaves the solution of
+        the equation of motion from G(0)."""
+        resolvent = np.linalg.inv(
+            self.omega[:, None, None] * np.eye(len(column.modes)) - column.retarded
+        )
+        green = 1j * np.tensordot(column.green[:, 0], resolvent, (1, 2))
+        return replace(column, green=green, forced=0 * green[..., column.rows])
 
     def _tails(self, stack: Array) -> Array:
         tails = [
@@ -159,6 +173,8 @@ class GreenInFrequency(Correlations):
             )
         if self.control_variates and not self.controlled:
             yield "dt is too long for the control variates, so they were left out"
+        if self.controlled and not self.dynamics.interaction.any():
+            return
         last = slice(-max(self.slots // 20, 2), None)
         for index, mode in enumerate(self.modes):
             tail = self._entries(self._column(tally, index, 1, -1), [mode])[:, last, 0]

@@ -11,6 +11,8 @@ from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import Operator, OperatorSet, ladder
 from gpuamea.fock.rotation import sparse_basis
+from gpuamea.limits import MAX_TRAJECTORIES
+from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
 from gpuamea.lindblad.relaxation import Relaxation, energy_spread, relaxation
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.trajectories.batch import Component
@@ -132,6 +134,11 @@ class Measurement(ABC):
         """For each channel, what a jump adds to the last entry of a record."""
         return None
 
+    def useful_trajectories(self, tolerance: float | None) -> int:
+        """About how many could each sample for as long as their burn-in, before the tolerance is
+        met. A relaxation time brings a variance of the order of 0.01."""
+        return int(min(1e-3 / (tolerance or DEFAULT_TOLERANCE) ** 2, MAX_TRAJECTORIES))
+
     def length(self, tally: Tally) -> int:
         """How far each trajectory has come, in the units of `next_check`."""
         return tally.repeats
@@ -195,6 +202,9 @@ class Realisations(Measurement, ABC):
 
     @abstractmethod
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]: ...
+
+    def useful_trajectories(self, tolerance: float | None) -> int:
+        return int(np.clip(0.1 / (tolerance or 0.005) ** 2, self._LEAST, MAX_TRAJECTORIES))
 
     def empty_tally(self, sizes: Array) -> Tally:
         return Tally(sizes, np.zeros((len(sizes), self.slots, self.feature_count())), 0)

@@ -1,5 +1,7 @@
 """How many trajectories a batch gets, and whether they fit."""
 
+import numpy as np
+
 from gpuamea.analysis.series import LEAST_UNITS, MOST_BLOCKS
 from gpuamea.analysis.tally import group_starts
 from gpuamea.backends.base import Backend
@@ -9,7 +11,7 @@ from gpuamea.parallel import Ranks
 from gpuamea.trajectories.batch import layout
 from gpuamea.trajectories.measurement import Measurement, Realisations
 
-_GPU_TRAJECTORIES = 4096  # per rank
+_MOST_FILLINGS = 4  # of a GPU; with several, its teams wait less for the slowest
 _FEWEST = 16
 FEWEST_REALISATIONS = LEAST_UNITS
 _TALLY_COPIES = 6  # that an analysis holds at once
@@ -26,8 +28,8 @@ def batch_size(
     """The trajectories over all ranks: those of a `stored` stage, `wanted`, or a default. Raises
     InputError if they do not fit.
 
-    Every trajectory pays a burn-in, so a CPU takes just enough to fill its tiles. A GPU takes
-    thousands, or as many as its free memory holds.
+    Every trajectory pays a burn-in, so a CPU takes just enough to fill its tiles. GPUs take as many
+    as the tolerance can keep busy beyond their burn-in, up to what fills them a few times.
     """
     plan = measurement.plan()
     components = len(measurement.components(plan))
@@ -36,7 +38,7 @@ def batch_size(
     record = 8 * measurement.slots * measurement.record_size(plan)
     column = sizes["component_rows"] * amplitude * (components + (components > 1)) + record
     batches = [sizes, layout(plan, backend, 1)] if components > 1 else [sizes]
-    workspace = sum(batch["workspace_rows"] for batch in batches) * backend.lanes * amplitude
+    workspace = sum(batch["workspace_stride"] for batch in batches) * backend.lanes * amplitude
 
     def on_backend(trajectories: int) -> int:
         own = -(-trajectories // ranks.size)
@@ -59,8 +61,14 @@ def batch_size(
             alone = min(alone, effort.batch)
         trajectories = max(alone, alone // 2 * ranks.size)
     else:
-        trajectories = _GPU_TRAJECTORIES * ranks.size
-        fewest = max(fewest, _FEWEST * ranks.size)
+        filling = backend.filling(plan.largest_sector) * ranks.size
+        useful = measurement.useful_trajectories(effort.tolerance if effort else None)
+        fewest = max(fewest, min(_FEWEST, filling), ranks.size)
+        trajectories = max(
+            min(useful, filling * int(np.clip(useful // (4 * filling), 1, _MOST_FILLINGS))),
+            fewest,
+            LEAST_UNITS,
+        )
         while trajectories >= 2 * fewest and on_backend(trajectories) > 0.8 * free:
             trajectories //= 2
     trajectories = min(ranks.all_gather(trajectories))

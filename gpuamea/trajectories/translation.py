@@ -62,13 +62,13 @@ def seconds_per_time(dynamics: Dynamics) -> float:
 def seconds(question: questions.Question, tolerance: float | None) -> float:
     """On one core, within a factor of ten."""
     scales = relaxation(question.dynamics)
-    relaxations = 0.003 / (tolerance or questions.DEFAULT_TOLERANCE) ** 2
+    relaxations = 0.001 / (tolerance or questions.DEFAULT_TOLERANCE) ** 2
     if isinstance(question, questions.Spectra):
         relaxations = 5e4 * (1 + 2 * len(question.modes))
     elif isinstance(question, questions.Noise):
         relaxations = 3e4
     elif not isinstance(question, questions.Steady):
-        relaxations *= 300
+        relaxations *= 1000
     rate = seconds_per_time(question.dynamics)
     return 0.3 + rate * scales.time * max(relaxations, 256 * 4 * BURN_IN)
 

@@ -12,7 +12,7 @@ namespace {
 template <class Team>
 double entries(const Tile<Team>& tile, int op, int sector) {
   const auto matrix = tile.rows_of(op, sector);
-  return double(matrix.row_start[matrix.rows] - matrix.row_start[0]);
+  return matrix.rows ? double(matrix.end(matrix.rows - 1) - matrix.first(0)) : 0;
 }
 
 // Counts the recurrence, the Gram matrix, the new state and, where it jumped, the weights.
@@ -41,14 +41,16 @@ void count_measurement(const Tile<Team>& tile, Work& work) {
   for (int charge = 0; charge < tile.job.charges; ++charge) {
     const double probes = probe_count(tile.job, charge);
     const double rows = tile.rows_of(tile.job.lowering[charge], tile.sector).rows;
-    work.operations += tile.count * 4 * probes * probes * rows;
+    work.operations += tile.count * probes * (probes + 2) * rows;
   }
 }
 
 template <class Team>
 void run(const Job& job, const TileOrder& order, void* workspace, Work& work) {
   using Pack = typename Team::Pack;
-  Tile<Team> tile{job, {}, static_cast<Complex<Pack>*>(workspace), {}, order.count, order.sector};
+  Complex<Pack>* const vectors = static_cast<Complex<Pack>*>(workspace);
+  Complex<Pack>* const scratch = vectors + job.workspace_stride - job.scratch_rows;
+  Tile<Team> tile{job, {}, vectors, scratch, {}, order.count, order.sector};
   i64 jumps_before[Team::kWidth];
   for (int l = 0; l < Team::kWidth; ++l) {
     tile.members[l] = order.members[l < order.count ? l : 0];

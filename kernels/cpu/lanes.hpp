@@ -48,6 +48,17 @@ inline void prefetch(const Value* value) {
   }
 }
 
+template <class Value>
+inline Value constant(const Value* address) {
+  return *address;
+}
+
+template <class Pair, class Real>
+inline Pair constant_pair(const Real* address) {
+  return {address[0], address[1]};
+}
+
+inline int bit_count(u32 bits) { return __builtin_popcount(bits); }
 inline double square_root(double x) { return __builtin_sqrt(x); }
 inline float square_root(float x) { return __builtin_sqrtf(x); }
 inline double logarithm(double x) { return __builtin_log(x); }
@@ -61,6 +72,14 @@ struct Lanes {
   typedef Real Pack __attribute__((vector_size(kVectorBytes)));
   using Mask = decltype(Pack{} < Pack{});
   static constexpr int kWidth = kVectorBytes / sizeof(Real);
+  static constexpr int kSlice = 4, kRowsAtOnce = kSlice;
+  static constexpr bool kHasSharedMemory = false;
+
+  static constexpr int part() { return 0; }
+  static constexpr int parts() { return 1; }
+  static constexpr Lanes own_part() { return {}; }
+  template <class Value>
+  static void combine(Value*, int) {}
 
   static constexpr int first() { return 0; }
   static constexpr int stride() { return 1; }

@@ -128,7 +128,7 @@ void Scheduler::serve(void* workspace, Work& work) {
 }
 
 i64 Scheduler::run(char* workspaces, int threads, Work& work) {
-  const i64 bytes = job_.workspace_rows * variant_.row_bytes;
+  const i64 bytes = job_.workspace_stride * variant_.row_bytes;
   std::vector<std::thread> helpers;
   try {
     for (int k = 1; k < threads; ++k) {

@@ -1,4 +1,4 @@
-// The GPU's team: a thread block whose threads share the rows of one trajectory.
+// The GPU's team: one or several thread blocks, whose threads share the rows of one trajectory.
 // Neighbouring threads take neighbouring rows, so vectors are read and written in whole lines.
 #pragma once
 #include "../job.hpp"
@@ -24,6 +24,25 @@ STAGE bool any(bool mask) { return mask; }
 // A GPU hides the wait for memory behind other warps.
 STAGE void prefetch(const void*) {}
 
+// Operators never change during a launch, so they come through the read-only cache.
+template <class Value>
+STAGE Value constant(const Value* address) {
+  return __ldg(address);
+}
+
+template <class Pair>
+STAGE Pair constant_pair(const double* address) {
+  const double2 both = __ldg(reinterpret_cast<const double2*>(address));
+  return {both.x, both.y};
+}
+
+template <class Pair>
+STAGE Pair constant_pair(const float* address) {
+  const float2 both = __ldg(reinterpret_cast<const float2*>(address));
+  return {both.x, both.y};
+}
+
+STAGE int bit_count(u32 bits) { return __popc(bits); }
 STAGE double square_root(double x) { return sqrt(x); }
 STAGE float square_root(float x) { return sqrtf(x); }
 STAGE double logarithm(double x) { return log(x); }
@@ -32,20 +51,74 @@ STAGE double exponential(double x) { return exp(x); }
 STAGE float exponential(float x) { return expf(x); }
 
 template <class Scalar>
-struct Block {
+struct Blocks {
   using Real = Scalar;
   using Pack = Scalar;
   using Mask = bool;
   static constexpr int kWidth = 1;
+  static constexpr int kSlice = kWarp;
+  static constexpr int kRowsAtOnce = 1;
+  static constexpr bool kHasSharedMemory = true;
 
   Real* partial_sums;  // shared, [warp][kMaxSummands]
+  const Job* job;      // with the arrays through which the blocks meet; null for a block alone
 
-  STAGE int first() const { return threadIdx.x; }
-  STAGE int stride() const { return blockDim.x; }
-  STAGE bool leader() const { return threadIdx.x == 0; }
-  STAGE void sync() const { __syncthreads(); }
+  STAGE int parts() const { return job ? int(job->team_parts) : 1; }
+  STAGE int part() const { return job ? blockIdx.x & (parts() - 1) : 0; }
+  STAGE Blocks own_part() const { return {partial_sums, nullptr}; }
 
-  // A butterfly within each warp, then the warps in order: every thread gets the same bits.
+  STAGE int first() const { return part() * blockDim.x + threadIdx.x; }
+  STAGE int stride() const { return parts() * blockDim.x; }
+  STAGE bool leader() const { return first() == 0; }
+
+  // Each block counts its arrivals, and waits until the others have as many. A cooperative launch
+  // makes sure that they all run.
+  STAGE void sync() const {
+    if (parts() > 1) {
+      volatile i64* arrivals = job->arrivals + (blockIdx.x - part());
+      const i64 count = arrivals[part()] + 1;
+      __syncthreads();
+      if (threadIdx.x < parts()) {
+        __threadfence();
+        if (threadIdx.x == part()) arrivals[part()] = count;
+        while (arrivals[threadIdx.x] < count) __nanosleep(50);
+        __threadfence();
+      }
+    }
+    __syncthreads();
+  }
+
+  // Each block has `count` numbers of its own, and gets their totals over the blocks.
+  template <class Value>
+  STAGE void combine(Value* values, int count) const {
+    if (parts() == 1) return;
+    Real* numbers = reinterpret_cast<Real*>(values);
+    Real* exchange = static_cast<Real*>(job->exchange) + (blockIdx.x - part()) * job->exchange_size;
+    count *= sizeof(Value) / sizeof(Real);
+    __syncthreads();
+    for (int k = threadIdx.x; k < count; k += blockDim.x) {
+      exchange[part() * job->exchange_size + k] = numbers[k];
+    }
+    sync();
+    for (int k = threadIdx.x; k < count; k += blockDim.x) {
+      numbers[k] = 0;
+#pragma unroll 1
+      for (int other = 0; other < parts(); ++other) {
+        numbers[k] += exchange[other * job->exchange_size + k];
+      }
+    }
+    sync();
+  }
+
+  // Within groups of `size` neighbouring threads, a power of two up to a warp.
+  STAGE Real butterfly(Real value, int size) const {
+    for (int distance = size / 2; distance > 0; distance /= 2) {
+      value += __shfl_xor_sync(0xFFFFFFFFu, value, distance);
+    }
+    return value;
+  }
+
+  // Within each warp, then the warps and the blocks in order: every thread gets the same bits.
   template <class Value, int kCount>
   STAGE void sum(Value (&values)[kCount]) const {
     constexpr int kSummands = sizeof(values) / sizeof(Real);
@@ -53,21 +126,21 @@ struct Block {
     Real* numbers = reinterpret_cast<Real*>(values);
 #pragma unroll
     for (int k = 0; k < kSummands; ++k) {
-      for (int distance = kWarp / 2; distance > 0; distance /= 2) {
-        numbers[k] += __shfl_xor_sync(0xFFFFFFFFu, numbers[k], distance);
-      }
-      if (first() % kWarp == 0) partial_sums[first() / kWarp * kMaxSummands + k] = numbers[k];
+      const Real total = butterfly(numbers[k], kWarp);
+      if (threadIdx.x % kWarp == 0) partial_sums[threadIdx.x / kWarp * kMaxSummands + k] = total;
     }
-    sync();
-#pragma unroll
-    for (int k = 0; k < kSummands; ++k) {
-      numbers[k] = partial_sums[k];
+    __syncthreads();
+    if (threadIdx.x < kSummands) {
 #pragma unroll 1
-      for (int warp = 1; warp < stride() / kWarp; ++warp) {
-        numbers[k] += partial_sums[warp * kMaxSummands + k];
+      for (int warp = 1; warp < blockDim.x / kWarp; ++warp) {
+        partial_sums[threadIdx.x] += partial_sums[warp * kMaxSummands + threadIdx.x];
       }
     }
-    sync();
+    combine(partial_sums, kSummands);
+    __syncthreads();
+#pragma unroll
+    for (int k = 0; k < kSummands; ++k) numbers[k] = partial_sums[k];
+    __syncthreads();
   }
 
   template <class Number>

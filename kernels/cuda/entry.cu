@@ -8,47 +8,65 @@
 namespace gpuamea::device {
 
 using Real = GPUAMEA_REAL;
-using Team = Block<Real>;
+using Team = Blocks<Real>;
 using Amplitude = Complex<Real>;
 
 // Two blocks of the largest size fit on a multiprocessor, which allows 128 registers a thread.
 #define KERNEL extern "C" __global__ void __launch_bounds__(kMaxThreads, 2)
 #define JOB const __grid_constant__ Job job
 
+#ifndef DYNAMIC_SHARED_MEMORY
+extern __shared__ __align__(16) char shared_bytes[];
+#define DYNAMIC_SHARED_MEMORY shared_bytes
+#endif
+
 constexpr int kSumSlots = kMaxThreads / kWarp * kMaxSummands;
 constexpr int kRecurrenceWords = 96;  // room in global memory between staged launches, in Reals
 static_assert(sizeof(Recurrence<Real>) <= kRecurrenceWords * sizeof(Real));
 
-// Trajectory `index` as a tile in this block's workspace.
-STAGE Tile<Team> tile_of(const Job& job, Amplitude* workspaces, Real* sums, i64 index, i64 sector) {
-  return {job, {sums}, workspaces + blockIdx.x * job.workspace_rows, {index}, 1, int(sector)};
+// A block's shared memory begins with this, and its scratch follows.
+struct Shared {
+  StepMemory<Real> step;
+  Real sums[kSumSlots];
+};
+constexpr int kFixedSharedBytes = 7424;
+static_assert(sizeof(Shared) <= kFixedSharedBytes);
+
+STAGE Shared& shared() { return *reinterpret_cast<Shared*>(DYNAMIC_SHARED_MEMORY); }
+
+// Trajectory `index` as a tile of this block's team.
+STAGE Tile<Team> tile_of(const Job& job, Amplitude* workspaces, i64 index, i64 sector) {
+  Amplitude* const workspace = workspaces + blockIdx.x / job.team_parts * job.workspace_stride;
+  Amplitude* const scratch =
+      job.scratch ? static_cast<Amplitude*>(job.scratch) + blockIdx.x * job.scratch_rows
+                  : reinterpret_cast<Amplitude*>(DYNAMIC_SHARED_MEMORY + kFixedSharedBytes);
+  return {job, {shared().sums, &job}, workspace, scratch, {index}, 1, int(sector)};
 }
 
-// Fused route: each block takes its trajectories through up to `steps` whole steps.
+// Fused route: each team takes its trajectories through up to `steps` whole steps.
 // With no steps, it only makes the measurements that are due.
 KERNEL advance(JOB, Amplitude* workspaces, i64 steps) {
-  __shared__ StepMemory<Real> memory;
-  __shared__ Real sums[kSumSlots];
-  for (i64 index = blockIdx.x; index < job.trajectories; index += gridDim.x) {
+  const int teams = gridDim.x / job.team_parts;
+  for (int index = blockIdx.x / job.team_parts; index < job.trajectories; index += teams) {
     const Trajectory& column = trajectory(job, index);
-    for (i64 taken = 0;;) {
+    for (int taken = 0;;) {
       const Task task = pending_task(job, column);
       if (task == Task::kNone || (task == Task::kStep && taken++ == steps)) break;
-      const Tile<Team> tile = tile_of(job, workspaces, sums, index, column.sector);
+      const Tile<Team> tile = tile_of(job, workspaces, index, column.sector);
       if (task == Task::kMeasure) {
         measure_tile(tile);
       } else {
-        step_tile(tile, memory);
+        step_tile(tile, shared().step);
       }
     }
   }
 }
 
 KERNEL prepare(JOB, Amplitude* workspaces) {
-  __shared__ Real sums[kSumSlots];
-  for (i64 index = blockIdx.x; index < job.trajectories; index += gridDim.x) {
+  const int teams = gridDim.x / job.team_parts;
+  for (int index = blockIdx.x / job.team_parts; index < job.trajectories; index += teams) {
     if (!trajectory(job, index).selected) continue;
-    prepare_tile(tile_of(job, workspaces, sums, index, parent(job, index).sector));
+    prepare_tile(tile_of(job, workspaces, index, parent(job, index).sector));
   }
 }
 
@@ -81,10 +99,10 @@ KERNEL census(JOB, i32* counts, i32* order) {
   if (threadIdx.x == 0) counts[blockIdx.x] = total;
 }
 
-// Staged route: block b works on trajectory order[b], and CuPy multiplies between the launches.
-STAGE Tile<Team> staged_tile(const Job& job, Amplitude* workspaces, Real* sums, const i32* order) {
+// Staged route: team t works on trajectory order[t], and CuPy multiplies between the launches.
+STAGE Tile<Team> staged_tile(const Job& job, Amplitude* workspaces, const i32* order) {
   const i64 index = order[blockIdx.x];
-  return tile_of(job, workspaces, sums, index, trajectory(job, index).sector);
+  return tile_of(job, workspaces, index, trajectory(job, index).sector);
 }
 
 STAGE void copy_recurrence(const void* from, void* to) {
@@ -95,27 +113,42 @@ STAGE void copy_recurrence(const void* from, void* to) {
 }
 
 KERNEL begin_staged(JOB, Amplitude* workspaces, const i32* order, Real* recurrences) {
-  __shared__ Recurrence<Real> recurrence;
-  __shared__ Real sums[kSumSlots];
-  begin_arnoldi(staged_tile(job, workspaces, sums, order), recurrence);
+  Recurrence<Real>& recurrence = shared().step.space.recurrence;
+  begin_arnoldi(staged_tile(job, workspaces, order), recurrence);
   copy_recurrence(&recurrence, recurrences + i64(blockIdx.x) * kRecurrenceWords);
 }
 
-KERNEL extend_staged(JOB, Amplitude* workspaces, const i32* order, Real* recurrences) {
-  __shared__ Recurrence<Real> recurrence;
-  __shared__ Real sums[kSumSlots];
+// products[sector][component] is where CuPy's product for team 0 would lie, or 0 if it is zero.
+// Each team says in `growing` whether it wants another.
+KERNEL extend_staged(JOB, Amplitude* workspaces, const i32* order, Real* recurrences,
+                     const i64* products, i32* growing) {
+  Recurrence<Real>& recurrence = shared().step.space.recurrence;
   Real* stored = recurrences + i64(blockIdx.x) * kRecurrenceWords;
   copy_recurrence(stored, &recurrence);
   if (!wants_more(job, recurrence)) return;
-  extend_arnoldi<true>(staged_tile(job, workspaces, sums, order), recurrence);
+  const Tile<Team> tile = staged_tile(job, workspaces, order);
+  extend_arnoldi(tile, recurrence, [&](int component, const Amplitude*, auto use) {
+    const int rows = tile.dimension(tile.sector_of(component));
+    const auto* product =
+        reinterpret_cast<const Amplitude*>(products[tile.sector * job.components + component]);
+    for (int r = threadIdx.x; r < rows; r += blockDim.x) {
+      use(r, product ? product[i64(blockIdx.x) * rows + r] : Amplitude{});
+    }
+  });
+  if (threadIdx.x == 0) growing[blockIdx.x] = wants_more(job, recurrence);
   copy_recurrence(&recurrence, stored);
 }
 
 KERNEL finish_staged(JOB, Amplitude* workspaces, const i32* order, Real* recurrences) {
-  __shared__ StepMemory<Real> memory;
-  __shared__ Real sums[kSumSlots];
-  copy_recurrence(recurrences + i64(blockIdx.x) * kRecurrenceWords, &memory.space.recurrence);
-  finish_step(staged_tile(job, workspaces, sums, order), memory);
+  copy_recurrence(recurrences + i64(blockIdx.x) * kRecurrenceWords,
+                  &shared().step.space.recurrence);
+  finish_step(staged_tile(job, workspaces, order), shared().step);
+}
+
+// The card's bandwidth, for `gpuamea doctor`.
+KERNEL copy_vector(const Amplitude* from, Amplitude* to, i64 count) {
+  const i64 stride = i64(gridDim.x) * blockDim.x;
+  for (i64 k = i64(blockIdx.x) * blockDim.x + threadIdx.x; k < count; k += stride) to[k] = from[k];
 }
 
 // totals[g] = the sum of records[starts[g]], ..., records[starts[g + 1] - 1], each `width` numbers.

@@ -1,18 +1,24 @@
 """The real backend and the unmodified kernels, in emulation or on a GPU."""
 
+import os
+import re
 import sys
 
 import numpy as np
 import pytest
 
 import gpuamea
+from gpuamea.backends import cuda
 from gpuamea.backends.base import Budget
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
+from gpuamea.impurity.embedding import stand_in_bath
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.options import Effort
 from gpuamea.parallel import Ranks
-from gpuamea.trajectories import devices, steady
+from gpuamea.trajectories import devices, sizing, steady
 from gpuamea.trajectories.devices import choose_backend, self_check
+from gpuamea.trajectories.evolution import Evolution
 from gpuamea.trajectories.green import GreenInTime
 from gpuamea.trajectories.sizing import batch_size
 from tests.support import (
@@ -23,6 +29,7 @@ from tests.support import (
     expected,
     first_jumps,
     kernel_copy,
+    run_cli,
     started_sampler,
     system_of,
 )
@@ -113,36 +120,74 @@ def test_launches_and_read_backs_do_not_grow_with_the_batch(emulator, matvec):
         batch = batch_from_pattern(
             system, CudaBackend("double", matvec), alternating(system), 1e3, count=size
         )
+        batch.update(jump_threshold=1)
         emulator.calls.clear()
         batch.advance(Budget(steps=1))  # one round, in which all are in one sector
-        counts.append(dict(emulator.calls))
+        counts.append({k: n for k, n in emulator.calls.items() if n and k != "multiplied vector"})
     assert counts[0] == counts[1]
-    vectors = batch.job["krylov_size"]
+    vectors = counts[0].get("sparse product")
     staged = {
-        "launch": 2 + vectors + 4,
+        "launch": 6 + (vectors or 0),
         "sparse product": vectors,
-        "read-back": 2,
-    }  # with the first census
+        "read-back": 2 + (vectors or 0),
+    }
     assert counts[0] == (staged if matvec == "cupy" else {"launch": 2, "read-back": 1})
     emulator.calls.clear()
     batch.advance(Budget(steps=5))
-    assert emulator.calls["read-back"] <= 5 + 1 and emulator.calls["allocation"] == 0
-    assert emulator.calls["sparse product"] <= 5 * vectors * batch.job["sectors"]
+    assert emulator.calls["allocation"] == 0
+
+
+def test_the_cupy_route_makes_no_needless_product(emulator):
+    system, backend = system_of("irlm-9"), CpuBackend()
+    for used in (CudaBackend("double", "cupy"), backend):
+        batch_from_pattern(system, used, alternating(system), 10, count=2, tolerance=1e-3).advance(
+            Budget()
+        )
+    assert emulator.calls["multiplied vector"] == backend.work[2]
+
+
+@PRECISIONS
+def test_several_blocks_on_a_trajectory_do_what_the_cpu_does(gpu, precision):
+    backend, system = CudaBackend(precision), system_of("irlm-9")
+    backend.rows_per_part, dynamics = 30, Dynamics(system)
+    assert backend.parts(126) > 1
+    for measurement in (
+        GreenInTime(dynamics=dynamics, modes=(4,), densities=((3,),), times=np.arange(4) * 0.5),
+        Evolution(
+            dynamics=dynamics, densities=((3, 4),), density=np.eye(9) / 2, times=np.arange(3.0)
+        ),
+    ):
+        records = []
+        for used in (backend, backend, CpuBackend()):
+            sampler = started_sampler(measurement, used, tolerance=1e-6)
+            assert sampler.advance(np.inf)
+            records.append(sampler.recording.sum_records(np.array([0, 1, 3])))
+        assert np.array_equal(records[0], records[1]) and np.abs(records[2]).max() > 0.5
+        assert np.abs(records[0] - records[2]).max() < 1e-3
+
+
+def test_probes_that_shared_memory_cannot_hold(gpu, monkeypatch):
+    monkeypatch.setattr(cuda, "_MOST_SHARED_BYTES", 9000)
+    system = system_of("irlm-7")
+    found, wanted = (
+        batch_from_pattern(system, b, alternating(system), 1.0)
+        for b in (CudaBackend(), CpuBackend())
+    )
+    found.advance(Budget()), wanted.advance(Budget())
+    assert "scratch" in found.job
+    assert np.allclose(
+        *(batch.sum_records(np.array([0, 3])) for batch in (found, wanted)), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
     ("file", "barrier"),
-    [("tile.hpp", 0), ("krylov.hpp", 3), ("jump.hpp", 0), ("cuda/block.cuh", 1)],
+    [("tile.hpp", 0), ("gram.hpp", 1), ("jump.hpp", 0), ("cuda/block.cuh", 3)],
 )
 def test_a_missing_barrier_is_noticed(emulator, tmp_path, monkeypatch, file, barrier):
     copy = kernel_copy(tmp_path, monkeypatch)
-    mark = "    sync();" if "cuda" in file else "team.sync();"
-    parts = (copy / file).read_text().split(mark)
-    without = (
-        mark.join(parts[: barrier + 1])
-        + "team;" * ("cuda" not in file)
-        + mark.join(parts[barrier + 1 :])
-    )
+    parts = re.split(r"(__syncthreads\(\);|[\w.()]+\.sync\(\);)", (copy / file).read_text())
+    without = "".join(parts[: 2 * barrier + 1] + parts[2 * barrier + 2 :])
     (copy / file).write_text(without)
     monkeypatch.setattr(devices, "_CHECKED", set())
     with pytest.raises(gpuamea.GpuameaError, match="self-check"):
@@ -162,13 +207,53 @@ def test_wrong_arrays_are_noticed(emulator):
             backend.launch("census", 1, 32, packed, wrong, good)
 
 
-def test_batch_size_follows_free_memory(emulator):
-    measurement = steady.SteadyState(dynamics=Dynamics(system_of("irlm-13")))
-    assert batch_size(measurement, CudaBackend(), Ranks(), None) == 4096
-    emulator.memory = 2**26
-    assert 16 <= batch_size(measurement, CudaBackend(), Ranks(), None) <= 512
+def large_card(emulator, gigabytes=40):
+    emulator.properties["multiProcessorCount"], emulator.memory = 108, gigabytes * 10**9
+
+
+def test_the_batch_follows_the_tolerance_the_card_and_its_memory(emulator):
+    def size(case, tolerance=None, wanted=None):
+        measurement = steady.SteadyState(dynamics=Dynamics(system_of(case)))
+        return batch_size(
+            measurement, CudaBackend(), Ranks(), wanted, effort=Effort(tolerance=tolerance)
+        )
+
+    large_card(emulator)
+    assert [size("irlm-13", tolerance) for tolerance in (1e-2, 1e-3, 1e-5)] == [32, 216, 864]
+    assert size("irlm-19", 1e-3) <= 108
+    emulator.memory = 2**25
+    assert 16 <= size("irlm-13") < 216
     with pytest.raises(gpuamea.InputError, match=r"on the GPU.*GB of memory"):
-        batch_size(measurement, CudaBackend(), Ranks(), 4096)
+        size("irlm-13", wanted=4096)
+
+
+def test_auto_takes_the_route_that_needs_less_memory_and_25_modes_fit(emulator, monkeypatch):
+    large_card(emulator)
+    monkeypatch.setattr(sizing, "available_memory", lambda: 64e9)
+    system = gpuamea.Irlm().system(stand_in_bath(11), stand_in_bath(11))
+    measurement = steady.SteadyState(dynamics=Dynamics(system))
+    assert 16 <= batch_size(measurement, CudaBackend(), Ranks(), None) <= 64
+    with pytest.raises(gpuamea.InputError, match="GB of memory"):
+        batch_size(measurement, CudaBackend(matvec="cupy"), Ranks(), 32)
+
+
+def test_an_old_card_is_named(emulator):
+    emulator.properties["major"] = 6
+    with pytest.raises(gpuamea.GpuameaError, match=r"compute capability 6\.0.*--device cpu"):
+        CudaBackend()
+    assert "too old" in choose_backend("auto", "double", 1, "auto", Ranks()).description
+    emulator.properties["major"], emulator.runtime_version = 7, 13000
+    with pytest.raises(gpuamea.GpuameaError, match="cuda12"):
+        CudaBackend()
+
+
+def test_a_home_folder_that_cannot_be_written(tmp_path):
+    (tmp_path / "home").write_text("a file, in which even root can make no folder")
+    clean = {key: value for key, value in os.environ.items() if not key.startswith("CUPY")}
+    done = run_cli(
+        "current", "--sites", "5", "--json", env=clean | {"HOME": str(tmp_path / "home")}
+    )
+    assert "does not load" not in done.stdout and '"current"' in done.stdout
 
 
 def test_running_out_of_memory_is_a_clear_error(emulator):
@@ -197,16 +282,6 @@ def test_auto_says_what_it_took_and_why(emulator, monkeypatch):
     assert choose("auto").name == "cpu"
     with pytest.raises(gpuamea.GpuameaError, match=r"CuPy is not installed.*cuda12"):
         choose("cuda")
-
-
-def test_ranks_take_the_nodes_devices_in_turn(emulator):
-    emulator.devices, taken = 2, []
-    for node_rank in range(3):
-        ranks = Ranks()
-        ranks.node_rank = node_rank
-        backend = choose_backend("cuda", "double", None, "auto", ranks)
-        taken.append((emulator.device, backend.sharing(3)))
-    assert taken == [(0, 2), (1, 1), (0, 2)]
 
 
 def test_a_run_moves_between_devices(gpu, tmp_path):

@@ -32,11 +32,15 @@ def test_kernels_compile_within_budget_and_match_their_launches(request, precisi
         assert len(found) >= len(KERNELS) and max(found) <= budget
     assert max(map(int, re.findall(r"(\d+) bytes smem", compiled.log))) <= MOST_SHARED_BYTES
     assert not re.search(r"\b(atom|red)\.", compiled.ptx)
+    assert re.search(r"ld\.global\.nc\.v2\.f(32|64)", compiled.ptx), (
+        "values come whole and read-only"
+    )
 
     machine = request.getfixturevalue("emulator")
     batch = batch_from_pattern(system_of("two-modes"), CudaBackend(precision, "cupy"), [1, 0], 1.0)
     batch.advance(Budget())
     batch.sum_records(np.array([0, 3]))
+    batch.backend.bandwidth(2**12)
     assert set(machine.launches) == set(KERNELS)
     for name, parameters in re.findall(r"\.entry (\w+)\(([^)]*)\)", compiled.ptx):
         declared = re.findall(

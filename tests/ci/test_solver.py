@@ -6,6 +6,7 @@ import pytest
 import gpuamea
 from gpuamea import Anderson, FlatBand, Problem
 from gpuamea.ci import sizing, solver
+from gpuamea.ci.expansion import Expansion
 from gpuamea.ci.krylov import Stalled
 from gpuamea.ci.truncated import Truncated
 from tests.support import SMALL, assert_within, changed, cpu, expected, system_of
@@ -27,9 +28,7 @@ def test_the_full_space_is_exact(case):
     assert not result.one_body_error.any() and not result.one_body_systematic.any()
 
 
-@pytest.mark.parametrize(
-    "case", [*SMALL[:3], *(pytest.param(case, marks=LONG) for case in ("irlm-7", "irlm-9"))]
-)
+@pytest.mark.parametrize("case", [*SMALL[:3], pytest.param("irlm-7", marks=LONG)])
 def test_also_with_rates_a_hundred_times_larger(case):
     system = changed(system_of(case), loss=100, gain=100)
     asked = {"green": 0, "density_correlation": 1, "t_max": 1, "dt": 0.5}
@@ -39,6 +38,19 @@ def test_also_with_rates_a_hundred_times_larger(case):
     assert np.abs(found.one_body - exact.one_body).max() < 1e-6
     assert np.abs(found.green.lesser - exact.green.lesser).max() < 1e-6
     assert np.abs(found.density_correlation.values - exact.density_correlation.values).max() < 1e-6
+
+
+@LONG
+def test_and_where_the_exact_solver_stalls_any_expansion_gives_one_answer(monkeypatch):
+    system = changed(system_of("irlm-9"), loss=100, gain=100)
+    asked = {"green": 4, "t_max": 1, "dt": 0.5, "excitations": 9}
+    first = gpuamea.solve(system, **asked)
+    monkeypatch.setattr(
+        solver.Solver, "_reference", lambda s, _: Expansion(s.dynamics, 0.3 * np.eye(9))
+    )
+    second = gpuamea.solve(system, **asked)
+    assert 0 < np.abs(first.one_body - second.one_body).max() < 1e-6
+    assert np.abs(first.green.lesser - second.green.lesser).max() < 1e-6
 
 
 def test_an_evolution():
@@ -84,7 +96,7 @@ def test_a_spectrum_is_normalised_and_causal():
 
 
 def test_what_has_not_settled_says_so_and_auto_falls_back(monkeypatch):
-    system, real = system_of("irlm-7"), sizing.memory
+    system, real = system_of("irlm-9"), sizing.memory
     monkeypatch.setattr(
         sizing, "memory", lambda question, pairs: real(question, pairs) * 1e12 ** (pairs > 3)
     )
@@ -93,7 +105,7 @@ def test_what_has_not_settled_says_so_and_auto_falls_back(monkeypatch):
         "has not settled" in stopped.warnings[0] and "--method trajectories" in stopped.warnings[0]
     )
     assert (
-        np.abs(stopped.one_body - expected("irlm-7")["one_body"]).max()
+        np.abs(stopped.one_body - expected("irlm-9")["one_body"]).max()
         < np.abs(stopped.one_body_systematic).max()
     )
     monkeypatch.setattr("gpuamea.runs.solvers.estimates", lambda *_: (0.0, 1.0))

@@ -17,6 +17,15 @@ from scipy import sparse
 from gpuamea.backends.base import job_dtype, job_fields
 
 HERE = Path(__file__).parent
+_ALIGNMENT = 512  # of CuPy's memory pool
+# Hooks on every access, in code that keeps the order of the source; see counter.hpp.
+_COUNTING = [
+    "-fsanitize=kernel-address",
+    "--param=asan-instrumentation-with-call-threshold=0",
+    "-fno-reorder-blocks",
+    "-fno-tree-vectorize",
+    "-fno-thread-jumps",
+]
 
 
 class Machine:
@@ -26,6 +35,18 @@ class Machine:
         self.build_folder = build_folder
         self.devices = 1
         self.device = None
+        self.bus_id = "0000:{:02x}:00.0".format
+        self.runtime_version = 12090
+        self.properties = {
+            "name": b"Emulated GPU",
+            "major": 8,
+            "minor": 0,
+            "multiProcessorCount": 1,
+            "sharedMemPerMultiprocessor": 164 * 1024,
+            "cooperativeLaunch": 1,
+        }
+        self.counting = False  # whether kernels that are built now count their sectors
+        self.sectors = 0
         self.memory = 2**30
         self.reported_memory = None  # what memGetInfo claims, if not the truth
         self.allocations = weakref.WeakValueDictionary()
@@ -84,7 +105,9 @@ def zeros(shape, dtype=float):
     if np.prod(shape, dtype=object) * np.dtype(dtype).itemsize > machine.free():
         raise OutOfMemoryError
     machine.calls["allocation"] += 1
-    data = np.zeros(shape, dtype)
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = bytearray(size + _ALIGNMENT)
+    data = np.ndarray(shape, dtype, raw, -np.frombuffer(raw, np.uint8).ctypes.data % _ALIGNMENT)
     machine.allocations[data.ctypes.data] = data
     return ndarray(data)
 
@@ -107,25 +130,49 @@ class csr_matrix:
         assert self.has_canonical_format and self._matrix.has_canonical_format
         assert isinstance(other, ndarray) and other.dtype == self._matrix.dtype, "dtype is promoted"
         assert other.shape[1] > 0
+        if not other.flags.f_contiguous:
+            raise ImportError("CuPy would copy this operand, through cuBLAS")
         machine.calls["sparse product"] += 1
-        return ndarray(np.asfortranarray(self._matrix @ other._data))
+        machine.calls["multiplied vector"] += other.shape[1]
+        product = zeros((other.shape[1], self.shape[0]), other.dtype).T
+        product._data[...] = self._matrix @ other._data
+        machine.calls["allocation"] -= 1  # CuPy's own
+        return product
 
 
 class RawKernel:
-    def __init__(self, library, name):
+    def __init__(self, library, name, cooperative):
+        self._library, self._cooperative = library, cooperative
         self.name, self._launch = name, getattr(library, f"launch_{name}")
         describe = getattr(library, f"signature_{name}")
         describe.restype = ctypes.c_char_p
         self.parameters = describe().decode().split()
 
-    def __call__(self, grid, block, args):
+    def __call__(self, grid, block, args, *, shared_mem=0):
         assert all(type(n) is int for n in grid + block) and grid[0] > 0, "empty grids are clamped"
         kinds, values = zip(*map(_by_value, args), strict=True)
         assert list(kinds) == self.parameters, f"{self.name}{self.parameters} was given {kinds}"
         machine.calls["launch"] += 1
         machine.launches[self.name] = kinds
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-        assert self._launch(grid[0], block[0], pointers), f"threads of {self.name} diverged"
+        assert shared_mem <= 48 * 1024, "more shared memory must be asked for"
+        if self._cooperative:
+            by_memory = machine.properties["sharedMemPerMultiprocessor"] // (shared_mem + 1024)
+            resident = machine.properties["multiProcessorCount"] * min(by_memory, 512 // block[0])
+            assert grid[0] <= resident, "CuPy would shrink the grid"
+        before = self._count()
+        shape = (ctypes.c_uint * 4)(grid[0], block[0], shared_mem, self._cooperative)
+        assert self._launch(shape, pointers), f"threads of {self.name} diverged, hung or overran"
+        machine.sectors += self._count() - before
+
+    def _count(self):
+        if not machine.counting:
+            return 0
+        ends = sorted((at, at + array.nbytes) for at, array in machine.allocations.items())
+        self._library.count_sectors.restype = ctypes.c_longlong
+        return self._library.count_sectors(
+            (ctypes.c_uint64 * (2 * len(ends)))(*sum(ends, ())), 2 * len(ends)
+        )
 
 
 def _by_value(argument):
@@ -143,8 +190,13 @@ def _by_value(argument):
 
 
 class RawModule:
-    def __init__(self, *, code=None, options=()):
+    def __init__(self, *, code=None, options=(), enable_cooperative_groups=False):
         assert isinstance(options, tuple)
+        options = [option for option in options if not option.startswith("--device")]
+        self._cooperative, options = (
+            enable_cooperative_groups,
+            (*options, *_COUNTING * machine.counting),
+        )
         exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"KERNEL (\w+)\(", code))
         source = f'#include "shim.hpp"\n{code}\n#include "launcher.hpp"\n{exports}'
         key = hashlib.sha256(repr((source, options)).encode()).hexdigest()[:20]
@@ -167,7 +219,7 @@ class RawModule:
         self._library = ctypes.CDLL(str(library))
 
     def get_function(self, name):
-        return RawKernel(self._library, name)
+        return RawKernel(self._library, name, self._cooperative)
 
 
 def getDeviceCount():
@@ -175,7 +227,19 @@ def getDeviceCount():
 
 
 def getDeviceProperties(device):
-    return {"name": b"Emulated GPU", "multiProcessorCount": 1}
+    return dict(machine.properties)
+
+
+def deviceGetPCIBusId(device):
+    return machine.bus_id(device)
+
+
+def runtimeGetVersion():
+    return machine.runtime_version
+
+
+def deviceSynchronize():
+    pass
 
 
 def setDevice(device):
@@ -199,7 +263,15 @@ def get_default_memory_pool():
 OFFERED = {
     "cupy": (ndarray, zeros, asarray, RawModule, RawKernel, get_default_memory_pool),
     "cupy.cuda": (MemoryPool,),
-    "cupy.cuda.runtime": (getDeviceCount, getDeviceProperties, setDevice, memGetInfo),
+    "cupy.cuda.runtime": (
+        getDeviceCount,
+        getDeviceProperties,
+        setDevice,
+        memGetInfo,
+        deviceGetPCIBusId,
+        runtimeGetVersion,
+        deviceSynchronize,
+    ),
     "cupyx": (),
     "cupyx.scipy": (),
     "cupyx.scipy.sparse": (csr_matrix,),

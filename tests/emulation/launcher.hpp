@@ -22,24 +22,25 @@ static const char* signature(void (*)(Parameters...)) {
   return text.c_str();
 }
 
+// `shape` holds the blocks, the threads, the bytes of shared memory, and whether it is cooperative.
 template <class... Parameters, size_t... k>
-static bool call(void (*function)(Parameters...), unsigned blocks, unsigned threads,
-                 void** arguments, std::index_sequence<k...>) {
-  return launch(blocks, threads, [=] { function(*static_cast<Parameters*>(arguments[k])...); });
+static bool call(void (*function)(Parameters...), const unsigned* shape, void** arguments,
+                 std::index_sequence<k...>) {
+  return launch(shape[0], shape[1], shape[2], shape[3],
+                [=] { function(*static_cast<Parameters*>(arguments[k])...); });
 }
 
 template <class... Parameters>
-static bool call(void (*function)(Parameters...), unsigned blocks, unsigned threads,
-                 void** arguments) {
-  return call(function, blocks, threads, arguments, std::index_sequence_for<Parameters...>{});
+static bool call(void (*function)(Parameters...), const unsigned* shape, void** arguments) {
+  return call(function, shape, arguments, std::index_sequence_for<Parameters...>{});
 }
 
 }  // namespace emulation
 
-#define EXPORT(name)                                                                  \
-  extern "C" const char* signature_##name() {                                         \
-    return emulation::signature(gpuamea::device::name);                               \
-  }                                                                                   \
-  extern "C" int launch_##name(unsigned blocks, unsigned threads, void** arguments) { \
-    return emulation::call(gpuamea::device::name, blocks, threads, arguments);        \
+#define EXPORT(name)                                                      \
+  extern "C" const char* signature_##name() {                             \
+    return emulation::signature(gpuamea::device::name);                   \
+  }                                                                       \
+  extern "C" int launch_##name(const unsigned* shape, void** arguments) { \
+    return emulation::call(gpuamea::device::name, shape, arguments);      \
   }

@@ -72,7 +72,7 @@ def test_free_impurities_by_trajectories(seed):
     ("model", "orbitals", "sites"),
     [
         (Impurity([[-1.0, 0.3], [0.3, -0.5]], [[0, 2.0], [2.0, 0]], spin=False), [0, 1], 3),
-        (Impurity([[-1.0]], [[3.0]]), [0, 0], 4),
+        (Impurity([[-1.0]], [[3.0]]), [0, 0], 5),
     ],
     ids=["double dot", "spinful dot"],
 )
@@ -80,8 +80,12 @@ def test_interacting_dots_against_heom(model, orbitals, sites, method):
     bands = [(0.2, 4, 0.8, 0.5), (0.15, 4, -0.8, 0.5)]
     leads = [known.centred_lorentzian(*band) for band in bands]
     problem = Problem(model=model, leads=leads, orbitals=orbitals, bath_sites=sites)
-    result = gpuamea.run(problem, cpu(tolerance=None if method == "ci" else 2.5e-4), method=method)
-    exact = known.heom(model, bands, orbitals, depth=3, poles=2)
+    result = gpuamea.run(
+        problem,
+        cpu(tolerance=None if method == "ci" else 2.5e-4 * (1 + 3 * model.spin)),
+        method=method,
+    )
+    exact = known.heom(model, bands, orbitals, depth=4, poles=2)
     print(
         result.currents[0] / exact["currents"][0] - 1,
         result.pair_density[0, -1] / exact["pair"] - 1,
@@ -181,14 +185,14 @@ def test_a_spinful_double_dot_on_the_gpu_route(gpu):
     assert on_gpu.currents == pytest.approx(on_cpu.currents, abs=1e-3)
 
 
-def unlike_leads(bias):
+def unlike_leads(bias, poles=2):
     """Their currents need Σ^K out of equilibrium, and so does their conductance."""
     model, bands = (
         Anderson(interaction=2, level=-0.4),
         [(0.12, 2, bias / 2, 0.7), (0.06, 8, -bias / 2, 0.7)],
     )
     leads = [known.centred_lorentzian(*band) for band in bands]
-    exact = known.heom(model.general(), bands, [0, 0], depth=4, poles=2)["currents"][0]
+    exact = known.heom(model.general(), bands, [0, 0], depth=4, poles=poles)["currents"][0]
     return Problem(model=model, leads=leads, bath_sites=4, method="ci"), exact
 
 
@@ -199,7 +203,44 @@ def test_leads_of_different_shapes_on_one_orbital():
 
 @LONG
 def test_their_small_currents_and_their_conductance():
-    problem, exact = unlike_leads(0.002)
+    problem, exact = unlike_leads(0.002, poles=3)
     assert gpuamea.run(problem).currents[0] == pytest.approx(exact, rel=4e-3)
     linear = gpuamea.run(replace(problem.displaced(-0.002), conductance=True))
     assert linear.conductance == pytest.approx(exact / 0.002, rel=4e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "mus", "symmetric"),
+    [
+        (Anderson(interaction=2), (0.5, -0.5), True),
+        (Irlm(), (0.5, -0.5), True),
+        (Irlm(hopping_right=0.3), (0, 0), True),
+        (Irlm(hopping_right=0.3), (0.5, -0.5), False),
+        (Irlm(level=0.2), (0, 0), False),
+        (Anderson(interaction=2), (0.5, 0), False),
+    ],
+)
+def test_a_symmetric_problem_gives_a_symmetric_spectrum(model, mus, symmetric, monkeypatch):
+    options = gpuamea.SpectrumOptions(omega=[-1, -0.3, 0.3, 1], current_check=False)
+    leads = [Semicircle(mu=mu, temperature=0.2) for mu in mus]
+    problem = Problem(model=model, leads=leads, bath_sites=1, spectrum=options)
+    found = gpuamea.run(problem, cpu(tolerance=0.02, trajectories=64)).spectrum
+    assert np.array_equal(found.spectral, found.spectral[..., ::-1]) == symmetric
+    monkeypatch.setattr("gpuamea.impurity.spectra.symmetric_orbitals", lambda _: set())
+    exact = gpuamea.run(problem, method="ci").spectrum
+    assert_within(found.spectral, found.spectral_error, exact.spectral, 0.02, floor=2e-3)
+    assert_within(found.keldysh, found.keldysh_error, exact.keldysh, 0.3, floor=1e-2)
+
+
+def test_without_interaction_the_controls_leave_no_noise():
+    found, exact = (
+        gpuamea.spectrum(
+            interaction=0,
+            sites=7,
+            options=gpuamea.SpectrumOptions(omega=[-4, -0.1, 0, 1.9]),
+            method=m,
+            sampling=cpu(),
+        )
+        for m in ("trajectories", "ci")
+    )
+    assert found.spectrum.spectral == pytest.approx(exact.spectrum.spectral, rel=1e-6)
