@@ -11,7 +11,8 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test validate bench format clean
 
 run: .venv/base
-	$(BIN)/python cli.py iv --interaction 2 --hopping 0.2,0.5 --bias 0.8:2:0.4 --sites 7:13 --plot iv.png $(ARGS)
+	$(BIN)/python cli.py iv --interaction 2 --hopping 0.2,0.5 --bias 0.8:2:0.4 --sites 11,13 \
+		--precision single --trajectories 64 --plot iv.png $(ARGS)
 
 test: .venv/test
 	$(BIN)/ruff check .

@@ -10,9 +10,9 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, figures, growth, overheads, speed
+from benchmarks import accuracy, answers, figures, growth, overheads, release, speed
 from benchmarks.common import Row, has_gpu
-from gpuamea.backends.base import compiled
+from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
 from gpuamea.limits import available_cores, available_memory
 from gpuamea.storage.archive import versions
@@ -20,15 +20,20 @@ from gpuamea.storage.archive import versions
 SECTIONS = {
     section.__name__: section
     for section in (
+        answers.irlm,
+        answers.anderson,
+        answers.spectrum,
+        growth.sweep,
         speed.speed,
         speed.kernels,
         accuracy.current,
         accuracy.bias,
-        accuracy.spectrum,
         growth.growth,
         growth.parallel,
         overheads.overheads,
         overheads.optimizers,
+        release.against_release,
+        release.sectors,
     )
 }
 
@@ -39,7 +44,7 @@ def hardware() -> Row:
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     return {
         "processor": processor,
-        "instruction_set": compiled().instruction_sets()[0],
+        "instruction_set": CpuBackend().instruction_set,
         "cores": available_cores(),
         "gigabytes": round(available_memory() / 1e9),
         "gpu": CudaBackend().description if has_gpu() else None,
@@ -82,6 +87,7 @@ def main(full: bool, output: Path, sections: tuple[str, ...]) -> None:
         with threadpool_limits(1):
             found[name] = list(SECTIONS[name](full))
         print_table(found[name])
+        click.echo(f"({machine['instruction_set']})")
         report = {"hardware": machine, "full": full, **found}
         (output / "benchmarks.json").write_text(json.dumps(report, indent=1))
     figures.draw(found, output / "benchmarks.png")

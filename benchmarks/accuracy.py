@@ -1,15 +1,13 @@
 """Time to a given error, set-up and burn-in included, and the bias of the Krylov steps."""
 
 import json
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 
 import gpuamea
-from benchmarks.common import UNREACHABLE, Row, case, case_path, one_core
+from benchmarks.common import UNREACHABLE, Row, case, case_path, one_core, timed
 from benchmarks.peers import Peers
 from benchmarks.speed import qutip_options
 from gpuamea.analysis.outcome import Outcome
@@ -21,13 +19,6 @@ from gpuamea.parallel import Ranks
 from gpuamea.trajectories.measurement import Epoch
 from gpuamea.trajectories.stage import Hooks, Stage
 from gpuamea.trajectories.steady import SteadyState
-
-_Value = TypeVar("_Value")
-
-
-def _timed(function: Callable[..., _Value], *arguments: Any, **named: Any) -> tuple[_Value, float]:
-    began = time.monotonic()
-    return function(*arguments, **named), time.monotonic() - began
 
 
 def _sample(
@@ -75,7 +66,7 @@ def current(full: bool) -> Iterator[Row]:
         goal = 1e-4 if full else 3e-4
         peers = Peers(case(modes))
         before = peers.mcsolve(12, qutip_options())
-        stage, seconds = _timed(_sample, _Current.of(modes), 1, goal, None)
+        stage, seconds = timed(_sample, _Current.of(modes), 1, goal, None)
         per_unit = (before + peers.mcsolve(12, qutip_options())) / 2e3
         ours = stage.outcome("tolerance")
         plain = _Current.of(modes, controls=False).evaluate(stage.tally)
@@ -85,7 +76,7 @@ def current(full: bool) -> Iterator[Row]:
             "modes": modes,
             "error": goal,
             "gpuamea": seconds,
-            "exact": _timed(gpuamea.solve, case(modes), method="exact", sampling=one_core())[1]
+            "exact": timed(gpuamea.solve, case(modes), method="exact", sampling=one_core())[1]
             if modes < 13
             else None,
             "qutip_scaled": qutip,
@@ -113,51 +104,4 @@ def bias(full: bool) -> Iterator[Row]:
             "miss": miss,
             "error": np.hypot(_error(outcome), known.get("current_error", 0)),
             "miss_per_tolerance": miss / tolerance,
-        }
-
-
-def spectrum(full: bool) -> Iterator[Row]:
-    """U = 2, J' = 0.2, V = 0, to an error of 1% of the peak, on all cores and in single precision.
-    The paper's prescription (window 300, plain estimator) runs one realisation of 256 trajectories,
-    and is scaled to that error."""
-    for sites in (7, 13) if full else (7,):
-        cores = available_cores()
-        ours, seconds = _timed(
-            gpuamea.spectrum, sites=sites, sampling=one_core(threads=cores, precision="single")
-        )
-        plain = one_core(
-            threads=cores,
-            control_variates=False,
-            roulette=False,
-            trajectories=256,
-            time_limit=1e-3,
-            precision="single",
-        )
-        papers = gpuamea.spectrum(
-            sites=sites, options=gpuamea.SpectrumOptions(t_max=300), sampling=plain
-        )
-        assert ours.spectrum and ours.run and papers.spectrum
-        # The largest of many noisy errors lies above the true one, so smooth over neighbours first.
-        variance = np.convolve(papers.spectrum.spectral_error**2, np.ones(21) / 21, "same").max()
-        needed = 256 * 300 * variance / (0.01 * ours.spectrum.spectral.max()) ** 2
-        system = gpuamea.Irlm(hopping=0.2).system(*ours.baths)
-        window = {"t_max": ours.spectrum.t_max, "dt": ours.spectrum.dt}
-        exact = (
-            _timed(gpuamea.solve, system, method="exact", green=sites // 2, **window)[1]
-            if sites < 11
-            else None
-        )
-        yield {
-            "sites": sites,
-            "gpuamea": seconds,
-            "exact": exact,
-            "simulated_time": ours.run.simulated_time,
-            "paper_scaled": needed,
-            "paper_over_gpuamea": needed / ours.run.simulated_time,
-            "integral": np.trapezoid(ours.spectrum.spectral, ours.spectrum.omega),
-            "odd_part_in_errors": np.abs(
-                (ours.spectrum.spectral - ours.spectrum.spectral[::-1])
-                / ours.spectrum.spectral_error
-            ).max()
-            / 2**0.5,
         }

@@ -1,16 +1,23 @@
 """The cases, and timed runs of gpuamea in this process and as a command."""
 
 import json
+import os
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from unittest import mock
 
 import gpuamea
 from gpuamea.backends.cupy_api import load_cupy
+from gpuamea.fit import cache
 
 ROOT = Path(__file__).parent.parent
+_Value = TypeVar("_Value")
 Row = dict[str, Any]
 UNREACHABLE = 1e-12  # a tolerance that leaves the end to the time limit
 
@@ -25,6 +32,19 @@ def case(modes: int) -> gpuamea.LindbladSystem:
 
 def one_core(**options: Any) -> gpuamea.Sampling:
     return gpuamea.Sampling(**{"seed": 1, "device": "cpu", "threads": 1, **options})
+
+
+def timed(function: Callable[..., _Value], *arguments: Any, **named: Any) -> tuple[_Value, float]:
+    began = time.monotonic()
+    return function(*arguments, **named), time.monotonic() - began
+
+
+@contextmanager
+def without_cache() -> Iterator[None]:
+    """So that a time includes the fit."""
+    cache._GROWING.clear()
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, GPUAMEA_CACHE=folder):
+        yield
 
 
 def has_gpu() -> bool:

@@ -21,7 +21,7 @@ _PANELS = {
         None,
         "seconds to the current's error",
     ),
-    "spectrum": ("sites", ("exact", "gpuamea"), None, "seconds to a spectrum"),
+    "anderson": ("temperature", ("heom", "gpuamea"), None, "seconds to 1% of the current"),
     "optimizers": ("seconds", ("chi",), "optimizer", r"$\chi$"),
 }
 
@@ -41,8 +41,13 @@ def draw(sections: dict[str, list[Row]], path: Path) -> None:
                 )
         for curve, points in curves.items():
             axes.plot(*zip(*points, strict=True), "o-", label=curve)
-        axes.set(xlabel=x, ylabel=label, yscale="log", xscale="log" if x == "seconds" else "linear")
-        if x != "seconds":
+        axes.set(
+            xlabel=x,
+            ylabel=label,
+            yscale="log",
+            xscale="log" if x in ("seconds", "temperature") else "linear",
+        )
+        if x == "modes":
             axes.set_xticks([row[x] for row in sections[name]])
         axes.legend(frameon=False, fontsize=8)
     figure.savefig(path, dpi=100)

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from benchmarks.common import UNREACHABLE, Row, case_path, command
+from benchmarks.common import ROOT, UNREACHABLE, Row, case_path, command
 from gpuamea.limits import available_cores
 
 _SAMPLING = ("--json", "--seed", 1, "--device", "cpu", "--tolerance", UNREACHABLE)
@@ -63,4 +63,18 @@ def parallel(full: bool) -> Iterator[Row]:
             "ms_per_unit": 1 / rate,
             "speed_up": rate / means[0, 0],
             "at_the_slowest_pace": slowest / means[0, 0] if copies > 1 else None,
+        }
+
+
+def sweep(full: bool) -> Iterator[Row]:
+    """A gate sweep of examples/dot.toml with 3 bath sites, as whole commands on one core a rank."""
+    for points, ranks in [(30, 1), (300, 1), (300, 2)] if full else [(10, 1), (100, 1), (100, 2)]:
+        axis = f"level=-6:0:{6 / (points - 1):.12f}"
+        words = ("sweep", ROOT / "examples" / "dot.toml", "--bath-sites", 3, "--threads", 1)
+        found = command(*words, "--vary", axis, "--json", ranks=ranks)
+        yield {
+            "points": len(found["current"]),
+            "ranks": ranks,
+            "seconds": found["wall_seconds"],
+            "gigabytes": found["gigabytes"],
         }

@@ -75,10 +75,12 @@ def _checkpoint(modes: int) -> Row:
 
 
 def optimizers(full: bool) -> Iterator[Row]:
-    """χ against time along the ladder, for the semicircle at μ = 0.6."""
+    """χ against time along the ladder, for the semicircle at μ = 0.6 and the paper's cost."""
     for optimizer in OPTIMIZERS:
         began = time.monotonic()
-        for bath in fit_ladder(gpuamea.Semicircle(mu=0.6), gpuamea.FitOptions(optimizer=optimizer)):
+        for bath in fit_ladder(
+            gpuamea.Semicircle(mu=0.6), gpuamea.FitOptions(cost="paper", optimizer=optimizer)
+        ):
             yield {
                 "optimizer": optimizer,
                 "bath_sites": bath.bath_sites,

@@ -1,10 +1,12 @@
 """Time per unit of simulated time against the peers, and the kernels against the machine."""
 
+import os
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -36,6 +38,12 @@ def speed(full: bool) -> Iterator[Row]:
             times["double"].append(milliseconds_per_unit(modes, seconds))
             times["qutip"].append(peers.mcsolve(samples, qutip_options()))
             times["single"].append(milliseconds_per_unit(modes, seconds, precision="single"))
+            if CpuBackend().instruction_set == "x86-64-v4":
+                with mock.patch.dict(os.environ, GPUAMEA_INSTRUCTIONS="x86-64-v3"):
+                    for precision in ("double", "single"):
+                        times[f"{precision}_avx2"].append(
+                            milliseconds_per_unit(modes, seconds, precision=precision)
+                        )
             times["reference"].append(peers.reference(samples))
             for matvec in ("fused", "cupy") * has_gpu():
                 times[f"gpu_{matvec}"].append(

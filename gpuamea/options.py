@@ -48,13 +48,30 @@ class Effort:
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """A run ends when the largest standard error of its main result is below `tolerance` (by
-    default 1e-3, and 1% of the peak for a spectrum), or after `time_limit` seconds of sampling.
+    """How long to sample, on what, and where to save.
 
-    `trajectories` is the size of the batch over all ranks of `communicator`, an mpi4py
-    communicator. `output` names an HDF5 file for the result and for a checkpoint every
-    `checkpoint_every` seconds; `force` lets it replace an existing file. `progress` is called with
-    a text and a fraction.
+    Args:
+        tolerance: Stop when the largest standard error of the main result is below it; by default
+            1e-3, and 1% of the peak for a spectrum.
+        time_limit: Or stop after this many seconds of solving.
+        trajectories: The size of the batch over all ranks; by default from the system.
+        seed: Of the random numbers; by default it is drawn, and reported.
+        threads: Of each rank; by default its cores.
+        device: "auto", "cpu" or "cuda".
+        precision: Of the wave functions: "double" or "single".
+        matvec: The GPU's route: "auto", "fused" or "cupy".
+        control_variates: False gives the plain estimators.
+        roulette: False runs every realisation through the whole time window.
+        output: An HDF5 file for the result and its checkpoints.
+        force: Replace that file if it exists.
+        checkpoint_every: Seconds between checkpoints.
+        communicator: Of mpi4py.
+        progress: Is called with a text and a fraction.
+        keep_states: How many finished stages keep their trajectories in the file, so that a tighter
+            tolerance can go on from them.
+
+    >>> Sampling(tolerance=1e-4, seed=1).precision
+    'double'
     """
 
     tolerance: float | None = None
@@ -72,6 +89,7 @@ class Sampling:
     checkpoint_every: float = 300.0
     communicator: Any = None
     progress: Callable[[str, float], None] | None = None
+    keep_states: int = 1
 
     def __post_init__(self) -> None:
         for name in ("tolerance", "time_limit"):
@@ -81,6 +99,7 @@ class Sampling:
             ("trajectories", 1, MAX_TRAJECTORIES),
             ("seed", 0, 2**64 - 1),
             ("threads", 1, MAX_THREADS),
+            ("keep_states", 0, 10**6),
         ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole(name, getattr(self, name), least, most))

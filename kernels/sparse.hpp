@@ -18,6 +18,7 @@ struct SparseRows {
   const u16* __restrict__ codes;
   const Real* __restrict__ values;
   int rows;
+  const Complex<Real>* nearby_values = nullptr;  // a copy in shared memory
 
   // The entries of a row are first(row), first(row) + kSlice, ... up to end(row).
   STAGE i64 first(unsigned row) const {
@@ -28,6 +29,7 @@ struct SparseRows {
   STAGE unsigned code(i64 entry) const { return constant(codes + entry); }
 
   STAGE Complex<Real> value(unsigned code) const {
+    if (Team::kHasSharedMemory && nearby_values) return nearby_values[code / 2];
     return constant_pair<Complex<Real>>(values + code);
   }
 

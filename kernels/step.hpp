@@ -96,14 +96,32 @@ STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& 
   tile.write(columns);
 }
 
+// Until the Gram matrix needs it, the scratch holds the values of H_eff's entries, if they fit.
+template <class Team>
+STAGE const Complex<typename Team::Real>* stage_hopping_values(const Tile<Team>& tile) {
+  if constexpr (Team::kHasSharedMemory) {
+    const Team part = tile.team.own_part();
+    const int count = tile.job.value_start[1];
+    if (count > tile.job.scratch_rows) return nullptr;
+    const auto hopping = tile.rows_of(0, tile.sector);
+    for (int k = part.first(); k < count; k += part.stride())
+      tile.scratch[k] = hopping.value(2 * k);
+    return tile.scratch;
+  }
+  return nullptr;
+}
+
 template <class Team>
 STAGE void step_tile(const Tile<Team>& tile, StepMemory<typename Team::Pack>& memory) {
   auto& recurrence = memory.space.recurrence;
+  const auto* nearby_values = stage_hopping_values(tile);
   begin_arnoldi(tile, recurrence);
-  const auto hopping = [&](int component, const auto* vector, auto use) {
-    tile.rows_of(0, tile.sector_of(component)).multiply(tile.team, vector, use);
+  const auto multiply = [&](int component, const auto* vector, auto use) {
+    auto hopping = tile.rows_of(0, tile.sector_of(component));
+    hopping.nearby_values = nearby_values;
+    hopping.multiply(tile.team, vector, use);
   };
-  while (wants_more(tile.job, recurrence)) extend_arnoldi(tile, recurrence, hopping);
+  while (wants_more(tile.job, recurrence)) extend_arnoldi(tile, recurrence, multiply);
   finish_step(tile, memory);
 }
 

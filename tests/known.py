@@ -1,15 +1,9 @@
-"""Physical answers from other methods: integrals at U = 0, QuTiP's HEOM, and rate equations.
+"""Physical answers from other methods: integrals at U = 0, and rate equations.
 
 They share nothing with the package but the leads' Δ(ω).
 """
 
-import itertools
-import warnings
-
 import numpy as np
-from scipy.sparse import identity, linalg, vstack
-
-import gpuamea
 
 
 def _nodes(problem, panels=3000):
@@ -52,74 +46,6 @@ def free(problem):
         density = t * (f * (1 - f) + g * (1 - g)) + t * (1 - t) * (f - g) ** 2
         found["noise"] = density.sum(axis=0) @ weights / (2 * np.pi)
     return found
-
-
-def centred_lorentzian(gamma, half_width, mu, temperature):
-    """QuTiP's band is centred on μ."""
-    if mu == 0:
-        return gpuamea.Lorentzian(gamma=gamma, half_width=half_width, temperature=temperature)
-    x = np.tan(np.linspace(-1.568, 1.568, 1201))
-    return gpuamea.TabulatedLead(
-        mu + half_width * x, -gamma / (1 + x**2), mu=mu, temperature=temperature
-    )
-
-
-def heom(impurity, bands, orbitals, depth=2, poles=3):
-    """For `bands` as the arguments of `centred_lorentzian`."""
-    with warnings.catch_warnings(action="ignore"):
-        import qutip
-        from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
-
-    count, h = impurity.orbitals, impurity.one_body()
-    modes = [qutip.fdestroy(len(h) * count, k) for k in range(len(h) * count)]
-    numbers, strengths = [c.dag() * c for c in modes], np.tile(impurity.interaction, (len(h),) * 2)
-    hamiltonian = 0 * modes[0]
-    for spin, a, b in np.ndindex(h.shape):
-        hamiltonian += h[spin, a, b] * modes[spin * count + a].dag() * modes[spin * count + b]
-    for i, j in itertools.combinations(range(len(modes)), 2):
-        hamiltonian += strengths[i, j] * numbers[i] * numbers[j]
-    baths = [
-        LorentzianPadeBath(
-            modes[spin * count + orbital], 2 * gamma, width, mu, heat, poles, tag=lead
-        )
-        for lead, ((gamma, width, mu, heat), orbital) in enumerate(
-            zip(bands, orbitals, strict=True)
-        )
-        for spin in range(len(h))
-    ]
-    solver = HEOMSolver(hamiltonian, baths, depth)
-
-    # QuTiP's own steady state factorises the hierarchy, which takes far longer than this.
-    matrix, size = solver.rhs(0).to("csr").data.as_scipy(), hamiltonian.shape[0]
-    trace = type(matrix)(
-        ([1.0] * size, range(0, size * size, size + 1), [0, size]), (1, matrix.shape[1])
-    )
-    matrix = vstack([trace, matrix[1:]]).tocsr()
-    blocks = matrix.tocoo()
-    own = blocks.row // size**2 == blocks.col // size**2
-    near = type(blocks)((blocks.data[own], (blocks.row[own], blocks.col[own])), blocks.shape)
-    near = linalg.splu((near - 0.3 * identity(near.shape[0])).tocsc())
-    source = np.eye(1, matrix.shape[0], dtype=complex)[0]
-    guide = linalg.LinearOperator(matrix.shape, near.solve, dtype=complex)
-    state, failed = linalg.gmres(matrix, source, M=guide, rtol=1e-8, restart=150, maxiter=20)
-    assert not failed
-    state = state.reshape(-1, size, size).mT
-
-    def mean(operator, place=0):
-        return np.trace(operator.full() @ state[place])
-
-    currents = np.zeros(len(bands))
-    for place, label in enumerate(solver.ados.labels):
-        if sum(label) == 1:
-            (exponent,) = solver.ados.exps(label)
-            filling = exponent.type == exponent.types["+"]
-            flow = mean(exponent.Q, place) if filling else -mean(exponent.Q.dag(), place)
-            currents[exponent.tag] += (1j * flow).real
-    return {
-        "occupation": np.array([mean(n).real for n in numbers]).reshape(len(h), count).T,
-        "pair": mean(numbers[0] * numbers[1]).real,
-        "currents": currents,
-    }
 
 
 def sequential_current(interaction, level, gammas, mus, temperature):

@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "ci": {"lindblad", "analysis", "parallel"},
     "reference": {"lindblad", "analysis"},
     "inputs": {"leads", "fit", "lindblad", "impurity"},
-    "storage": {"fit", "lindblad", "analysis", "trajectories", "parallel"},
+    "storage": {"fit", "lindblad", "analysis", "trajectories"},
     "runs": SOLVERS
     | {
         "leads",

@@ -73,7 +73,7 @@ def test_spectra(tmp_path):
 
 def test_anderson(tmp_path):
     (unbiased, _), (biased, _) = example(
-        tmp_path, "anderson.py", "--interaction 2 --bath-sites 2 --bias 0 6 --seconds 1"
+        tmp_path, "anderson.py", "--interaction 2 --bath-sites 2 --bias 0 6 --seconds 0.3"
     )
     assert 1 > unbiased > biased > 0 and (tmp_path / "anderson.png").exists()
 

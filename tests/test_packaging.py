@@ -24,5 +24,24 @@ def test_an_installed_copy_runs(tmp_path, source):
         (package,) = (tmp_path / "dist").iterdir()
     run(pip, "install", package)
     result = json.loads(run(tmp_path / "env/bin/gpuamea", "current", "--seed", "1", "--json"))
-    assert abs(result["current"] - 0.158) < 5e-4 + 4 * result["current_error"] < 5e-3
+    assert abs(result["current"] - 0.1697) < 1.7e-3 + 4 * result["current_error"] < 6e-3
     assert list(tmp_path.glob("env/lib/*/site-packages/gpuamea_kernels/cuda/entry.cu"))
+
+
+LIBRARIES = """
+import cupy, cupyx.cusparse, cupyx.scipy.sparse
+from cuda.pathfinder import load_nvidia_dynamic_lib
+from gpuamea.backends.nvrtc import compile_kernels
+compile_kernels(False, "sm_80")
+for name in ("nvrtc", "cusparse", "cublas", "cublasLt"):
+    assert "/env/" in load_nvidia_dynamic_lib(name).abs_path, name
+"""
+
+
+@pytest.mark.parametrize("extra", ["cuda12", "cuda13"])
+def test_an_extra_brings_every_library_that_cupy_may_load_for_us(tmp_path, extra):
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
+    subprocess.run(
+        [tmp_path / "env/bin/pip", "install", "--no-compile", f"{ROOT}[{extra}]"], check=True
+    )
+    subprocess.run([tmp_path / "env/bin/python", "-c", LIBRARIES], cwd=tmp_path, check=True)

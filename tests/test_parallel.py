@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gpuamea
@@ -98,19 +99,115 @@ import sys
 from mpi4py import MPI
 from tests.emulation import fake_cupy
 sys.modules.update(fake_cupy.modules(sys.argv[1]))
-fake_cupy.machine.devices = 2
 from gpuamea.parallel import Ranks
 from gpuamea.trajectories.devices import choose_backend
-ranks = Ranks(MPI.COMM_WORLD)
-choose_backend("auto", "double", None, "auto", ranks)
-if taken := ranks.gather(fake_cupy.machine.device):
-    print(taken)
+ranks, machine = Ranks(MPI.COMM_WORLD), fake_cupy.machine
+for machine.devices, machine.bus_id in ((2, str), (1, lambda _: str(ranks.rank))):
+    backend = choose_backend("auto", "double", None, "auto", ranks)
+    if taken := ranks.gather((machine.device, backend.sharing(3))):
+        print(taken)
 """
 
 
 @pytest.mark.cuda
-def test_each_rank_takes_its_own_device(shared_folder):
-    assert run_script(3, DEVICES, shared_folder).stdout.strip() == "[0, 1, 0]"
+def test_each_rank_takes_its_own_device_and_knows_who_shares_it(shared_folder):
+    all_visible, one_for_each_task = run_script(3, DEVICES, shared_folder).stdout.splitlines()
+    assert all_visible == "[(0, 2), (1, 1), (0, 2)]"
+    assert one_for_each_task == "[(0, 1), (0, 1), (0, 1)]"
+
+
+def test_ranks_with_different_arguments_are_refused():
+    one, other = ([*COMMAND, "current", "--sites", "5", "--bias", bias] for bias in "12")
+    done = subprocess.run(
+        [*mpiexec(1), *one, ":", "-n", "1", *other], capture_output=True, text=True, timeout=100
+    )
+    assert done.returncode == 2 and "different arguments" in done.stderr and not done.stdout
+
+
+SMALL_COUNTS = """
+import pickle, numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+from gpuamea.parallel import Ranks
+class Limited(MPI.Intracomm):
+    "As if counts overflowed beyond a kilobyte."
+    def gather(self, value, root=0):
+        assert len(pickle.dumps(value)) < 1024
+        return super().gather(value, root)
+    bcast = allgather = gather
+pkl5._bigmpi.blocksize = 1024
+ranks = Ranks(Limited(MPI.COMM_WORLD))
+parts = ranks.gather(np.full(1000, ranks.rank))
+assert ranks.from_root(lambda: np.array(parts)).sum() == 1000
+"""
+
+
+def test_large_messages_need_no_large_counts():
+    done = run_script(2, SMALL_COUNTS)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_shell_under_srun_runs_commands_alone():
+    step = os.environ | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+    assert "Usage" in run_cli("--help", env=step).stdout
+    assert "GPUAMEA_MPI=0" in run_cli("current", env=step, status=2).stderr
+    for way in ({"SLURM_PTY_PORT": "40000"}, {"GPUAMEA_MPI": "0"}):
+        assert (
+            json.loads(run_cli("current", "--sites", "5", *SAME, env=step | way).stdout)["ranks"]
+            == 1
+        )
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        f"sweep {ROOT}/examples/dot.toml --bath-sites 2 --vary bias=0,1,2",
+        f"run {ROOT}/examples/anderson.toml --bath-sites 2 --method ci",
+        f"dmft {ROOT}/examples/bethe.toml --bath-sites 1",
+    ],
+    ids=["sweep", "ci", "dmft"],
+)
+def test_deterministic_methods_on_several_ranks(tmp_path, command):
+    alone = json.loads(run_cli(*command.split(), *SAME).stdout)
+    shared = json.loads(
+        run_cli(*command.split(), *SAME, "-o", tmp_path / "run.h5", launcher=mpiexec(2)).stdout
+    )
+    name = "conductance" if "axes" in alone else "spectral"
+    assert np.allclose(shared[name], alone[name], atol=2e-3 * np.max(alone[name]))
+    assert gpuamea.load(tmp_path / "run.h5").method == "ci"
+
+
+@pytest.mark.validate
+def test_a_spinful_double_dot_with_16_modes_runs_on_two_ranks_and_resumes(tmp_path):
+    lead = '[[leads]]\nshape = "semicircle"\ngamma = 0.5\ntemperature = 0.2\n'
+    (problem := tmp_path / "dots.toml").write_text(
+        '[model]\nkind = "impurity"\nhamiltonian = [[-1.5, 0.5], [0.5, -1.5]]\n'
+        f"interaction = [[2, 0.5], [0.5, 2]]\n{lead}orbital = 0\nmu = 0.5\n{lead}orbital = "
+        "1\nmu = -0.5\n"
+    )
+    words = [
+        "run",
+        problem,
+        *SAME,
+        "--bath-sites",
+        3,
+        "--trajectories",
+        64,
+        "-o",
+        tmp_path / "run.h5",
+    ]
+    first = json.loads(run_cli(*words, "--time-limit", 2, launcher=mpiexec(2)).stdout)
+    words = ["resume", tmp_path / "run.h5", "--json", "--tolerance", 0.004, "--time-limit", 600]
+    last = json.loads(run_cli(*words, launcher=mpiexec(2)).stdout)
+    assert (first["sites"], first["stopped_by"], last["stopped_by"]) == (
+        16,
+        "time_limit",
+        "tolerance",
+    )
+    assert (
+        abs(sum(last["currents"])) <= 4 * sum(last["currents_error"]) + 1e-9 < last["currents"][0]
+    )
+    assert np.allclose(np.sum(last["occupation"], axis=0), 1, atol=0.02)
 
 
 def test_without_mpi4py_it_says_so_and_runs_no_copies(tmp_path):

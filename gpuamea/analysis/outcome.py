@@ -25,3 +25,7 @@ class Outcome:
     coarser: dict[str, Samples] | None = None
     excitations: int | None = None
     settled: bool = True
+
+    def meets(self, tolerance: float | None) -> bool:
+        """Whether it is the finished answer for that tolerance."""
+        return self.stopped_by == "tolerance" and self.tolerance == tolerance and self.settled

@@ -1,6 +1,7 @@
 """The kernels in SIMD lanes, on threads."""
 
 import mmap
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.backends.base import Backend, Budget, Engine, Job, compiled
+from gpuamea.errors import one_of
 from gpuamea.fock.operators import OperatorSet
 from gpuamea.limits import available_memory
 
@@ -26,7 +28,9 @@ class CpuBackend(Backend):
     ) -> None:
         super().__init__(precision)
         self.threads = threads
-        self.instruction_set: str = instruction_set or compiled().instruction_sets()[0]
+        usable = tuple(compiled().instruction_sets())
+        asked = instruction_set or os.environ.get("GPUAMEA_INSTRUCTIONS") or usable[0]
+        self.instruction_set: str = one_of("the instruction set", asked, usable)
         self.lanes = compiled().tile_width(self.instruction_set, self.single)
         self.description = f"{self.instruction_set}, {threads} thread{'s' * (threads > 1)}"
         self.work = np.zeros(4)  # lanes, steps, products, operations: see kernels/cpu/variant.hpp

@@ -361,12 +361,15 @@ def plot(file: Path, plot: Path | None) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
 @click.pass_obj
 def doctor(ranks: Any, as_json: bool) -> None:
-    """Report versions, processors, GPUs and MPI, and check the kernels."""
+    """Report versions, processors and MPI; check the kernels, and time any GPU."""
     import json
 
     from gpuamea.runs.doctor import diagnose
 
     findings = diagnose(ranks)
     if ranks.is_root:
-        lines = (f"{name.replace('_', ' '):18}{text}" for name, text in findings.items())
+        lines = (
+            f"{name.replace('_', ' '):18}" + text.replace("\n", "\n" + " " * 18)
+            for name, text in findings.items()
+        )
         click.echo(json.dumps(findings) if as_json else "\n".join(lines))

@@ -191,6 +191,12 @@ resuming = group(
     choice("--device", DEVICES, "Where to run; auto takes a usable GPU."),
     choice("--matvec", MATVECS, "The GPU's route: CuPy's sparse products, or one fused kernel."),
     number("--checkpoint-every", None, "Seconds between checkpoints.  [default: 300]"),
+    number(
+        "--keep-states",
+        None,
+        "How many finished stages keep their trajectories.  [default: 1]",
+        int,
+    ),
     saving,
     reporting,
 )

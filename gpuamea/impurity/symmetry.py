@@ -19,7 +19,7 @@ def symmetric_orbitals(problem: Problem) -> set[int]:
         moved = np.ix_(order, order)
         before = list(zip(problem.leads, problem.lead_orbitals, strict=True))
         after = [(image, order[a]) for image, a in zip(images, problem.lead_orbitals, strict=True)]
-        same_leads = all(before.count(pair) == after.count(pair) for pair in before)  # type: ignore[arg-type]
+        same_leads = all(before.count(pair) == after.count(pair) for pair in before)
         same_interaction = np.array_equal(impurity.interaction[moved], impurity.interaction)
         if same_leads and same_interaction and _differ_by_signs(-h[moved].conj(), h):
             found |= set(np.flatnonzero(order == np.arange(len(h))).tolist())

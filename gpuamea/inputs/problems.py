@@ -119,6 +119,7 @@ class SolverKeys(Table):
     precision: str | None = None
     matvec: str | None = None
     checkpoint_every: float | None = None
+    keep_states: int | None = None
     control_variates: bool | None = None
     roulette: bool | None = None
     cost: str | None = None

@@ -16,6 +16,7 @@ from gpuamea.trajectories.translation import measurement_for
 Found = TypeVar("Found", bound=Result, covariant=True)
 _Value = TypeVar("_Value")
 
+_STREAMS_PER_POINT = 256
 _ENDINGS = ("tolerance", "time_limit", "signal")
 
 
@@ -33,6 +34,7 @@ class Context(ABC):
         self._discarded: set[int] = set()
         self._notes: list[str] = []
         self._fits_taken = 0
+        self._stream_offsets = 0, 0  # of the stages that are used, and of the spare ones
         self.ending = "signal"  # of a study of many runs, if it is not finished
 
     @abstractmethod
@@ -102,6 +104,14 @@ class Context(ABC):
     ) -> Iterator[tuple[int, _Value]]:
         """Yields on the root the independent runs that have finished, until the run is stopped."""
         return iter(())
+
+    def in_advance(self, work: "Callable[[Context, int], object]", count: int) -> None:  # noqa: B027
+        """Gives groups of ranks different points. When the study then asks, it has the answers."""
+
+    def begin_point(self, number: int) -> None:
+        """Its random numbers will not depend on which points came before it."""
+        first = number * _STREAMS_PER_POINT
+        self._stream_offsets = first - len(self._used), first - len(self._spare)
 
     def step(self, work: "Callable[[Context], _Value]", number: int) -> _Value | None:
         """One run on all ranks, or None if it was stopped."""

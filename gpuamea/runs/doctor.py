@@ -15,6 +15,7 @@ from gpuamea.lindblad.questions import Steady
 from gpuamea.lindblad.system import Dynamics, LindbladSystem
 from gpuamea.options import PRECISIONS, Effort, Method, Sampling
 from gpuamea.parallel import Ranks
+from gpuamea.runs.report_card import speeds
 from gpuamea.runs.session import Session
 from gpuamea.runs.signals import Signals
 from gpuamea.storage.archive import Archive, versions
@@ -34,6 +35,7 @@ def diagnose(ranks: Ranks) -> dict[str, str]:
         "CUDA_devices": _devices,
         "CUDA_kernels": _compile,
         "GPU_self-check": lambda: _check_gpu(ranks),
+        "GPU_speed": lambda: "\n".join(speeds(ranks)),
     }
     findings = {}
     for name, check in checks.items():
@@ -91,5 +93,7 @@ def _compile() -> str:
 def _check_gpu(ranks: Ranks) -> str:
     for precision in PRECISIONS:
         for matvec in ("fused", "cupy"):
-            self_check(CudaBackend(precision, matvec, ranks.node_rank), 1)
+            backend = CudaBackend(precision, matvec, ranks.node_rank)
+            for rows in (1, 2 * backend.rows_per_part):  # with one block, and with several
+                self_check(backend, rows)
     return "passed: both routes agree with the CPU, in both precisions"

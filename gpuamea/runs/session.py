@@ -8,7 +8,7 @@ from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -25,10 +25,11 @@ from gpuamea.reference.uniqueness import require_unique_steady_state
 from gpuamea.results import Result
 from gpuamea.runs import solvers
 from gpuamea.runs.context import Context, Found, Study, no_answer, stored_choice
+from gpuamea.runs.saving import Saver
 from gpuamea.runs.signals import Interrupted, Signals
 from gpuamea.runs.stages import Stages
 from gpuamea.runs.workers import spread
-from gpuamea.storage.archive import Archive, write_archive
+from gpuamea.storage.archive import Archive
 from gpuamea.storage.lock import writing_alone
 from gpuamea.trajectories.stage import Requests, Stage
 from gpuamea.trees import fingerprint
@@ -73,7 +74,7 @@ class Session(Context):
         signals: Signals | None = None,
     ) -> None:
         super().__init__(archive)
-        self.sampling, self.ranks, self.earlier = sampling, ranks, earlier
+        self.sampling, self.ranks = sampling, ranks
         self.signals, self.stopped = signals or Signals(), False
         self.path = None if sampling.output is None else Path(sampling.output)
         self.threads = sampling.threads or ranks.cores
@@ -82,7 +83,8 @@ class Session(Context):
         self._stages = Stages(archive, sampling, ranks, self)
         self._deterministic = solvers.Deterministic(ranks, self.threads)
         self._done = 0.0  # the part of the progress bar that earlier stages filled
-        self._saved_at, self._save_seconds = time.monotonic(), 0.0
+        self.saver = Saver(archive, self.path, ranks, earlier, sampling.keep_states)
+        self._done_elsewhere: set[str] = set()
         self._failed_save: GpuameaError | None = None
         self._announced: set[str] = set()
         self._checked: Dynamics | None = None
@@ -95,7 +97,7 @@ class Session(Context):
             try:
                 if self._failed_save:
                     raise self._failed_save
-                self.save()
+                self.saver.save(last=True)
             except GpuameaError as error:
                 unsaved = UnsavedResult(str(error))
                 unsaved.result = result
@@ -126,6 +128,41 @@ class Session(Context):
         for number, found in spread(task, numbers, self.ranks, self.threads, not on_gpu, stop):
             if found is not None:
                 yield number, found
+        self._note_ending()
+
+    def in_advance(self, work: Callable[[Context, int], object], count: int) -> None:
+        """Each group runs its points as this session would, and brings back their outcomes."""
+        if min(self.ranks.size, count) < 2:
+            return
+        limit, began = self.time_left, time.monotonic()
+        limit = limit and limit / math.ceil(count / self.ranks.size)
+
+        def task(number: int, ranks: Ranks, threads: int) -> tuple[Any, ...]:
+            sampling = replace(self.sampling, output=None, progress=None, time_limit=limit)
+            own = replace(self.archive, outcomes=dict(self.archive.outcomes), systems={})
+            inner = Session(own, sampling, ranks, signals=self.signals)
+            work(inner, number)
+            return own.systems, {
+                name: own.outcomes[name] for name in own.systems if name in own.outcomes
+            }
+
+        self.arm()
+        self.checkpoint()
+        found = spread(
+            task, range(count), self.ranks, self.threads, False, lambda: self.signals.stop
+        )
+        for done, (_, (systems, outcomes)) in enumerate(found, 1):
+            self.archive.systems |= systems
+            self.archive.outcomes |= outcomes
+            self._done_elsewhere |= outcomes.keys()
+            self.save_progress()
+            self.report(f"{done} of {count} points", done / count)
+        shared = self.archive.outcomes, self.archive.settings, self._done_elsewhere
+        self.archive.outcomes, self.archive.settings, self._done_elsewhere = self.on_root(
+            lambda: shared
+        )
+        self.archive.settings.get("run", {})["ranks"] = self.ranks.size
+        self.time_left = self.time_left and self.time_left - (time.monotonic() - began)
         self._note_ending()
 
     def step(self, work: Callable[[Context], _Value], number: int) -> _Value | None:
@@ -165,7 +202,7 @@ class Session(Context):
         return self.ranks.from_root(function)
 
     def checkpoint(self) -> None:
-        self.save()
+        self.saver.save()
 
     def choose(self, name: str, questions: Sequence[Question], effort: Effort) -> Method:
         def decide() -> Method:
@@ -232,12 +269,7 @@ class Session(Context):
             require_unique_steady_state(question.dynamics)
             self._checked = question.dynamics
         self.archive.systems[name] = question.dynamics.system
-        if (
-            stored
-            and stored.stopped_by == "tolerance"
-            and stored.tolerance == effort.tolerance
-            and stored.settled
-        ):
+        if stored and (name in self._done_elsewhere or stored.meets(effort.tolerance)):
             outcome = stored
         elif self.stopped:
             outcome = replace(stored or no_answer(question, method), stopped_by="signal")
@@ -255,6 +287,7 @@ class Session(Context):
         # From the first stage on there is something to save; before it, Ctrl-C just ends the run.
         self.arm()
         stream = _SPARE_STREAMS + len(self._spare) if effort.spare else len(self._used)
+        stream += self._stream_offsets[effort.spare]
         stage, seconds = self._stages.run(name, question, effort, stream, self._limit(effort))
         return self._close(name, seconds, (name, stage))
 
@@ -290,7 +323,10 @@ class Session(Context):
         if self.time_left is not None:
             self.time_left -= max(self.ranks.all_gather(seconds))
         try:
-            self.save(running)
+            if running:
+                self.saver.close(*running)
+            else:
+                self.saver.save()
         except GpuameaError as error:  # the study still gets to its result, which the error carries
             self._failed_save, self.stopped = error, True
         return outcome
@@ -299,26 +335,13 @@ class Session(Context):
         if not self._inner:
             self.signals.arm(saves=self.path is not None)
 
-    def save(self, running: tuple[str, Stage] | None = None, ranks: Ranks | None = None) -> None:
-        """All `ranks` must call it, by default those of the run."""
-        began = time.monotonic()
-        if self.path:
-            write_archive(
-                self.path, self.archive, ranks or self.ranks, earlier=self.earlier, running=running
-            )
-            self.earlier = self.path
-        self._saved_at = time.monotonic()
-        self._save_seconds = self._saved_at - began
-
     def save_progress(self) -> None:
-        if (
-            self._save_seconds < _SAVING_SHARE * (time.monotonic() - self._saved_at)
-            or self.signals.checkpoint_due()
-        ):
-            self.save(ranks=Ranks())
+        cheap = self.saver.seconds < _SAVING_SHARE * (time.monotonic() - self.saver.saved_at)
+        if cheap or self.signals.checkpoint_due():
+            self.saver.save(alone=True)
 
     def requests(self) -> Requests:
-        overdue = time.monotonic() - self._saved_at > self.sampling.checkpoint_every
+        overdue = time.monotonic() - self.saver.saved_at > self.sampling.checkpoint_every
         due = self.path is not None and (self.signals.checkpoint_due() or overdue)
         return Requests(stop=self.signals.stop, checkpoint=due)
 

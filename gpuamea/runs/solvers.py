@@ -23,7 +23,7 @@ _QUICK = 3.0  # seconds, below which a result without noise is preferred in any 
 def estimates(questions: Sequence[Question], tolerance: float | None) -> tuple[float, float]:
     """Seconds of one core by configuration interaction, and by trajectories."""
     dynamics = questions[0].dynamics
-    interactions = np.count_nonzero(dynamics.interaction) // 2
+    interactions = int(np.count_nonzero(dynamics.interaction)) // 2
     pairs = _USUAL_PAIRS + (interactions > 1) if interactions else 2
     fits = all(sizing.memory(question, pairs) < available_memory() / 2 for question in questions)
     # The K before it and the one after it may be needed too.

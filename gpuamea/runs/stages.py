@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -12,8 +11,9 @@ from gpuamea.errors import GpuameaError
 from gpuamea.lindblad.questions import Question
 from gpuamea.options import Effort, Sampling
 from gpuamea.parallel import Ranks
+from gpuamea.runs.saving import Saver
 from gpuamea.storage.archive import Archive
-from gpuamea.storage.checkpoints import restore_state, stored_basis
+from gpuamea.storage.checkpoints import restore_state
 from gpuamea.trajectories import translation
 from gpuamea.trajectories.correlations import Correlations
 from gpuamea.trajectories.devices import choose_backend, self_check
@@ -25,10 +25,7 @@ from gpuamea.trajectories.stage import Hooks, Requests, Stage
 class Host(Protocol):
     """The session, as its stages see it."""
 
-    path: Path | None
-    earlier: Path | None
-
-    def save(self, running: tuple[str, Stage] | None) -> None: ...
+    saver: Saver
 
     def requests(self) -> Requests: ...
 
@@ -93,10 +90,10 @@ class Stages:
 
         def checkpoint(_: Stage) -> None:
             keep("signal")
-            self.host.save((name, stage))
+            self.host.saver.save((name, stage))
 
         before = stage.seconds
-        if self.host.path and self.host.earlier is None:
+        if self.host.saver.path and not self.host.saver.has_saved:
             checkpoint(stage)
         keep(stage.run(limit, Hooks(self.host.requests, checkpoint, progress)))
         outcome = self.archive.outcomes[name]
@@ -108,8 +105,9 @@ class Stages:
         self, name: str, measurement: Measurement, effort: Effort, stream: int, limit: float | None
     ) -> Stage:
         self.host.report(f"{name}: building operators", 0)
-        stored, earlier, ranks = self.archive.outcomes.get(name), self.host.earlier, self.ranks
-        basis = ranks.from_root(lambda: stored_basis(earlier, name)) if stored and earlier else None
+        stored, ranks = self.archive.outcomes.get(name), self.ranks
+        parts = self.host.saver.parts(name) if stored else ()
+        basis = ranks.from_root(lambda: parts[0].read("basis")) if parts else None
         wanted, kept = self.sampling.trajectories, stored.trajectories if stored else 0
         rows = measurement.plan().largest_sector
         ranks.on_each(lambda: self_check(self.backend, rows))
@@ -126,8 +124,8 @@ class Stages:
             tolerance=effort.tolerance,
             basis=basis,
         )
-        if stored and earlier and basis is not None:
-            restore_state(earlier, name, stage, stored.seconds)
+        if stored and parts:
+            restore_state(parts, stage, stored.seconds)
             if stored.tolerance != effort.tolerance:  # the new one may be met already
                 stage.tally = replace(stage.tally, next_check=0)
         else:

@@ -1,7 +1,7 @@
-"""A stage's state in a file. Columns travel in chunks, by trajectory number, so the file depends on
-no backend, tiling or rank. The layout is described in docs/formats.md."""
+"""A stage's state in HDF5 groups. Each rank writes a part: its own trajectories, in a form that
+depends on no backend or tiling. The layout is described in docs/formats.md."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuamea.arrays import Array
+from gpuamea.errors import InputError
 from gpuamea.storage.hdf5 import Group, read_tree, reading, write_tree
 from gpuamea.trajectories.batch import Batch
 from gpuamea.trajectories.stage import Stage
@@ -19,12 +20,29 @@ _CHUNK_BYTES = 2**26
 
 
 @dataclass(frozen=True)
+class Part:
+    """Where one lies. The first part of a state also holds what belongs to all."""
+
+    file: Path
+    group: str
+
+    def read(self, key: str) -> Any:
+        with reading(self.file) as file:
+            return from_tree(read_tree(file[f"{self.group}/{key}"]))
+
+
+@dataclass(frozen=True)
 class _Rows:
     """One array with a row per trajectory, and how a rank gets and sets its own rows."""
 
     name: str
     get: Callable[[slice], Array]
     put: Callable[[slice, Array], None]
+
+    def chunks(self, start: int, stop: int) -> Iterator[slice]:
+        empty = self.get(slice(0, 0))
+        size = max(1, _CHUNK_BYTES // (empty.itemsize * int(np.prod(empty.shape[1:]))))
+        return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
 def _arrays(stage: Stage) -> Iterator[_Rows]:
@@ -47,71 +65,61 @@ def _update(batch: Batch, rows: slice, table: Array) -> None:
     batch.update(rows, **{name: table[name] for name in table.dtype.names or ()})
 
 
-def _chunks(stage: Stage, rows: _Rows) -> Iterator[tuple[slice, slice]]:
-    """Each chunk's trajectories, and which of this rank's columns lie in it."""
-    empty, own = rows.get(slice(0, 0)), stage.sampler.stream.numbers
-    size = max(1, _CHUNK_BYTES // (empty.itemsize * int(np.prod(empty.shape[1:]))))
-    for first in range(0, stage.trajectories, size):
-        ends = first, min(first + size, stage.trajectories)
-        yield slice(*ends), slice(*(min(max(end - own.start, 0), len(own)) for end in ends))
-
-
-def gather_state(stage: Stage) -> Iterator[tuple[str, slice, Array]]:
-    """Yields the chunks on the root. All ranks must run it to its end."""
-    for rows in _arrays(stage):
-        for numbers, columns in _chunks(stage, rows):
-            if parts := stage.ranks.gather(rows.get(columns)):
-                yield rows.name, numbers, np.concatenate(parts)
-
-
-def write_state(parent: Group, stage: Stage, chunks: Iterator[tuple[str, slice, Array]]) -> None:
-    sampler = stage.sampler
-    described = {
+def write_part(parent: Group, stage: Stage) -> None:
+    """As the group `state`."""
+    sampler, own = stage.sampler, stage.sampler.stream.numbers
+    common = {
         "tally": stage.tally,
         "epoch": sampler.epoch,
         "basis": sampler.plan.basis,
         "energy_scale": sampler.scale,
         "sample_step": stage.measurement.sample_step,
     }
-    write_tree(parent, "state", to_tree(described))
+    write_tree(parent, "state", to_tree(common if stage.ranks.is_root else {}))
     group = parent["state"]
-    for name, numbers, values in chunks:
-        if name not in group:
-            shape = values.shape[1:]
-            per_chunk = int(np.clip(2**20 // values[0].nbytes, 1, stage.trajectories))
-            group.create_dataset(
-                name,
-                (stage.trajectories, *shape),
-                values.dtype,
-                chunks=(per_chunk, *shape),
-                fletcher32=True,
-            )
-        if name != "records" or values.any():
-            group[name][numbers] = values
-
-
-def stored_basis(path: Path, name: str) -> Array | None:
-    with reading(path) as file:
-        key = f"stages/{name}/state/basis"
-        return np.asarray(read_tree(file[key])) if key in file else None
-
-
-def restore_state(path: Path, name: str, stage: Stage, seconds: float) -> None:
-    """Fills the batches of a new stage. Only the root opens the file."""
-    ranks, prefix = stage.ranks, f"stages/{name}/state"
-
-    def read(key: str, numbers: slice | None = None) -> Any:
-        with reading(path) as file:
-            node = file[f"{prefix}/{key}"]
-            return from_tree(read_tree(node)) if numbers is None else node[numbers]
-
-    own = stage.sampler.stream.numbers
+    group.attrs["first_trajectory"] = own.start
     for rows in _arrays(stage):
-        for numbers, columns in _chunks(stage, rows):
-            values = ranks.from_root(partial(read, rows.name, numbers))
-            if columns.stop > columns.start:
-                first = own.start + columns.start - numbers.start
-                rows.put(columns, values[first : first + columns.stop - columns.start])
+        for columns in rows.chunks(0, len(own)):
+            values = rows.get(columns)
+            if rows.name not in group:
+                shape, per_chunk = (
+                    values.shape[1:],
+                    int(np.clip(2**20 // values[0].nbytes, 1, len(own))),
+                )
+                group.create_dataset(
+                    rows.name,
+                    (len(own), *shape),
+                    values.dtype,
+                    chunks=(per_chunk, *shape),
+                    fletcher32=True,
+                )
+            if rows.name != "records" or values.any():
+                group[rows.name][columns] = values
+
+
+def restore_state(parts: Sequence[Part], stage: Stage, seconds: float) -> None:
+    """Fills the batches of a new stage. Each rank reads its own trajectories, wherever they lie."""
+    ranks = stage.ranks
+    ranks.on_each(lambda: _read_own(parts, stage))
     tallies = []
-    ranks.from_root(lambda: tallies.append(read("tally")))
-    stage.restore(tallies[0] if tallies else None, ranks.from_root(partial(read, "epoch")), seconds)
+    ranks.from_root(lambda: tallies.append(parts[0].read("tally")))
+    stage.restore(
+        tallies[0] if tallies else None, ranks.from_root(lambda: parts[0].read("epoch")), seconds
+    )
+
+
+def _read_own(parts: Sequence[Part], stage: Stage) -> None:
+    own, found = stage.sampler.stream.numbers, 0
+    for part in parts:
+        with reading(part.file) as file:
+            group = file[part.group]
+            first = int(group.attrs.get("first_trajectory", 0))
+            start = max(first, own.start)
+            stop = min(first + len(group.get("records", ())), own.stop)
+            found += max(stop - start, 0)
+            for rows in _arrays(stage):
+                for numbers in rows.chunks(start, stop):
+                    values = group[rows.name][numbers.start - first : numbers.stop - first]
+                    rows.put(slice(numbers.start - own.start, numbers.stop - own.start), values)
+    if found != len(own):
+        raise InputError(f"the states in {parts[0].file} are incomplete; restore them from a copy")

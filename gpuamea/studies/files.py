@@ -74,7 +74,9 @@ def resume(path: str | Path, *, iterations: int | None = None, **changes: Any) -
         ranks.from_root(lambda: require_writable(target, replaces))
         ranks.from_root(lambda: stack.enter_context(writing_alone(target)))
         archive = ranks.from_root(lambda: read_archive(path))
-        settings = {key: archive.settings[key] for key in Sampling()._settings()}
+        settings = {
+            key: archive.settings.get(key, own) for key, own in Sampling()._settings().items()
+        }
         if archive.settings.get("run", {}).get("merged_seeds"):
             raise InputError(
                 f"{path} is a merger of runs and has no states; resume those, and merge them again"
@@ -150,7 +152,7 @@ def merge(
     result: Result = Replay(merged).finish(merged.study)
     if output is not None:
         with writing_alone(Path(output)):
-            write_archive(Path(output), replace(merged, result=result), Ranks())
+            write_archive(Path(output), replace(merged, result=result))
     return result
 
 

@@ -22,6 +22,7 @@ from gpuamea.studies.arguments import with_cost
 from gpuamea.studies.impurity import chain_problem
 from gpuamea.trees import stored
 
+_SHARED_SITES = 17  # up to which a point is too small to keep several ranks busy
 _PARTS = ("scatter", "leave_one_out", "noninteracting")
 
 
@@ -99,31 +100,34 @@ class IvStudy:
         places = [(hopping, bias) for hopping in self.hopping for bias in self.bias]
         problems = [self._problem(*place) for place in places]
         method = problems[0].solver("trajectories")
+        fitted = []
         if self.accuracy is None:
             check_size(context, problems[0], method)
             fitted = fit_problems(context, problems)
+
+        def solved(
+            own: Context, number: int, share: float = 1.0
+        ) -> tuple[Assembly, tuple[str, ...]]:
+            problem, label = problems[number], f"point {number + 1} (V = {places[number][1]:g}), "
+            if not self.first_format:
+                own.begin_point(number)
+            if self.accuracy is not None:
+                last, result = climb(own, problem, method, label)
+                return Assembly(
+                    replace(last.problem, bath_sites=list(last.solved)), last.solved
+                ), result.warnings
+            effort, old = Effort(tolerance=own.tolerance, share=share), self.first_format
+            sizes = solve_sizes(
+                own, problem, fitted[number], method, effort, label=label, first_format=old
+            )
+            assembly = Assembly(problem, sizes, compared=not old)
+            return assembly, assembly.warnings()
+
+        if fitted and not self.first_format and max(self.sites) <= _SHARED_SITES:
+            context.in_advance(solved, len(places))
         points, warnings = [], []
-        for number, ((hopping, bias), problem) in enumerate(zip(places, problems, strict=True)):
-            label, share = f"point {number + 1} (V = {bias:g}), ", 1 / (len(places) - number)
-            if self.accuracy is None:
-                effort = Effort(tolerance=context.tolerance, share=share)
-                solved = solve_sizes(
-                    context,
-                    problem,
-                    fitted[number],
-                    method,
-                    effort,
-                    label=label,
-                    first_format=self.first_format,
-                )
-                assembly = Assembly(problem, solved, compared=not self.first_format)
-                found = assembly.warnings()
-            else:
-                assembly, result = climb(context, problem, method, label)
-                assembly = Assembly(
-                    replace(assembly.problem, bath_sites=list(assembly.solved)), assembly.solved
-                )
-                found = result.warnings
+        for number, (hopping, bias) in enumerate(places):
+            assembly, found = solved(context, number, 1 / (len(places) - number))
             points.append(self._point(hopping, bias, assembly))
             warnings += [f"at J' = {hopping:g}, V = {bias:g}: {text}" for text in found]
         return IvResult(

@@ -298,3 +298,11 @@ def test_a_run_moves_between_devices(gpu, tmp_path):
     assert first.run.simulated_time < on_gpu.run.simulated_time < back.run.simulated_time
     assert_within(on_gpu.one_body, on_gpu.one_body_error, known, 0.02)
     assert_within(back.one_body, back.one_body_error, known, 2e-3)
+
+
+def test_the_counter_counts_whole_sectors(emulator):
+    emulator.counting = True
+    backend = CudaBackend()
+    source, target = (backend.zeros((1000,), backend.complex) for _ in range(2))
+    backend.launch("copy_vector", 2, 64, source, target, np.int64(1000))
+    assert emulator.sectors == 2 * 1000 * 16 // 32

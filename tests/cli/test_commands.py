@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 
+from gpuamea.runs import report_card
 from tests.support import COMMAND, ROOT, complex_array, expected, numbers, path_of
 
 SAMPLED = {"seed", "device", "stopped_by", "simulated_time", "solve_seconds"}
@@ -175,9 +176,14 @@ def test_a_terminal_gets_a_progress_bar():
 
 
 @pytest.mark.cuda
-def test_doctor(cli, emulator):
+def test_doctor(cli, emulator, monkeypatch):
+    monkeypatch.setattr(report_card, "SECONDS", 0.05)
+    monkeypatch.setattr(report_card, "SIZES", (9,))
     findings = json.loads(cli("doctor --json").out)
     assert findings["cpu_check"].startswith("passed") and findings["GPU_self-check"].startswith(
         "passed"
     )
     assert "MPICH" in findings["MPI"] and findings["CUDA_devices"] == "Emulated GPU"
+    copy, fused, staged = findings["GPU_speed"].splitlines()
+    assert "GB/s" in copy and "fused" in fused and "cupy" in staged
+    assert all("CPU threads" in line and "of that bandwidth" in line for line in (fused, staged))

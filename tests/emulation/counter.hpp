@@ -72,6 +72,8 @@ extern "C" UNCOUNTED long long count_sectors(const uintptr_t* ranges, int count)
   }
 #define HOOKS(size) HOOK(load##size) HOOK(store##size)
 #ifdef __SANITIZE_ADDRESS__
-HOOKS(1)
-HOOKS(2) HOOKS(4) HOOKS(8) HOOKS(16) HOOKS(N) extern "C" UNCOUNTED void __asan_handle_no_return() {}
+extern "C" UNCOUNTED void __asan_handle_no_return() {}
+extern "C" UNCOUNTED void __asan_before_dynamic_init(const char*) {}
+extern "C" UNCOUNTED void __asan_after_dynamic_init() {}
+HOOKS(1) HOOKS(2) HOOKS(4) HOOKS(8) HOOKS(16) HOOKS(N)
 #endif

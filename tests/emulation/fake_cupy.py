@@ -22,6 +22,8 @@ _ALIGNMENT = 512  # of CuPy's memory pool
 _COUNTING = [
     "-fsanitize=kernel-address",
     "--param=asan-instrumentation-with-call-threshold=0",
+    "--param=asan-globals=0",
+    "--param=asan-stack=0",
     "-fno-reorder-blocks",
     "-fno-tree-vectorize",
     "-fno-thread-jumps",

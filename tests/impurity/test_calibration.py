@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpuamea
+from benchmarks.heom import centred_lorentzian, heom
 from gpuamea import Anderson, FlatBand, Impurity, Irlm, Lorentzian, Problem, Semicircle
 from tests import known
 from tests.support import cpu
@@ -37,7 +38,7 @@ def case(seed):
     size = int(random.integers(2, 7 if kind in ("free", "heom") else 5 if bias else 6))
     if kind == "heom":
         bands = [(0.2 * gamma, random.choice([4, 8]), mu, 0.7) for gamma, mu in sides]
-        problem = Problem(model=model, leads=[known.centred_lorentzian(*b) for b in bands])
+        problem = Problem(model=model, leads=[centred_lorentzian(*b) for b in bands])
         return replace(problem, bath_sites=size), lambda: by_heom(model, bands)
     if kind == "spinless":
         hopping, coupling = random.uniform(0.4, 0.8), random.choice([-1, 1, 2])
@@ -72,7 +73,7 @@ def by_integrals(problem):
 
 
 def by_heom(model, bands):
-    found = known.heom(model.general(), bands, [0] * len(bands), depth=3, poles=4)
+    found = heom(model.general(), bands, [0] * len(bands), depth=3, poles=4)
     return {
         "occupation": found["occupation"][0],
         "double_occupancy": found["pair"],

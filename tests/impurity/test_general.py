@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpuamea
+from benchmarks.heom import centred_lorentzian, heom
 from gpuamea import Anderson, FlatBand, Impurity, Irlm, Lorentzian, Problem, Semicircle
 from tests import known
 from tests.support import ROOT, assert_within, cpu
@@ -78,14 +79,14 @@ def test_free_impurities_by_trajectories(seed):
 )
 def test_interacting_dots_against_heom(model, orbitals, sites, method):
     bands = [(0.2, 4, 0.8, 0.5), (0.15, 4, -0.8, 0.5)]
-    leads = [known.centred_lorentzian(*band) for band in bands]
+    leads = [centred_lorentzian(*band) for band in bands]
     problem = Problem(model=model, leads=leads, orbitals=orbitals, bath_sites=sites)
     result = gpuamea.run(
         problem,
         cpu(tolerance=None if method == "ci" else 2.5e-4 * (1 + 3 * model.spin)),
         method=method,
     )
-    exact = known.heom(model, bands, orbitals, depth=4, poles=2)
+    exact = heom(model, bands, orbitals, depth=4, poles=2)
     print(
         result.currents[0] / exact["currents"][0] - 1,
         result.pair_density[0, -1] / exact["pair"] - 1,
@@ -191,8 +192,8 @@ def unlike_leads(bias, poles=2):
         Anderson(interaction=2, level=-0.4),
         [(0.12, 2, bias / 2, 0.7), (0.06, 8, -bias / 2, 0.7)],
     )
-    leads = [known.centred_lorentzian(*band) for band in bands]
-    exact = known.heom(model.general(), bands, [0, 0], depth=4, poles=poles)["currents"][0]
+    leads = [centred_lorentzian(*band) for band in bands]
+    exact = heom(model.general(), bands, [0, 0], depth=4, poles=poles)["currents"][0]
     return Problem(model=model, leads=leads, bath_sites=4, method="ci"), exact
 
 

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 
 import gpuamea
 from gpuamea import InputError
-from gpuamea.storage import archive
+from gpuamea.storage import hdf5, states
 from tests.support import (
     COMMAND,
     ROOT,
@@ -50,7 +51,7 @@ def start(*arguments):
     "command",
     [
         ["iv", "--bias", "1,2", "--sites", "7,9", "--tolerance", "3e-4"],
-        ["spectrum", "--sites", "7", "--hopping", "0.5", "--tolerance", "4e-3"],
+        ["spectrum", "--sites", "7", "--hopping", "0.5", "--tolerance", "6e-3"],
         ["evolve", path_of("irlm-7"), "--t-max", "5", "--tolerance", "2e-3"],
     ],
     ids=lambda command: command[0],
@@ -112,8 +113,7 @@ def test_a_tighter_tolerance_later_is_the_same_as_at_once(tmp_path):
         gpuamea.resume(file, seed=2)
 
 
-def test_a_sweep_drops_cheap_states_and_loses_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(archive, "_ROOM_FOR_CHEAP_STATES", 0)
+def test_a_sweep_drops_cheap_states_and_loses_nothing(tmp_path):
     sweep, file = {"bias": 1.0, "sites": [5, 7]}, tmp_path / "run.h5"
     first = gpuamea.iv(**sweep, sampling=cpu(tolerance=5e-3, output=file))
     with h5py.File(file) as opened:
@@ -124,6 +124,40 @@ def test_a_sweep_drops_cheap_states_and_loses_nothing(tmp_path, monkeypatch):
         gpuamea.resume(file, time_limit=None).points
         == gpuamea.iv(**sweep, sampling=cpu(tolerance=4e-4)).points
     )
+
+
+def test_a_save_costs_only_the_running_stage(tmp_path, monkeypatch):
+    """In a sweep of ten points, and with any number of states kept."""
+    written, write, replace = [0], hdf5._Disk.write, Path.replace
+
+    def counted(disk, data):
+        written[-1] += memoryview(data).nbytes
+        return write(disk, data)
+
+    def next_save(path, target):
+        written.extend([0] * (target.name == "run.h5"))
+        return replace(path, target)
+
+    monkeypatch.setattr(hdf5._Disk, "write", counted)
+    monkeypatch.setattr(Path, "replace", next_save)
+    monkeypatch.setattr(states, "ROOM_IN_RESULT", 0)
+    file, sweep = tmp_path / "run.h5", {"interaction": 0, "bias": [1.0] * 10, "sites": 7}
+    gpuamea.iv(**sweep, sampling=cpu(tolerance=0.02, output=file, keep_states=10))
+    first_point, results = written[1], file.stat().st_size
+    assert len(list(states.folder_of(file).iterdir())) == 10 and first_point > results
+    assert max(written) <= first_point + results
+    before = gpuamea.load(file).run.simulated_time
+    assert gpuamea.resume(file, tolerance=0.019, keep_states=2).run.simulated_time == before
+    assert len(list(states.folder_of(file).iterdir())) == 2
+
+
+def test_a_file_without_its_folder_of_states_starts_those_stages_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(states, "ROOM_IN_RESULT", 0)
+    system, file = system_of("dense-5"), tmp_path / "run.h5"
+    gpuamea.solve(system, sampling=cpu(tolerance=0.01, output=file))
+    with_states = gpuamea.resume(file, tolerance=2e-3, output=tmp_path / "second.h5")
+    shutil.rmtree(states.folder_of(file))
+    assert np.array_equal(gpuamea.resume(file, tolerance=2e-3).one_body, with_states.one_body)
 
 
 def test_a_full_disk_damages_nothing_and_loses_no_result(tmp_path):

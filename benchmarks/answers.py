@@ -1,0 +1,194 @@
+"""The time to within 1% of the physical answer, on one core and with the fit."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import gpuamea
+from benchmarks.common import Row, case, command, one_core, timed, without_cache
+from benchmarks.heom import Band, centred_lorentzian, heom
+from benchmarks.peers import Peers
+from benchmarks.release import probe
+from benchmarks.speed import qutip_options
+from gpuamea.backends.cpu import CpuBackend
+from gpuamea.impurity.irlm import current_operator
+from gpuamea.lindblad.relaxation import relaxation
+from gpuamea.lindblad.system import Dynamics
+from gpuamea.parallel import Ranks
+from gpuamea.trajectories.stage import Hooks, Stage
+from gpuamea.trajectories.steady import BURN_IN, SteadyState
+
+LATTICE_CURRENT = 0.1697  # where cold baths settle, at U = 2, J' = 0.5 and V = 1.2
+_ERROR = 0.0025 * LATTICE_CURRENT  # a quarter of the goal
+_PAPERS_SIZE = 21  # with 19 sites the paper's cost still misses by 1.6%
+_FEWEST = 16  # trajectories, for the least burn-in
+_BIAS, _INTERACTION, _HALF_WIDTH = 2.0, 4.0, 10.0
+
+
+def irlm(full: bool) -> Iterator[Row]:
+    """The IRLM's current at V = 1.2, to a statistical error of 0.25%. The paper's procedure needs
+    21 sites at least, and is scaled: its time per unit at that size, times the units that it needs.
+    Those are the burn-in of 16 trajectories, and the rest as at 13 sites. Without --full, the time
+    per unit is itself scaled up from 15 sites."""
+    options = {"precision": "single", "tolerance": _ERROR}
+    with without_cache():
+        ours, seconds = timed(gpuamea.current, sampling=one_core(trajectories=64, **options))
+    with without_cache():
+        chosen, climbing = timed(
+            gpuamea.current, accuracy=0.01, sampling=one_core(precision="single")
+        )
+    for name, found, spent in (("13 sites", ours, seconds), ("--accuracy 0.01", chosen, climbing)):
+        yield {
+            "what": f"gpuamea, {name}",
+            "miss": found.current / LATTICE_CURRENT - 1,
+            "seconds": spent,
+            "ratio": spent / seconds,
+        }
+
+    sites = _PAPERS_SIZE if full else 15
+    growth = math.comb(_PAPERS_SIZE, _PAPERS_SIZE // 2) / math.comb(sites, sites // 2)
+    fits = gpuamea.fit_lead(gpuamea.Semicircle(mu=0.6), (_PAPERS_SIZE - 3) // 2, cost="paper").fits
+    largest = gpuamea.Irlm().system(fits[-1], fits[-1].mirrored())
+    burn_in = BURN_IN * relaxation(Dynamics(largest)).time
+    units = [_sampled_time(case(13), controls) for controls in (True, False)]
+    per_unit = probe(True, "current", sites, _FEWEST, 20 if full else 3)["seconds_per_unit"]
+    spent = growth * per_unit * (_FEWEST * burn_in + units[0])
+    yield {
+        "what": "the paper's cost in release 0.1, scaled",
+        "seconds": spent,
+        "ratio": spent / seconds,
+    }
+    qutip_sites = 15 if full else 13  # beyond that, its operators alone take minutes
+    bath = fits[(qutip_sites - 5) // 2]
+    per_unit = Peers(gpuamea.Irlm().system(bath, bath.mirrored())).mcsolve(6, qutip_options()) / 1e3
+    growth = math.comb(_PAPERS_SIZE, _PAPERS_SIZE // 2) / math.comb(qutip_sites, qutip_sites // 2)
+    spent = growth * per_unit * (burn_in + units[1])
+    yield {
+        "what": f"the paper's procedure in QuTiP, scaled from {qutip_sites} sites",
+        "seconds": spent,
+        "ratio": spent / seconds,
+    }
+
+
+def _sampled_time(system: gpuamea.LindbladSystem, control_variates: bool) -> float:
+    """Beyond the burn-in, for the error that is aimed at."""
+    steady = SteadyState(
+        dynamics=Dynamics(system),
+        operators=(current_operator(system),),
+        control_variates=control_variates,
+    )
+    stage = Stage(
+        steady, CpuBackend("single"), Ranks(), trajectories=256, seed=1, tolerance=4 * _ERROR
+    )
+    stage.sampler.start()
+    found = stage.outcome(stage.run(None, Hooks())).samples["observables"]
+    return float(found.weights.sum() * steady.sample_step * (found.error[0] / _ERROR) ** 2)
+
+
+def anderson(full: bool) -> Iterator[Row]:
+    """The current of a dot with U = 4Γ at V = 2Γ, in Lorentzian bands of half-width 10Γ. Each side
+    gets the cheapest setting that is within 1% of the answer with 7 bath sites (6 without --full),
+    and whose next larger setting is too, where that fits in the cap."""
+    cap = 40 if full else 4
+    for temperature in (1, 0.1, 0.01):
+        bands = [(0.5, _HALF_WIDTH, side * _BIAS / 2, temperature) for side in (1, -1)]
+        model = gpuamea.Anderson(interaction=_INTERACTION)
+        problem = gpuamea.Problem(
+            model=model, leads=[centred_lorentzian(*band) for band in bands], method="ci"
+        )
+        currents, times = {}, {}
+        for size in range(2, 8 if full else 7):
+            with without_cache():
+                found, times[size] = timed(
+                    gpuamea.run, replace(problem, bath_sites=size), one_core()
+                )
+            currents[size] = found.currents[0]
+        truth = currents[max(currents)]
+        misses = {size: current / truth - 1 for size, current in currents.items()}
+        size = max([1, *(size for size, miss in misses.items() if abs(miss) > 0.01)]) + 1
+        peer = _cheapest_hierarchy(model.general(), bands, truth, cap)
+        yield {
+            "temperature": temperature,
+            "current": truth,
+            "bath_sites": size,
+            "miss": misses[size],
+            "gpuamea": times[size],
+            **peer,
+            "heom_over_gpuamea": peer["heom"] / times[size],
+        }
+
+
+def _cheapest_hierarchy(
+    impurity: gpuamea.Impurity, bands: list[Band], truth: float, cap: float
+) -> Row:
+    """Settings are tried in the order of their size, until the next would exceed the cap. If none
+    is within 1%, the time is that of the largest, and the miss that of the best."""
+
+    def members(setting: tuple[int, int]) -> int:
+        return math.comb(8 * (setting[1] + 1), setting[0])
+
+    tried: dict[tuple[int, int], tuple[float, float]] = {}
+    heom(impurity, bands, [0, 0], 1, 1)  # this loads QuTiP
+    for setting in sorted(
+        ((d, p) for d in (2, 3, 4, 5) for p in (1, 2, 3, 4, 6, 8, 12, 16, 24)), key=members
+    ):
+        last = next(reversed(tried), None)
+        if last and tried[last][1] * members(setting) / members(last) > cap:
+            break
+        found, seconds = timed(heom, impurity, bands, [0, 0], *setting, 1e-4)
+        tried[setting] = found["currents"][0] / truth - 1, seconds
+
+    def holds(setting: tuple[int, int]) -> bool:
+        larger = (other for other in tried if other[0] >= setting[0] and other[1] >= setting[1])
+        return all(abs(tried[other][0]) <= 0.01 for other in larger)
+
+    best = next(filter(holds, tried), None) or min(
+        tried, key=lambda setting: abs(tried[setting][0])
+    )
+    return {
+        "depth": best[0],
+        "poles": best[1],
+        "heom_miss": tried[best][0],
+        "heom": tried[best][1] if holds(best) else max(seconds for _, seconds in tried.values()),
+        "heom_capped": not holds(best),
+    }
+
+
+_KONDO = """model = {kind = "anderson", interaction = 4}
+leads = [{shape = "flat", half_width = 20, temperature = 0.05}]
+solver = {bath_sites = 5, threads = 1, seed = 1, device = "cpu"}
+measure = {spectrum = true}
+"""
+
+
+def spectrum(full: bool) -> Iterator[Row]:
+    """A whole spectrum at U = 4Γ with 5 bath sites, as commands that have their fit. Trajectories
+    run for a while in single precision, and are scaled to an error of 1% of the peak."""
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder) / "kondo.toml").write_text(_KONDO)
+        command("run", file, "--method", "ci", "--excitations", 1)
+        found = command("run", file, "--method", "ci", "--json")
+        in_process = timed(gpuamea.run, file, method="ci")[1]
+        sampled = command(
+            "run", file, "--precision", "single", "--time-limit", 40 if full else 10, "--json"
+        )
+    spectral, sigma = (
+        np.array(found["spectral"][0]),
+        np.array(found["self_energy_retarded"]["imag"][0]),
+    )
+    # The largest of many noisy errors lies above the true one, so smooth over neighbours first.
+    variance = np.convolve(np.square(sampled["spectral_error"][0]), np.ones(9) / 9, "same").max()
+    scaled = sampled["solve_seconds"] * variance / (0.01 * spectral.max()) ** 2
+    yield {
+        "ci": in_process,
+        "trajectories_scaled": scaled,
+        "ratio": scaled / in_process,
+        "integral": np.trapezoid(spectral, found["omega"]),
+        "lowest_of_peak": spectral.min() / spectral.max(),
+        "highest_im_sigma_of_peak": -sigma.max() / sigma.min(),
+        "gigabytes": found["gigabytes"],
+    }
