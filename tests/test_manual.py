@@ -35,12 +35,16 @@ def example(folder, name, arguments):
     ]
 
 
-def test_the_tutorial(tmp_path):
+GUIDES = ["guides/conductance.md", "guides/leads.md", "guides/dmft.md"]
+
+
+@pytest.mark.parametrize(
+    "page", ["tutorial.md", *(pytest.param(page, marks=pytest.mark.validate) for page in GUIDES)]
+)
+def test_the_commands_on_a_page(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    blocks = re.findall(
-        r"```(sh|python)\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text("utf-8"), re.S
-    )
-    assert len(blocks) > 5
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
+    assert len(blocks) > 1
     for language, code in blocks:
         assert run(
             tmp_path, *(("bash", "-ec") if language == "sh" else (sys.executable, "-c")), code
@@ -61,7 +65,7 @@ def test_the_reference_names_every_command_and_option():
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page, target)
 

@@ -28,10 +28,20 @@ class Extrapolation:
 def extrapolate(
     chi: ArrayLike, values: ArrayLike, errors: ArrayLike, noninteracting: ArrayLike = 0.0
 ) -> Extrapolation:
-    """The unweighted straight line through (chi[k], values[k]), at χ = 0. Values may be real
-    arrays.
+    """The limit X₀ of the unweighted straight line X = X₀ + slope · χ.
 
-    Two sizes leave no residuals; then the distance from the better of them stands in.
+    Args:
+        chi: The misfit of each size.
+        values: The result of each size; real numbers or arrays.
+        errors: Their standard errors.
+        noninteracting: The miss of the same line at U = 0, which joins the systematic error.
+
+    Returns:
+        X₀ as `value`, with its `error` and `systematic_error`, and the `slope`. Two sizes leave no
+        residuals; then the distance from the better of them stands in.
+
+    >>> round(float(extrapolate([0.4, 0.2], [0.8, 0.9], [0.01, 0.01]).value), 6)
+    1.0
     """
     x, y, sigma = (
         finite_array(n, a, float) for n, a in (("chi", chi), ("values", values), ("errors", errors))

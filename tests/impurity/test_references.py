@@ -67,7 +67,7 @@ def at_zero_temperature(interaction, bath_sites):
 @LONG
 @pytest.mark.parametrize(
     ("interaction", "bath_sites", "allowed", "bethe_ansatz"),
-    [(2, 5, 0.02, 0.8163), (4, 6, 0.02, 0.4954), (6, 7, 0.05, None)],
+    [(2, 5, 0.02, 0.8163), (4, 6, 0.02, 0.4954), (6, 6, 0.05, None)],
 )
 def test_friedel_and_the_quasiparticle_weight(interaction, bath_sites, allowed, bethe_ansatz):
     result = at_zero_temperature(interaction, bath_sites)
