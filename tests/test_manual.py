@@ -43,7 +43,9 @@ GUIDES = ["guides/conductance.md", "guides/leads.md", "guides/dmft.md"]
 )
 def test_the_commands_on_a_page(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    blocks = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
+    blocks = re.findall(
+        r"```(sh|python)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S
+    )
     assert len(blocks) > 1
     for language, code in blocks:
         assert run(

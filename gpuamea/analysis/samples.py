@@ -25,6 +25,7 @@ class Samples:
     def __post_init__(self) -> None:
         # The order of a sum follows the layout, which a trip through a file or MPI does not keep.
         object.__setattr__(self, "values", np.ascontiguousarray(self.values))
+        object.__setattr__(self, "floor", np.asarray(self.floor))
 
     @property
     def mean(self) -> Array:

@@ -19,7 +19,7 @@ from gpuamea.reference.operators import FockSpace, Sparse
 _RESTART = 100
 _ROUND = 3000  # steps of BiCGSTAB, which must halve the residual
 _SOLVED_TWICE = 100_000  # entries of a density matrix, below which that takes only seconds
-_REMEDY = "use --method ci or trajectories"
+_REMEDY = "use --method trajectories or ci"
 
 
 @dataclass(frozen=True, eq=False)

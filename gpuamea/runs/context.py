@@ -147,7 +147,7 @@ class Context(ABC):
     def summary(self, warnings: Iterable[str]) -> dict[str, Any]:
         """The fields of a result that say how it was solved, with the study's own `warnings`."""
         kept = [outcome for outcome in self._used if id(outcome) not in self._discarded]
-        texts = (*warnings, *(text for outcome in kept for text in outcome.warnings))
+        texts = (*(text for outcome in kept for text in outcome.warnings), *warnings)
         fields = {"warnings": tuple(dict.fromkeys(texts)), "notes": tuple(self._notes)}
         return fields | (solver_fields(kept) if kept else {})
 

@@ -36,7 +36,6 @@ from gpuamea.trees import fingerprint
 
 _Value = TypeVar("_Value")
 _SPARE_STREAMS = 2**20  # stages that serve only for comparison count their streams from here
-_FAR_QUICKER = 8
 _SAVING_SHARE = 0.05  # of the time, at most, for saving items as they finish
 
 
@@ -219,8 +218,7 @@ class Session(Context):
     def advise(self, questions: Sequence[Question], effort: Effort) -> None:
         if self._inner or effort.spare or not questions[0].dynamics.interaction.any():
             return
-        by_ci, by_jumps = solvers.estimates(questions, effort.tolerance)
-        if by_jumps > _FAR_QUICKER * max(by_ci, 2):
+        if solvers.ci_is_far_quicker(questions, effort.tolerance):
             self._announce("--method ci would probably be far quicker here, and has no noise")
 
     def check(self, question: Question, method: Method) -> None:

@@ -17,11 +17,14 @@ from gpuamea.parallel import Ranks
 from gpuamea.trajectories import translation
 
 _USUAL_PAIRS = 4
+_FAR_QUICKER = 8
 _QUICK = 3.0  # seconds, below which a result without noise is preferred in any case
 
 
 def estimates(questions: Sequence[Question], tolerance: float | None) -> tuple[float, float]:
     """Seconds of one core by configuration interaction, and by trajectories."""
+    if isinstance(questions[0], Transient):
+        return float("inf"), 0.0  # far from the steady state, the expansion converges slowly
     dynamics = questions[0].dynamics
     interactions = int(np.count_nonzero(dynamics.interaction)) // 2
     pairs = _USUAL_PAIRS + (interactions > 1) if interactions else 2
@@ -33,10 +36,13 @@ def estimates(questions: Sequence[Question], tolerance: float | None) -> tuple[f
 
 
 def cheapest(questions: Sequence[Question], tolerance: float | None) -> Method:
-    if isinstance(questions[0], Transient):
-        return Method()  # far from the steady state, the expansion around it converges slowly
     by_ci, by_jumps = estimates(questions, tolerance)
     return Method("ci", fallback=True) if by_ci < max(by_jumps, _QUICK) else Method()
+
+
+def ci_is_far_quicker(questions: Sequence[Question], tolerance: float | None) -> bool:
+    by_ci, by_jumps = estimates(questions, tolerance)
+    return by_jumps > _FAR_QUICKER * max(by_ci, 2)
 
 
 class Deterministic:

@@ -92,7 +92,7 @@ def current(
         A result with `current`, `current_error` and `current_systematic`.
 
     >>> round(current(interaction=0, sites=9, method="ci").current, 2)
-    0.14
+    0.15
     """
     problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
     found = run(

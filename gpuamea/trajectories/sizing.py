@@ -69,7 +69,8 @@ def batch_size(
             fewest,
             LEAST_UNITS,
         )
-        while trajectories >= 2 * fewest and on_backend(trajectories) > 0.8 * free:
+        room = free - 0.2 * max(free - backend.operator_memory(plan), 0)
+        while trajectories >= 2 * fewest and on_backend(trajectories) > room:
             trajectories //= 2
     trajectories = min(ranks.all_gather(trajectories))
 

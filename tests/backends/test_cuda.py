@@ -259,7 +259,7 @@ def test_a_home_folder_that_cannot_be_written(tmp_path):
 def test_running_out_of_memory_is_a_clear_error(emulator):
     emulator.memory, emulator.reported_memory = 2**23, 2**33
     with pytest.raises(gpuamea.GpuameaError, match="ran out of memory"):
-        gpuamea.solve(system_of("irlm-9"), sampling=cpu(device="cuda"))
+        gpuamea.solve(system_of("irlm-9"), sampling=cpu(device="cuda", trajectories=4096))
 
 
 def test_auto_says_what_it_took_and_why(emulator, monkeypatch):

@@ -100,8 +100,11 @@ def test_the_stand_in_offers_only_what_cupy_has():
                         pairs.append((member, getattr(real, name)))
             for ours, theirs in pairs:
                 if ours.__name__ == "__call__":  # a slot, which only its docstring describes
+                    signature = re.findall(r".*__call__\(.*", theirs.__doc__ or "") or [
+                        theirs.__doc__
+                    ]
                     names, required = real_parameters(
-                        type("Documented", (dict,), {"__doc__": theirs.__doc__})
+                        type("Documented", (dict,), {"__doc__": signature[-1]})
                     )
                 else:
                     names, required = real_parameters(theirs)

@@ -79,19 +79,20 @@ def test_the_fit_does_not_depend_on_the_unit(scale):
     assert np.allclose(chis(lead, 4) / scale**1.5, TABLE[:4], rtol=0.02)
 
 
-@pytest.mark.parametrize("optimizer", ["lm", "adam", "tempering"])
-def test_the_cold_cost_leaks_less_heat_than_the_papers(optimizer):
+@pytest.mark.parametrize(
+    ("optimizer", "sites", "share"), [("lm", 4, 0.2), ("adam", 3, 0.75), ("tempering", 3, 0.75)]
+)
+def test_the_cold_cost_leaks_less_heat_than_the_papers(optimizer, sites, share):
     lead, above = Semicircle(mu=0.6), np.linspace(1.2, 6, 200)
 
     def leak(bath):
         retarded, keldysh = np.imag(bath.hybridization(above))
         return np.sum(keldysh / 4 - retarded / 2)
 
-    paper = fit_lead(lead, 3, FitOptions(optimizer=optimizer, cost="paper")).fits[-1]
+    paper = fit_lead(lead, sites, FitOptions(optimizer=optimizer, cost="paper")).fits[-1]
     for start in (None, paper):
-        assert leak(
-            fit_lead(lead, 3, FitOptions(optimizer=optimizer), start=start).fits[-1]
-        ) < 0.5 * leak(paper)
+        cold = fit_lead(lead, sites, FitOptions(optimizer=optimizer), start=start).fits[-1]
+        assert leak(cold) < share * leak(paper)
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "tempering"])

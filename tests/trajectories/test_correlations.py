@@ -178,14 +178,22 @@ def test_sum_rule_symmetry_and_the_current_from_the_contact():
 
 def test_a_short_window_is_reported_and_prediction_mends_it():
     short = gpuamea.SpectrumOptions(t_max=20, omega=np.linspace(-0.5, 0.5, 11))
-    cut, mended = (
-        gpuamea.spectrum(interaction=0, sites=7, options=options, sampling=cpu(tolerance=0.02))
-        for options in (short, replace(short, predict_tail=True))
+    cut, mended, controlled = (
+        gpuamea.spectrum(
+            interaction=0,
+            sites=7,
+            options=replace(short, predict_tail=predict),
+            cost="paper",
+            sampling=cpu(tolerance=0.02, control_variates=controls),
+        )
+        for predict, controls in ((False, False), (True, False), (False, True))
     )
     assert "cuts off signal" in cut.warnings[0]
     exact = -next(closed_form(cut, gpuamea.Irlm(interaction=0, hopping=0.2))).imag / np.pi
     assert np.abs(cut.spectrum.spectral - exact).max() > 0.3
     assert_within(mended.spectrum.spectral, mended.spectrum.spectral_error, exact, 0.02, floor=0.02)
+    # Without interaction, the equations of motion give the whole tail.
+    assert np.abs(controlled.spectrum.spectral - exact).max() < 1e-3
 
 
 @pytest.mark.parametrize("damping", [1, 0])
