@@ -17,7 +17,7 @@ from gpuamea.inputs.text import plain_characters, read_text
 from gpuamea.limits import MAX_TABLE_ROWS
 
 # #N/A and #DIV/0! are no comments, but a spreadsheet's NaN.
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|!|%|//|^\s*@")
+_COMMENT = re.compile(r"(?P<cell>#[A-Z/0]+[!?]|#N/A)|#|!|%|//|^\s*@")
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[-+]\d{3}$)")  # Fortran drops the E of 1.0E-100
 _REAL = r"(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf|nan)"
 # Complex numbers as Fortran and C++ write them; and as NumPy, Julia and MATLAB do.
@@ -139,6 +139,8 @@ def _refuse_broken_first_row(header: list[str], values: Array) -> None:
     if not titles or len(titles[-1][1]) > values.shape[1] + 1:
         return
     number, cells = titles[-1]
+    if len(cells) > values.shape[1] and None not in map(_number, cells[1:]):
+        cells = cells[1:]  # a word before a whole row
     numbers = [_number(cell) for cell in cells]
     garbled = [
         bool(re.fullmatch(r"\*{3,}.*|[-+.]*\d\S*|[-+]?\w\.\d+|#[A-Z/0]+[!?]?", c)) for c in cells
@@ -165,7 +167,8 @@ def _refuse_broken_first_row(header: list[str], values: Array) -> None:
 
 def _cells(line: str) -> list[str]:
     """Decimal commas have become points. Empty cells at either end are dropped."""
-    line = _COMMENT.split(line, maxsplit=1)[0].strip()
+    end = next((mark.start() for mark in _COMMENT.finditer(line) if not mark["cell"]), None)
+    line = line[:end].strip()
     gap = ";" if ";" in line else '" "' if line.endswith((')"', 'j"')) else " "
     if "j" in line or "i" in line:
         line = _IMAGINARY.sub(

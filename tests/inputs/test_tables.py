@@ -115,7 +115,17 @@ def test_a_flat_band_with_infinities_in_its_real_part(read):
 
 
 @pytest.mark.parametrize(
-    "row", ["-4.2x 0.012", "-4.2", "******* 0.012", "O.5 0.012", "-4.2 abc", "abc 0.0121"]
+    "row",
+    [
+        "-4.2x 0.012",
+        "-4.2",
+        "******* 0.012",
+        "O.5 0.012",
+        "-4.2 abc",
+        "abc 0.0121",
+        "#DIV/0! 0.012",
+        "about -4.2 0.012",
+    ],
 )
 def test_a_broken_first_row_is_no_title(tmp_path, row):
     np.savetxt(tmp_path / "lead.dat", np.column_stack([OMEGA, -IM]), header=row, comments="")
