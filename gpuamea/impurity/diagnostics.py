@@ -86,9 +86,10 @@ def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]
     name = min(features, key=lambda key: features[key])
     warmest, own = bath_temperatures(problem, baths).max(), -edges.imag.min() / np.pi
     if warmest > max(1.5 * own, 0.5 * features[name]):
+        size = f"about {features[name]:.2g}" if features[name] > own / 100 else "far lower"
         yield (
             f"the bath is too warm: its effective temperature is {warmest:.2g}, where the leads "
-            f"have {own + 0.0:.2g} and {name} is about {features[name]:.2g}; {_LARGER}"
+            f"have {own + 0.0:.2g} and {name} is {size}; {_LARGER}"
         )
 
 
