@@ -1,6 +1,7 @@
 """The Anderson impurity, as a short form."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -50,8 +51,7 @@ class Anderson(Model):
         return Embedding(self, (bath,), (0,)).system
 
     def general(self) -> Impurity:
-        level = -self.interaction / 2 if self.level is None else self.level
-        return Impurity([[level]], [[self.interaction]], field=self.field)
+        return _general(self)
 
     def interacting(self) -> Array:
         return np.ones((1, 1), bool)
@@ -64,3 +64,9 @@ class Anderson(Model):
 
     def per_orbital(self, values: Array, chosen: bool) -> Array:
         return values[..., 0, :, :]
+
+
+@lru_cache(maxsize=16)
+def _general(model: Anderson) -> Impurity:
+    level = -model.interaction / 2 if model.level is None else model.level
+    return Impurity([[level]], [[model.interaction]], field=model.field)
