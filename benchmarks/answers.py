@@ -94,7 +94,7 @@ def anderson(full: bool) -> Iterator[Row]:
     gets the cheapest setting that is within 1% of the answer with 7 bath sites (6 without --full),
     and whose next larger setting is too, where that fits in the cap."""
     cap = 40 if full else 4
-    for temperature in (1, 0.1, 0.01):
+    for temperature in (10, 1, 0.1, 0.01):
         bands = [(0.5, _HALF_WIDTH, side * _BIAS / 2, temperature) for side in (1, -1)]
         model = gpuamea.Anderson(interaction=_INTERACTION)
         problem = gpuamea.Problem(

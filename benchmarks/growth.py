@@ -30,7 +30,11 @@ def growth(full: bool) -> Iterator[Row]:
         }
 
     for modes in (9, 13, 15, 19, 21) if full else (9, 13):
-        yield row("modes", modes, _run(modes, 2 if modes < 19 else modes - 11))
+        found = _run(modes, 2 if modes < 19 else modes - 11)
+        # Without a system file, the time includes the smaller baths of the error estimate.
+        yield row(
+            "modes", modes, found | ({} if case_path(modes).exists() else {"ms_per_unit": None})
+        )
     for trajectories in (16, 64, 256, 2048) if full else (64, 256):
         yield row(
             "trajectories, 13 modes", trajectories, _run(13, 2, "--trajectories", trajectories)

@@ -46,7 +46,9 @@ def test_and_where_the_exact_solver_stalls_any_expansion_gives_one_answer(monkey
     asked = {"green": 4, "t_max": 1, "dt": 0.5, "excitations": 9}
     first = gpuamea.solve(system, **asked)
     monkeypatch.setattr(
-        solver.Solver, "_reference", lambda s, _: Expansion(s.dynamics, 0.3 * np.eye(9, dtype=complex))
+        solver.Solver,
+        "_reference",
+        lambda s, _: Expansion(s.dynamics, 0.3 * np.eye(9, dtype=complex)),
     )
     second = gpuamea.solve(system, **asked)
     assert 0 < np.abs(first.one_body - second.one_body).max() < 1e-6

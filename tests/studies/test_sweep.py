@@ -125,7 +125,8 @@ def test_a_field_splits_the_zero_bias_peak():
     axes = {"field": [0, 0.6], "bias": [0, 0.4, 0.8, 1.4, 2]}
     plain, split = 2 * np.pi * gpuamea.sweep(symmetric_dot(6, 0.05, 5), axes, cpu()).conductance
     print(plain.round(3), split.round(3))
-    assert np.all(np.diff(plain) < 0) and plain[0] > 3 * plain[-1]
+    # Beyond the peak, dI/dV rises again towards the Coulomb peak at V = U.
+    assert np.all(np.diff(plain[:4]) < 0) and plain[0] > 3 * plain[-1]
     assert split[3] > 1.2 * split[0] and split[0] < plain[0] / 2
 
 
