@@ -25,7 +25,6 @@ class Generator:
     """With `transposed`, it acts on left states. Energies are in units of the energy scale."""
 
     def __init__(self, expansion: Expansion, space: Space, transposed: bool = False) -> None:
-        self.space, self.products = space, 0
         remainder = operator(expansion.remainder, space, space)
         self.remainder = remainder.T.tocsr() if transposed else remainder
         self._single_remainder = self.remainder.astype(np.complex64)
@@ -96,7 +95,6 @@ class Generator:
 
     def _in_eigenbasis(self, factors: Array, state: Array) -> Array:
         """A function of the free part, given by its values on the energies."""
-        self.products += 1
         result = np.empty_like(state)
         for place, there, back in self._maps[state.dtype.type]:
             result[place] = _along_axes(back, _along_axes(there, state[place]) * factors[place])

@@ -32,9 +32,9 @@ def stage_cost(bath_sites: int) -> float:
     return 50 + 4.5**bath_sites
 
 
-def check_size(asker: Asker, problem: Problem, method: Method, size: int | None = None) -> None:
+def check_size(asker: Asker, problem: Problem, method: Method) -> None:
     """Refuses a size that cannot fit in memory, before the fit."""
-    baths = (stand_in_bath(size or problem.sizes[-1]),) * len(problem.reservoirs)
+    baths = (stand_in_bath(problem.sizes[-1]),) * len(problem.reservoirs)
     asker.check(Auxiliary(replace(problem, spectrum=None, aim=None), baths).steady, method)
 
 

@@ -1,1 +1,1 @@
-"""Files: results with their checkpoints, and the systems, problems and tables that users write."""
+"""Our own files: results, with their checkpoints."""

@@ -21,7 +21,7 @@ from gpuamea.results import DmftResult
 from gpuamea.runs.context import Context
 from gpuamea.runs.self_consistency import Loop, Map
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import as_site, problem_file
+from gpuamea.studies.arguments import as_site, changed, problem_file
 from gpuamea.trees import stored
 
 
@@ -76,11 +76,7 @@ def dmft(
     file = problem_file(
         source, sampling, bath_sites=bath_sites, fit=fit, method=method, excitations=excitations
     )
-    problem = (
-        file.problem
-        if cost is None
-        else replace(file.problem, fit=replace(file.problem.fit, cost=cost))
-    )
+    problem = changed(file.problem, cost=cost)
     lattice = lattice or file.lattice
     _check(problem, lattice)
     given = {
