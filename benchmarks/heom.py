@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.integrate import solve_ivp
 from scipy.sparse import linalg
 
 import gpuamea
@@ -36,46 +37,114 @@ def heom(
 ) -> dict[str, Any]:
     """The steady `occupation` [orbital, spin], the `pair` density of the first two modes, and the
     `currents` out of each lead."""
-    with warnings.catch_warnings(action="ignore"):
-        import qutip
-        from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
-
-    count, h = impurity.orbitals, impurity.one_body()
-    modes = [qutip.fdestroy(len(h) * count, k) for k in range(len(h) * count)]
-    numbers, strengths = [c.dag() * c for c in modes], np.tile(impurity.interaction, (len(h),) * 2)
-    hamiltonian = 0 * modes[0]
-    for spin, a, b in np.ndindex(h.shape):
-        hamiltonian += h[spin, a, b] * modes[spin * count + a].dag() * modes[spin * count + b]
-    for i, j in itertools.combinations(range(len(modes)), 2):
-        hamiltonian += strengths[i, j] * numbers[i] * numbers[j]
-    baths = [
-        LorentzianPadeBath(modes[spin * count + orbitals[lead]], 2 * gamma, *rest, poles, tag=lead)
-        for lead, (gamma, *rest) in enumerate(bands)
-        for spin in range(len(h))
-    ]
-    solver = HEOMSolver(hamiltonian, baths, depth)
-    state = _steady_state(solver.rhs(0).to("csr").data.as_scipy(), hamiltonian.shape[0], precision)
-
-    def mean(operator: Any, place: int = 0) -> complex:
-        return complex(np.trace(operator.full() @ state[place]))
-
-    currents = np.zeros(len(bands))
-    for place, label in enumerate(solver.ados.labels):
-        if sum(label) == 1:
-            (exponent,) = solver.ados.exps(label)
-            filling = exponent.type == exponent.types["+"]
-            flow = mean(exponent.Q, place) if filling else -mean(exponent.Q.dag(), place)
-            currents[exponent.tag] -= flow.imag
+    hierarchy = _Hierarchy(impurity, bands, orbitals, depth, poles)
+    state = hierarchy.members(_steady_state(hierarchy.generator, hierarchy.size, precision))
     return {
-        "occupation": np.array([mean(n).real for n in numbers]).reshape(len(h), count).T,
-        "pair": mean(numbers[0] * numbers[1]).real,
-        "currents": currents,
+        "occupation": hierarchy.occupations(state).reshape(-1, impurity.orbitals).T,
+        "pair": _mean(hierarchy.numbers[0] * hierarchy.numbers[1], state[0]).real,
+        "currents": hierarchy.currents(state),
     }
 
 
+def heom_transient(
+    impurity: gpuamea.Impurity,
+    bands: Sequence[Band],
+    orbitals: Sequence[int],
+    start: Sequence[int],
+    times: Array,
+    depth: int,
+    poles: int,
+    precision: float = 1e-7,
+) -> dict[str, Array]:
+    """`occupation` [time, mode] and the `currents` out of each lead [time, lead]. At time 0 the
+    modes have the occupations `start`, spin up first, and are coupled to leads in equilibrium."""
+    hierarchy = _Hierarchy(impurity, bands, orbitals, depth, poles)
+    solution = solve_ivp(
+        lambda _, vector: hierarchy.generator @ vector,
+        (0, times[-1]),
+        hierarchy.uncoupled(start),
+        t_eval=times,
+        rtol=precision,
+        atol=precision / 100,
+    )
+    if not solution.success:
+        raise ArithmeticError(f"the hierarchy could not be integrated: {solution.message}")
+    states = [hierarchy.members(vector) for vector in solution.y.T]
+    return {
+        "occupation": np.array([hierarchy.occupations(state) for state in states]),
+        "currents": np.array([hierarchy.currents(state) for state in states]),
+    }
+
+
+class _Hierarchy:
+    """Its first member is the impurity's density matrix, and `generator` acts on all of them."""
+
+    def __init__(
+        self,
+        impurity: gpuamea.Impurity,
+        bands: Sequence[Band],
+        orbitals: Sequence[int],
+        depth: int,
+        poles: int,
+    ) -> None:
+        with warnings.catch_warnings(action="ignore"):
+            import qutip
+            from qutip.solver.heom import HEOMSolver, LorentzianPadeBath
+
+        count, h = impurity.orbitals, impurity.one_body()
+        modes = [qutip.fdestroy(len(h) * count, k) for k in range(len(h) * count)]
+        self.numbers = [c.dag() * c for c in modes]
+        strengths = np.tile(impurity.interaction, (len(h),) * 2)
+        hamiltonian = 0 * modes[0]
+        for spin, a, b in np.ndindex(h.shape):
+            hamiltonian += h[spin, a, b] * modes[spin * count + a].dag() * modes[spin * count + b]
+        for i, j in itertools.combinations(range(len(modes)), 2):
+            hamiltonian += strengths[i, j] * self.numbers[i] * self.numbers[j]
+        baths = [
+            LorentzianPadeBath(
+                modes[spin * count + orbitals[lead]], 2 * gamma, *rest, poles, tag=lead
+            )
+            for lead, (gamma, *rest) in enumerate(bands)
+            for spin in range(len(h))
+        ]
+        solver = HEOMSolver(hamiltonian, baths, depth)
+        self.generator = solver.rhs(0).to("csr").data.as_scipy()
+        self.size, self.leads = hamiltonian.shape[0], len(bands)
+        self.first_level = {
+            place: solver.ados.exps(label)[0]
+            for place, label in enumerate(solver.ados.labels)
+            if sum(label) == 1
+        }
+
+    def uncoupled(self, pattern: Sequence[int]) -> Array:
+        """The vector of an impurity with these occupations that has not yet met its leads."""
+        matches = [n.diag() == filled for n, filled in zip(self.numbers, pattern, strict=True)]
+        vector = np.zeros(self.generator.shape[0], complex)
+        vector[: self.size**2] = np.diag(np.all(matches, axis=0)).ravel()
+        return vector
+
+    def members(self, vector: Array) -> Array:
+        """[member of the hierarchy, row, column]"""
+        return np.asarray(vector.reshape(-1, self.size, self.size).mT)
+
+    def occupations(self, state: Array) -> Array:
+        return np.array([_mean(n, state[0]).real for n in self.numbers])
+
+    def currents(self, state: Array) -> Array:
+        currents = np.zeros(self.leads)
+        for place, exponent in self.first_level.items():
+            filling = exponent.type == exponent.types["+"]
+            operator = exponent.Q if filling else -exponent.Q.dag()
+            currents[exponent.tag] -= _mean(operator, state[place]).imag
+        return currents
+
+
+def _mean(operator: Any, member: Array) -> complex:
+    return complex(np.trace(operator.full() @ member))
+
+
 def _steady_state(generator: Any, size: int, precision: float) -> Array:
-    """[member of the hierarchy, row, column], by GMRES. QuTiP's own method factorises the whole
-    hierarchy, which takes far longer."""
+    """By GMRES. QuTiP's own method factorises the whole hierarchy, which takes far longer."""
     diagonal = range(0, size * size, size + 1)
     trace = sparse.csr_matrix(([1.0] * size, diagonal, [0, size]), (1, generator.shape[1]))
     matrix = sparse.vstack([trace, generator[1:]]).tocsr()
@@ -90,4 +159,4 @@ def _steady_state(generator: Any, size: int, precision: float) -> Array:
     state, failed = linalg.gmres(matrix, source, M=guide, rtol=precision, restart=150, maxiter=20)
     if failed:
         raise ArithmeticError("the hierarchy's steady state did not converge")
-    return np.asarray(state.reshape(-1, size, size).mT)
+    return np.asarray(state)
