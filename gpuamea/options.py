@@ -14,16 +14,19 @@ MATVECS = ("auto", "cupy", "fused")
 METHODS = ("trajectories", "ci", "exact", "auto")
 AIMS = ("currents", "occupations", "spectrum")
 COSTS = ("cold", "paper")
+RATES = ("auto", "positive", "signed")
 OPTIMIZERS = ("lm", "adam", "tempering")
 
 
 @dataclass(frozen=True)
 class Method:
-    """Which solver answers. With `fallback`, trajectories take over if it does not settle."""
+    """Which solver answers. With `fallback`, trajectories take over if it does not settle. With
+    `signed`, the baths may have negative rates."""
 
     name: str = "trajectories"
     excitations: int | None = None
     fallback: bool = False
+    signed: bool = False
 
     @staticmethod
     def of(name: str | None, excitations: int | None, default: str) -> "Method":

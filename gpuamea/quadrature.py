@@ -28,3 +28,20 @@ def nodes_and_weights(edges: Array, order: int) -> tuple[Array, Array]:
     nodes, weights = gauss_rule(order)
     halves = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+
+
+def project(edges: Array, fine: Array, weighted: Array, order: int) -> Array:
+    """A function's projection on the polynomials of each panel, at its `nodes_and_weights`.
+
+    The function comes as its values times the weights of a rule with the nodes `fine`, whose panels
+    subdivide these. However sharp it is, the coarse rule then gives its integral with any smooth
+    function.
+    """
+    firsts, widths = np.searchsorted(fine, edges[:-1]), np.diff(edges)
+    panel = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(fine)))
+    within = 2 * (fine - edges[panel]) / widths[panel] - 1
+    legendre = np.polynomial.legendre.legvander(within, order - 1)
+    moments = np.add.reduceat(weighted[..., None] * legendre, firsts, axis=-2)
+    at_nodes = np.polynomial.legendre.legvander(gauss_rule(order)[0], order - 1)
+    values = (moments * (2 * np.arange(order) + 1) / widths[:, None]) @ at_nodes.T
+    return np.asarray(values.reshape(*weighted.shape[:-1], -1))

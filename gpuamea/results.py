@@ -48,6 +48,11 @@ def solver_fields(outcomes: Sequence[Outcome]) -> dict[str, Any]:
     }
 
 
+def rates_of(*signed: bool) -> str:
+    """If any bath is signed, the rates count as that."""
+    return "signed" if any(signed) else "positive"
+
+
 @stored("run")
 @dataclass(frozen=True, kw_only=True)
 class Run:
@@ -66,7 +71,8 @@ class Run:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """`run` is None where nothing was sampled; an early end is then named in `stopped_by`.
-    `excitations` is the K of configuration interaction."""
+    `excitations` is the K of configuration interaction. `rates` is the kind of the fitted baths:
+    "positive" or "signed"."""
 
     run: Run | None = None
     warnings: tuple[str, ...] = ()
@@ -74,6 +80,7 @@ class Result:
     method: str | None = None
     excitations: int | None = None
     stopped_by: str | None = None
+    rates: str | None = None
 
 
 @stored("fit_result")

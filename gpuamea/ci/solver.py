@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import Samples, exact
+from gpuamea.arrays import Array
 from gpuamea.ci import sizing
 from gpuamea.ci.expansion import Expansion
 from gpuamea.ci.krylov import Stalled
@@ -177,9 +178,16 @@ class Solver:
                 rough.accuracy = 1e-3
                 with suppress(Stalled):
                     density = first.density_of(rough.state)
-                    if np.abs(np.linalg.eigvalsh(density) - 0.5).max() < 0.55:
+                    if self._is_plausible(density):
                         self._expansion = Expansion(self.dynamics, density)
         return self._expansion
+
+    def _is_plausible(self, density: Array) -> bool:
+        """The modes of a signed bath have no occupations in any physical sense."""
+        if self.dynamics.system.signed:
+            acting = self.dynamics.interaction.any(axis=1)
+            density = density[np.ix_(acting, acting)]
+        return bool(np.abs(np.linalg.eigvalsh(density) - 0.5).max() < 0.55)
 
 
 def _change(question: Question, before: _Level, after: _Level) -> float:
@@ -196,7 +204,8 @@ def _settled(question: Question, tolerance: float | None, levels: list[_Level]) 
         goal /= 4
     elif earlier and tolerance is None:
         goal = float(np.clip(_change(question, earlier[0], before) / 3, goal, 3 * goal))
-    if isinstance(question, Spectra) and _acausal(question, after.answers):
+    positive = not question.dynamics.system.signed  # or else the baths are the likelier cause
+    if isinstance(question, Spectra) and positive and _acausal(question, after.answers):
         goal /= 20  # beyond that, the truncation is not the cause
     return after.pairs >= LEAST_TRUSTED and _change(question, before, after) <= goal
 

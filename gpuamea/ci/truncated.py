@@ -18,6 +18,7 @@ from gpuamea.parallel import Ranks
 
 _STEADY_PRECISION = 1e-9
 _TIME_PRECISION = 2e-8
+_ROUGH = 3e-3
 
 
 class Truncated:
@@ -58,6 +59,9 @@ class Truncated:
             case questions.Steady():
                 found = self._observe(self.state, question.densities)
                 values = [np.sum(op * found["one_body"]).real for op in question.operators]
+                if question.slow_modes:
+                    times = map(self._correlation_time, question.slow_modes)
+                    found["correlation_times"] = np.array(list(times))
                 return found | {"observables": np.array(values)}
             case questions.Spectra():
                 return question.from_matrices(*self._spectra(question))
@@ -85,14 +89,19 @@ class Truncated:
         return np.asarray(operator(terms, self.space, target) @ self.state)
 
     def _noise(self, question: questions.Noise) -> Array:
-        """2 Re ∫_0^∞ dt ⟨δI(t) δI⟩, where ∫ exp(−iHt) dt = i (0 − H)⁻¹."""
         current = questions.outflow(question.dynamics.system.hamiltonian, question.bath)
         terms = self.expansion.one_body_terms(current / self.scale)
+        return np.array(2 * self._fluctuation(terms, max(self.accuracy, 1e-8)) * self.scale)
+
+    def _correlation_time(self, mode: int) -> float:
+        return 4 * self._fluctuation(self.expansion.density_terms([mode]), _ROUGH) / self.scale
+
+    def _fluctuation(self, terms: list[Term], precision: float) -> float:
+        """Re ∫_0^∞ dt ⟨δO(t) δO⟩, where ∫ exp(−iHt) dt = i (0 − H)⁻¹."""
         kicked = self._apply(terms, self.space)
         kicked -= kicked[0] * self.state
-        precision = max(self.accuracy, 1e-8) * float(np.linalg.norm(kicked))
-        integral = 1j * self.generator.solve(0, kicked, precision)
-        return np.array(2 * self._mean(terms, integral).real * self.scale)
+        integral = 1j * self.generator.solve(0, kicked, precision * float(np.linalg.norm(kicked)))
+        return self._mean(terms, integral).real
 
     def _odd_space(self, number: int) -> Space:
         return self.expansion.space(self.pairs - 1, number)

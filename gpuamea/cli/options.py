@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from gpuamea.limits import MAX_FREQUENCIES
-from gpuamea.options import AIMS, COSTS, DEVICES, MATVECS, METHODS, OPTIMIZERS, PRECISIONS
+from gpuamea.options import AIMS, COSTS, DEVICES, MATVECS, METHODS, OPTIMIZERS, PRECISIONS, RATES
 
 Decorator = Callable[[Any], Any]
 FILE = click.Path(path_type=Path, readable=False)
@@ -115,7 +115,7 @@ def method(default: str = "trajectories") -> Decorator:
             "--method",
             type=click.Choice(METHODS),
             help="Quantum jumps, configuration interaction, the density matrix itself, or the "
-            f"cheapest.  [default: {default}]",
+            f"best that is affordable.  [default: {default}]",
         ),
         number(
             "--excitations", None, "K, for ci.  [default: it rises until the result settles]", int
@@ -157,6 +157,12 @@ def irlm(hopping: float, bias: float) -> Decorator:
 
 
 fitting = group(
+    choice(
+        "--rates",
+        RATES,
+        "Of the baths. Signed ones fit cold leads far better, and need ci or exact. The other "
+        "options of the fit are for positive ones.",
+    ),
     choice("--cost", COSTS, "What the fit minimises: above all heating, or the paper's misfit."),
     choice("--optimizer", OPTIMIZERS, "How the leads are fitted."),
     click.option(

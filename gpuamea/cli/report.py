@@ -68,7 +68,8 @@ def _remarks(result: results.Result) -> Iterator[str]:
         )
     if result.method in ("ci", "exact"):
         truncation = f", up to K = {result.excitations}" * bool(result.excitations)
-        yield f"Method: {result.method}{truncation}."
+        baths = f", with {result.rates} baths" if result.rates else ""
+        yield f"Method: {result.method}{truncation}{baths}."
     if result.stopped_by:
         yield f"Stopped by {_ENDINGS[result.stopped_by]}."
 

@@ -1,15 +1,16 @@
 """The auxiliary bath, and the choices that a fit leaves to the user."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError, non_negative, one_of, positive
-from gpuamea.options import COSTS, OPTIMIZERS
+from gpuamea.options import COSTS, OPTIMIZERS, RATES
 from gpuamea.trees import stored
 
 _HIGHEST_PENALTY = 3
+_ROUNDING = 1e-9  # of the largest rate
 
 
 @stored("bath")
@@ -26,6 +27,12 @@ class AuxiliaryBath:
     coupling: Array
     gamma1: Array
     gamma2: Array
+
+    @property
+    def signed(self) -> bool:
+        """Whether Γ1 or Γ2 has a negative eigenvalue."""
+        rates = np.linalg.eigvalsh([self.gamma1, self.gamma2])
+        return bool(rates.min() < -_ROUNDING * rates.max())
 
     def hybridization(self, omega: Array) -> tuple[Array, Array]:
         """Δ^R(ω) and Δ^K(ω)."""
@@ -59,9 +66,13 @@ class AuxiliaryBath:
 @stored("fit_options")
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """The fit minimises ln ∫ dω W(ω) misfit(ω)² + rate_penalty tr(Γ1 + Γ2)/D.
+    """A positive bath minimises ln ∫ dω W(ω) misfit(ω)² + rate_penalty tr(Γ1 + Γ2)/D. A signed bath
+    takes its scales from the problem, and has no options.
 
     Args:
+        rates: "positive", "signed" or "auto". Signed baths come far closer to cold leads, but
+            trajectories cannot use them. "auto" is signed for the methods "ci" and "exact", unless
+            another of these options, or a start from positive baths, asks for positive ones.
         cost: "cold" takes the misses in Γ^< = Γf and Γ^> = Γ(1 − f), and weighs most those that
             heat the impurity; D is then the range that the impurity feels. "paper" takes the
             misses in Im Δ^R and Im Δ^K alike, and D is the band's half-width.
@@ -82,8 +93,10 @@ class FitOptions:
     fermi_weight: float | None = None
     fermi_width: float | None = None
     rate_penalty: float = 0.05
+    rates: str = "auto"
 
     def __post_init__(self) -> None:
+        one_of("rates", self.rates, RATES)
         one_of("cost", self.cost, COSTS)
         one_of("optimizer", self.optimizer, OPTIMIZERS)
         for name in ("window", "outside_weight", "fermi_weight", "fermi_width"):
@@ -95,3 +108,13 @@ class FitOptions:
                 f"rate_penalty must be at most {_HIGHEST_PENALTY}, not {self.rate_penalty:g}: "
                 "it would outweigh the fit, and leave no bath"
             )
+        if self.rates == "signed" and (given := self.for_positive_baths()):
+            raise InputError(
+                f"{', '.join(given)}: only for positive baths, but the rates are signed; leave "
+                "out one or the other"
+            )
+
+    def for_positive_baths(self) -> list[str]:
+        """The options that are set, and that only the fit of a positive bath has."""
+        own = (field for field in fields(self) if field.name != "rates")
+        return [field.name for field in own if getattr(self, field.name) != field.default]

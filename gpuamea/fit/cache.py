@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.growth import fit_ladder
-from gpuamea.fit.weights import Focus
 from gpuamea.leads.lead import Lead
 from gpuamea.trees import fingerprint
 

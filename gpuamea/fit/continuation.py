@@ -8,9 +8,9 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.cache import cached_ladder
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.growth import as_bath, as_parameters, cost_of, refit
 from gpuamea.fit.target import Target
-from gpuamea.fit.weights import Focus
 from gpuamea.leads.lead import Lead, LeadSum
 
 _COMMON_WEIGHT = 0.2  # of a miss that all nearby baths share
@@ -79,12 +79,11 @@ def respond(
     target = Target(lead, options, focus)
     model, parameters = as_parameters(target, bath)
     omega, weights = target.grid(bath)
-    shift = target.shift_kernel(omega) * weights
+    kernels = target.kernels(omega, weights)
 
     def residuals(parts: Array) -> Array:
-        return np.concatenate(
-            [target.weighted(parts, omega, weights), parts[..., :1, :] @ shift], axis=-1
-        )
+        integrals = parts.reshape(*parts.shape[:-2], -1) @ kernels
+        return np.concatenate([target.weighted(parts, omega, weights), integrals], axis=-1)
 
     targets = [Target(other, options, focus, units=target) for other in nearby]
     wanted = residuals(np.array([other.values(omega) for other in targets]) - target.values(omega))

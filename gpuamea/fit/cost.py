@@ -12,7 +12,7 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.fit.model import Model
 from gpuamea.fit.target import FINEST, Target
-from gpuamea.quadrature import gauss_rule, nodes_and_weights
+from gpuamea.quadrature import nodes_and_weights, project
 
 _ORDER = 5
 _FREE_LEVELS = 1.1
@@ -27,8 +27,8 @@ class Cost:
     scale: Array  # of the residuals
     mixing: Array | None  # see Target.mixing
     goal: Array  # [part, frequency]
-    shift: Array  # on Im Δ^R; gives one more residual, for the real part
-    shift_goal: float
+    integrals: Array  # [(part, frequency), residual]: see Target.kernels
+    integral_goals: Array
     free_levels: Array  # the range in which a level costs nothing
     unresolved: float  # the part of χ² that the projection leaves out
     rate_penalty: float
@@ -39,22 +39,13 @@ class Cost:
         x, weights = nodes_and_weights(edges, _ORDER)
         fine, fine_weights = nodes_and_weights(np.union1d(edges, target.edges), _ORDER)
         lead = target.values(np.tan(fine))
-        shift_goal = lead[0] @ (
-            target.shift_kernel(np.tan(fine)) * fine_weights / np.cos(fine) ** 2
+        integral_goals = lead.ravel() @ target.kernels(
+            np.tan(fine), fine_weights / np.cos(fine) ** 2
         )
         lead = _mixed(target.mixing(np.tan(fine), model.sites), lead)
         lead = lead * np.sqrt(target.weight(np.tan(fine))) / np.cos(fine)
 
-        firsts = np.searchsorted(fine, edges[:-1])
-        panel = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(fine)))
-        widths = np.diff(edges)
-        legendre = np.polynomial.legendre.legvander(
-            2 * (fine - edges[panel]) / widths[panel] - 1, _ORDER - 1
-        )
-        moments = np.add.reduceat((lead * fine_weights)[..., None] * legendre, firsts, axis=1)
-        at_nodes = np.polynomial.legendre.legvander(gauss_rule(_ORDER)[0], _ORDER - 1)
-        projected = (moments * (2 * np.arange(_ORDER) + 1) / widths[:, None]) @ at_nodes.T
-        goal = projected.reshape(2, -1) * np.sqrt(weights)
+        goal = project(edges, fine, lead * fine_weights, _ORDER) * np.sqrt(weights)
 
         unresolved = max(float(np.sum(lead**2 * fine_weights) - np.sum(goal**2)), 1e-16)
         scale = np.sqrt(weights * target.weight(np.tan(x))) / np.cos(x)
@@ -64,8 +55,8 @@ class Cost:
             scale=scale,
             mixing=target.mixing(np.tan(x), model.sites),
             goal=goal,
-            shift=target.shift_kernel(np.tan(x)) * weights / np.cos(x) ** 2,
-            shift_goal=float(shift_goal),
+            integrals=target.kernels(np.tan(x), weights / np.cos(x) ** 2),
+            integral_goals=integral_goals,
             free_levels=_FREE_LEVELS * np.array([min(target.band[0], -1), max(target.band[1], 1)]),
             unresolved=unresolved,
             rate_penalty=target.options.rate_penalty,
@@ -91,15 +82,15 @@ class Cost:
     def expansion(self, parameters: Array) -> tuple[Array, Array, Array]:
         """The value, its gradient, and the Gauss-Newton approximation of its Hessian."""
         values, slopes = self.model.evaluate(parameters, self.omega, jacobian=True)
-        residuals, shift = self._residuals(values)
-        square = self._square(residuals, shift)
-        shift_slopes = slopes[:, :, 0] @ self.shift[:, None]
+        residuals, integrals = self._residuals(values)
+        square = self._square(residuals, integrals)
+        integral_slopes = slopes.reshape(*parameters.shape, -1) @ self.integrals
         slopes = _mixed(self.mixing, slopes)
         slopes *= self.scale
         jacobian = slopes.reshape(*parameters.shape, -1)
         gradient = jacobian @ residuals.reshape(len(parameters), -1, 1)
-        gradient = 2 * (gradient + shift_slopes * shift[:, None, None])[..., 0] / square[:, None]
-        hessian = 2 * jacobian @ jacobian.mT + 2 * shift_slopes @ shift_slopes.mT
+        gradient = 2 * (gradient + integral_slopes @ integrals[..., None])[..., 0] / square[:, None]
+        hessian = 2 * jacobian @ jacobian.mT + 2 * integral_slopes @ integral_slopes.mT
         hessian /= square[:, None, None]
         excess = self._excess(parameters)
         curvature = 2 * self.rate_penalty * (excess != 0)[..., None] * np.eye(parameters.shape[1])
@@ -120,11 +111,12 @@ class Cost:
     def _residuals(self, values: Array) -> tuple[Array, Array]:
         return (
             _mixed(self.mixing, values) * self.scale - self.goal,
-            values[:, 0] @ self.shift - self.shift_goal,
+            values.reshape(len(values), -1) @ self.integrals - self.integral_goals,
         )
 
-    def _square(self, residuals: Array, shift: Array) -> Array:
-        return np.asarray(np.sum(residuals**2, axis=(1, 2)) + shift**2 + self.unresolved)
+    def _square(self, residuals: Array, integrals: Array) -> Array:
+        squares = np.sum(residuals**2, axis=(1, 2)) + np.sum(integrals**2, axis=1)
+        return np.asarray(squares + self.unresolved)
 
     def _total(self, parameters: Array, square: Array) -> Array:
         total = np.log(square) + self.rate_penalty * np.sum(self._excess(parameters) ** 2, axis=1)

@@ -8,10 +8,10 @@ import numpy as np
 from gpuamea.arrays import Array, adjoint
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.cost import Cost
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.model import Model
 from gpuamea.fit.optimizers import BY_NAME
 from gpuamea.fit.target import Target
-from gpuamea.fit.weights import Focus
 from gpuamea.leads.lead import Lead
 
 _SURVIVORS = (12, 6, 4, 3, 2, 2, 1, 1, 1, 1, 1, 1)  # starts that enter each round

@@ -6,8 +6,9 @@ from typing import Protocol
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.cache import cached_ladder
 from gpuamea.fit.continuation import follow, respond
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.growth import refit
-from gpuamea.fit.weights import Focus
+from gpuamea.fit.signed import signed_bath
 from gpuamea.leads.lead import Lead
 
 Fits = tuple[AuxiliaryBath, ...]
@@ -19,7 +20,8 @@ class Request(Protocol):
 
 @dataclass(frozen=True)
 class FitRequest:
-    """The fits with 1 to `bath_sites` sites; or the one nearest to `start`."""
+    """The fits with 1 to `bath_sites` sites; or the one nearest to `start`. Signed baths do not
+    grow out of each other, so only the largest is fitted."""
 
     lead: Lead
     options: FitOptions
@@ -28,6 +30,8 @@ class FitRequest:
     focus: Focus | None = None
 
     def fit(self) -> Fits:
+        if self.options.rates == "signed":
+            return (signed_bath(self.lead, self.bath_sites, self.focus, self.start),)
         if self.start is not None:
             return (refit(self.lead, self.options, self.start, self.focus),)
         return cached_ladder(self.lead, self.options, self.bath_sites, self.focus)
@@ -48,7 +52,7 @@ class FamilyRequest:
 
 @dataclass(frozen=True)
 class ResponseRequest:
-    """The `bath` of a `lead`, moved to first order to each of the `nearby` leads."""
+    """The `bath` of a `lead`, moved to each of the `nearby` leads."""
 
     lead: Lead
     nearby: tuple[Lead, ...]
@@ -57,4 +61,7 @@ class ResponseRequest:
     focus: Focus | None
 
     def fit(self) -> Fits:
+        if self.options.rates == "signed":
+            sites = self.bath.bath_sites
+            return tuple(signed_bath(lead, sites, self.focus, self.bath) for lead in self.nearby)
         return respond(self.lead, self.nearby, self.options, self.bath, self.focus)

@@ -8,8 +8,9 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
-from gpuamea.fit.weights import ColdWeights, Focus
-from gpuamea.leads.lead import Lead
+from gpuamea.fit.focus import Focus
+from gpuamea.fit.weights import ColdWeights
+from gpuamea.leads.lead import LESSER_AND_GREATER, Lead
 from gpuamea.limits import MAX_BATH_SITES
 from gpuamea.quadrature import nodes_and_weights, refine
 
@@ -38,7 +39,7 @@ class Target:
         self.fermi_width = options.fermi_width or 0.1 * self.width
         self.cold = None
         if options.cost == "cold":
-            self.cold = ColdWeights.of(lead.fermi_window(), focus or _single_level(lead))
+            self.cold = ColdWeights.of(lead.fermi_window(), focus or Focus.of_one_level(lead))
             middle = (self.cold.low + self.cold.high) / 2
             ends = middle + np.array([-1, 1]) * self.cold.extent
             felt = np.clip(band, *ends)
@@ -84,6 +85,8 @@ class Target:
         if self.cold:
             weights = (self.cold.overall(self.physical(side * omega)) for side in (1, -1))
             mismatch = np.append(mismatch, np.subtract(*weights) / 1e4)
+            pinned = np.sort(self.reduced(self.cold.pins.real))
+            mismatch = np.append(mismatch, pinned + pinned[::-1])
         return abs(self.centre) < 1e-9 * self.width and bool(np.abs(mismatch).max() < 1e-6)
 
     def weight(self, omega: Array) -> Array:
@@ -98,15 +101,20 @@ class Target:
         they are not those two themselves."""
         if not self.cold:
             return None
-        lesser_and_greater = np.array([[-0.5, 0.25], [-0.5, -0.25]])[..., None]
-        return np.asarray(
-            lesser_and_greater * self.cold.leak_factors(self.physical(omega), sites)[:, None]
-        )
+        factors = self.cold.leak_factors(self.physical(omega), sites)
+        return np.asarray(LESSER_AND_GREATER[..., None] * factors[:, None])
 
-    def shift_kernel(self, omega: Array) -> Array:
+    def kernels(self, omega: Array, weights: Array) -> Array:
+        """[((Im Δ^R, Im Δ^K), frequency), residual]: the integrals over the miss that the cost adds
+        as residuals of their own, with these quadrature weights. The first is the miss in Re Δ, and
+        the others are the pinned leaks."""
         if not self.cold:
-            return np.zeros_like(omega)
-        return np.asarray(self.cold.shift_kernel(self.physical(omega)) * np.sqrt(self.width))
+            return np.zeros((2 * len(omega), 1))
+        physical = self.physical(omega)
+        shift = np.outer([1, 0], self.cold.shift_kernel(physical))
+        leaks = LESSER_AND_GREATER.T @ self.cold.leak_kernels(physical)
+        kernels = np.concatenate([[shift], leaks]) * np.sqrt(self.width) * weights
+        return np.asarray(kernels.reshape(len(kernels), -1).T)
 
     def panels(self, poles: Array, ratio: float) -> Array:
         """Edges in x that resolve the poles and the weight."""
@@ -156,8 +164,3 @@ class Target:
             misses = np.imag(bath.hybridization(omega)) - self.lead.imaginary_parts(omega)
             total += np.sum(misses**2 * weights[part] / np.cos(x[part]) ** 2)
         return float(np.sqrt(total * self.width))
-
-
-def _single_level(lead: Lead) -> Focus:
-    width = lead.resonance_width()
-    return Focus(width, width)

@@ -6,12 +6,12 @@ one sign and heats the impurity. So leaks weigh more, and so do the frequencies 
 feels.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.trees import stored
+from gpuamea.fit.focus import LEAST_LEAK, Focus
 
 LEAK_WEIGHT = 14.0
 _FEW_SITES = {1: 1.5, 2: 4.0, 3: 9.0}  # they could stop leaks only by giving up the band
@@ -20,22 +20,10 @@ REACH = 4.0  # in widths of the broadest level: how far from the Fermi edges the
 LEVEL_WEIGHT = 0.3  # at the impurity's levels, against 1 near the Fermi edges
 EDGE_WEIGHT = 4.0  # at the Fermi edges themselves
 SHIFT_WEIGHT = 10.0  # of the miss in Re Δ, which moves the levels
-
-
-@stored("focus")
-@dataclass(frozen=True)
-class Focus:
-    """What a fit knows of the impurity: the widths of its narrowest and its broadest level, and
-    the energies at which it takes up a particle. `resonance` is the width of a still narrower peak
-    at the Fermi edge."""
-
-    narrowest: float
-    broadest: float
-    levels: tuple[float, ...] = ()
-    resonance: float | None = None
-
-    def mirrored(self) -> "Focus":
-        return replace(self, levels=tuple(sorted(0 - x for x in self.levels)))
+# A transition this many of its widths beyond the Fermi edges is blockaded, and its leak is pinned.
+# Closer ones are served by LEVEL_WEIGHT.
+BLOCKADED = 5.0
+PIN_WEIGHT = 0.3  # on the leak there, relative to the cotunnelling that it competes with
 
 
 @dataclass(frozen=True)
@@ -47,17 +35,22 @@ class ColdWeights:
     onset: float
     reach: float
     levels: Array
+    pins: Array  # the blockaded transitions, as position − i width
 
     @staticmethod
     def of(window: tuple[complex, complex], focus: Focus) -> "ColdWeights":
         """`window` holds the outer Fermi edges, as position − i width."""
         thermal = -max(edge.imag for edge in window)
+        low, high = window[0].real, window[1].real
+        peaks = focus.peaks()
+        beyond = np.maximum(peaks.real - high, low - peaks.real)
         return ColdWeights(
-            window[0].real,
-            window[1].real,
+            low,
+            high,
             float(np.hypot(LEAK_ONSET * (focus.resonance or focus.narrowest), thermal)),
             float(REACH * np.hypot(focus.broadest, thermal)),
             np.array(focus.levels),
+            peaks[beyond > BLOCKADED * np.hypot(peaks.imag / 2, thermal / 2)],
         )
 
     @property
@@ -69,7 +62,7 @@ class ColdWeights:
     def poles(self) -> Array:
         """Where the weights vary, as position − i width."""
         edges = np.array([self.low, self.high]) - 1j * self.onset
-        return np.append(edges, self.levels - 1j * self.reach)
+        return np.concatenate([edges, self.levels - 1j * self.reach, self.pins])
 
     def overall(self, omega: Array) -> Array:
         """W(ω), which stands for the impurity's |G|²."""
@@ -85,6 +78,18 @@ class ColdWeights:
         beyond = np.maximum([omega - self.high, self.low - omega], 0)
         weight = _FEW_SITES.get(sites, LEAK_WEIGHT)
         return np.asarray(weight - (weight - 1) * _bell(beyond / self.onset))
+
+    def leak_kernels(self, omega: Array) -> Array:
+        """[pin, (Γ^<, Γ^>), frequency]: k(ω), such that ∫ dω k δΓ is the leak at a blockaded
+        transition, with its weight."""
+        kernels = np.zeros((len(self.pins), 2, len(omega)))
+        weight = PIN_WEIGHT * np.sqrt(self.reach + self.high - self.low)
+        for kernel, pin in zip(kernels, self.pins, strict=True):
+            distance, width = max(pin.real - self.high, self.low - pin.real), -pin.imag
+            peak = 2 / (np.pi * width) * _bell((omega - pin.real) / width) ** 2
+            cotunnelling = max(width / (np.pi * distance), LEAST_LEAK)
+            kernel[int(pin.real < self.low)] = weight * peak / cotunnelling
+        return kernels
 
     def shift_kernel(self, omega: Array) -> Array:
         """k(ω), such that ∫ dω k δΓ is the miss in Re Δ around the Fermi edges, with its weight.

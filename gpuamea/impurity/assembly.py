@@ -12,7 +12,7 @@ from gpuamea.arrays import Array
 from gpuamea.impurity import diagnostics
 from gpuamea.impurity.auxiliary import SPECTRA, STEADY
 from gpuamea.impurity.baths import misfit
-from gpuamea.impurity.budget import Budget, Setting, budget, strength
+from gpuamea.impurity.budget import Budget, Setting, budget, kind_of_baths, strength
 from gpuamea.impurity.findings import Findings, derived
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.solving import Solved
@@ -35,6 +35,7 @@ class Assembly:
         self, problem: Problem, solved: Mapping[int, Solved], compared: bool = True
     ) -> None:
         self.problem, self.solved, self.largest = problem, solved, problem.sizes[-1]
+        self.signed = solved[self.largest].signed
         self.found = {size: self._named(own.findings) for size, own in solved.items()}
         frequencies = solved[self.largest].auxiliary.frequencies
         self.omega = frequencies.all[frequencies.reported] if problem.spectrum else None
@@ -54,7 +55,8 @@ class Assembly:
         own, sizes = self.solved[size], [size, *self._below(size)]
         partners = own.auxiliary.stand_ins(own.findings["occupation"].value).partners.mean()
         misfits = [misfit(self.problem, self.solved[other].baths) for other in sizes]
-        return Setting(strength(self.problem), float(partners), misfits, self.problem.fit.cost)
+        kind = kind_of_baths(self.problem, own.signed)
+        return Setting(strength(self.problem), float(partners), misfits, kind)
 
     def _named(self, found: Findings) -> Findings:
         model, spectrum = self.problem.model, self.problem.spectrum
@@ -97,7 +99,7 @@ class Assembly:
     def warnings(self) -> tuple[str, ...]:
         main = self.solved[self.largest]
         free = main.auxiliary.stand_ins(main.findings["occupation"].value)
-        found = list(diagnostics.bath_warnings(self.problem, main.baths, free, main.findings))
+        found = list(diagnostics.bath_warnings(self.problem, main, free))
         if self.uncompared:
             found.append(
                 "no smaller bath was solved, so the systematic errors are only a rough guess"
@@ -165,6 +167,7 @@ class Assembly:
             baths=solved.baths,
             bath_temperatures=diagnostics.bath_temperatures(problem, solved.baths),
             leads=lead_states(problem),
+            rates=results.rates_of(solved.signed),
             binning=results.binning_of(outcomes[STEADY]),
             spectrum=spectrum,
             self_energy=results.SelfEnergy(**groups[2]) if is_dressed(problem) else None,

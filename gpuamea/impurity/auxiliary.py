@@ -24,12 +24,14 @@ from gpuamea.lindblad.questions import Answers, Noise, Question, Spectra, Steady
 Outcomes = dict[str, Outcome]  # by the names in Auxiliary.questions
 STEADY, SPECTRA, NOISE = "steady state", "spectrum", "noise"
 _FEW = 30  # frequencies
+_SLOW_MOMENT = 0.2  # T_K in widths of a level, below which a leak can outrun its relaxation
 
 
 @dataclass(frozen=True, eq=False)
 class Auxiliary:
     """`nearby` are problems with other μ or T, whose currents will be read from the same answers.
-    With `first_format`, it asks only what the first file format could hold."""
+    With `first_format`, it asks only what the first file format could hold. If `guarded`, it also
+    asks whether a moment relaxes."""
 
     problem: Problem
     baths: tuple[AuxiliaryBath, ...]
@@ -37,6 +39,7 @@ class Auxiliary:
     nearby: Sequence[Problem] = ()
     first_format: bool = False
     with_noise: bool = True
+    guarded: bool = False
 
     @cached_property
     def embedding(self) -> Embedding:
@@ -82,7 +85,16 @@ class Auxiliary:
             densities=tuple(pairs),
             operators=tuple(operators),
             aimed_at=not currents_only,
+            slow_modes=self._slow_modes,
         )
+
+    @property
+    def _slow_modes(self) -> tuple[int, ...]:
+        focus = focus_of(self.problem)
+        if not self.guarded or focus.kondo is None or focus.kondo > _SLOW_MOMENT * focus.narrowest:
+            return ()
+        acting = self.problem.model.general().interaction.any(axis=1)
+        return tuple(self.embedding.orbital_modes[0, acting].tolist())
 
     @cached_property
     def _pairs(self) -> Array:

@@ -8,10 +8,13 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FitRequest
+from gpuamea.fit.signed import signed_misfit
 from gpuamea.fit.target import Target
-from gpuamea.fit.weights import ColdWeights, Focus
+from gpuamea.fit.weights import ColdWeights
 from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.transitions import transitions_of
 from gpuamea.leads.lead import Lead, LeadSum
 
 _SMALL_BIAS = 0.5  # in units of the leak's onset: below it, baths are shifted and not fitted anew
@@ -40,7 +43,8 @@ class Recipe:
 
 @lru_cache(maxsize=8)
 def focus_of(problem: Problem) -> Focus:
-    """The widths of the impurity's levels at half filling, and its levels when empty or full."""
+    """The widths of the impurity's levels at half filling, its levels when empty or full, and its
+    transitions."""
     impurity = problem.model.general()
     damping = np.zeros(impurity.orbitals)
     for orbital in set(problem.lead_orbitals):
@@ -56,7 +60,9 @@ def focus_of(problem: Problem) -> Focus:
     if problem.spectrum or problem.conductance:
         kondo = _KONDO_WIDTH * kondo_temperature(problem, narrowest)
         resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
-    return Focus(narrowest, float(f"{widths.max():.2g}"), _few(levels, narrowest), resonance)
+    isolated = transitions_of(impurity, damping, problem.all_leads.fermi_edges())
+    broadest = float(f"{widths.max():.2g}")
+    return Focus(narrowest, broadest, _few(levels, narrowest), resonance, **vars(isolated))
 
 
 def kondo_temperature(problem: Problem, width: float) -> float:
@@ -71,13 +77,17 @@ def kondo_temperature(problem: Problem, width: float) -> float:
 
 
 def common_focus(problems: Sequence[Problem]) -> Focus:
-    """One for all points of a sweep, so that those with the same leads can share their fits."""
+    """One for all points of a sweep, so that those with the same leads can share their fits.
+    Leaks are pinned only at transitions that do not move."""
     each = [focus_of(problem) for problem in problems]
     narrowest = min(focus.narrowest for focus in each)
     levels = np.concatenate([focus.levels for focus in each])
     resonance = min((focus.resonance for focus in each if focus.resonance), default=None)
     broadest = max(focus.broadest for focus in each)
-    return Focus(narrowest, broadest, _few(levels, narrowest), resonance)
+    common = Focus(narrowest, broadest, _few(levels, narrowest), resonance)
+    if len({(focus.transitions, focus.widths) for focus in each}) > 1:
+        return common
+    return replace(common, transitions=each[0].transitions, widths=each[0].widths)
 
 
 def _few(levels: Array, width: float) -> tuple[float, ...]:
@@ -95,26 +105,33 @@ def resolution(problem: Problem, focus: Focus) -> float:
 
 def misfit(problem: Problem, baths: Sequence[AuxiliaryBath]) -> float:
     """How far the baths are from the leads where it matters, however they were fitted."""
-    targets = (Target(own.lead, FitOptions(), focus_of(problem)) for own in problem.reservoirs)
-    return float(np.sqrt(np.mean(np.square(list(map(Target.misfit, targets, baths))))))
+    focus, pairs = focus_of(problem), zip(problem.reservoirs, baths, strict=True)
+    misfits = [signed_misfit(reservoir.lead, focus, bath) for reservoir, bath in pairs]
+    return float(np.sqrt(np.mean(np.square(misfits))))
 
 
-def recipes(problem: Problem, bath_sites: int, focus: Focus | None = None) -> list[Recipe]:
+def recipes(
+    problem: Problem, bath_sites: int, focus: Focus | None = None, signed: bool = False
+) -> list[Recipe]:
     """For each reservoir. A lead with μ < 0 in a symmetric band is the mirror image of the one with
     −μ, which saves a fit and keeps that symmetry exact."""
     cold = problem.fit.cost == "cold"
     focus = (focus or focus_of(problem)) if cold else None
-    middle = _common_mu(problem, focus) if focus and not problem.start else None
+    starts = problem.start if signed or not any(bath.signed for bath in problem.start) else ()
+    starts = starts if starts and starts[0].bath_sites == bath_sites else ()
+    middle = _common_mu(problem, focus) if focus and not starts else None
+    below = bool(signed and focus and sum(focus.transitions) < 0)  # the levels, on the whole
     found = []
     for side, reservoir in enumerate(problem.reservoirs):
         lead, shift, own = reservoir.lead, None, focus
-        options = fit_options(problem, lead)
-        start = problem.start[side] if problem.start else None
+        options, start = fit_options(problem, lead, signed), starts[side] if starts else None
         mu, temperature = lead.thermal() or (0.0, 0.0)
         if middle is not None:
             lead, shift, mu = lead.with_thermal(middle, temperature), mu - middle, middle
         image = lead.mirrored() if start is None else None
-        mirrored = image is not None and (mu < 0 or (mu == 0 and side == 1 and not cold))
+        mirrored = image is not None and (
+            mu < 0 or (mu == 0 and (below or (side == 1 and not cold)))
+        )
         if image is not None and mirrored:
             lead, own = image, focus and focus.mirrored()
         found.append(Recipe(FitRequest(lead, options, bath_sites, start, own), mirrored, shift))
@@ -144,10 +161,10 @@ def _common_mu(problem: Problem, focus: Focus) -> float | None:
     return float(f"{middle:.12g}") * (abs(middle) > 1e-12 * limit) if np.ptp(mus) <= limit else None
 
 
-def fit_options(problem: Problem, lead: Lead) -> FitOptions:
+def fit_options(problem: Problem, lead: Lead, signed: bool) -> FitOptions:
     """In a wide band, the paper's cost spends its sites on the band edges, and leaves the Fermi
     edge too soft for the Kondo peak of an orbital with spin."""
-    options = problem.fit
+    options = replace(problem.fit, rates="signed" if signed else "positive")
     given = (options.fermi_weight, options.window) != (None, None)
     if options.cost == "cold" or given or not problem.model.general().spin:
         return options

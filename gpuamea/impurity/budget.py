@@ -50,7 +50,12 @@ class Setting:
     strength: float
     partners: float
     misfits: Sequence[float]
-    cost: str
+    kind: str
+
+
+def kind_of_baths(problem: Problem, signed: bool) -> str:
+    """Each kind has its own factors."""
+    return "signed" if signed else "paper" if problem.fit.cost == "paper" else "positive"
 
 
 def strength(problem: Problem) -> float:
@@ -75,7 +80,7 @@ def budget(
         noise = np.abs(finding.error) ** 2 + np.abs(other.error) ** 2
         step = np.sqrt(np.maximum(np.abs(finding.value - other.value) ** 2 - noise, 0))
         change = np.fmax(change, factor * step * min(misfit / its_misfit, 1) ** 1.2)
-    change = change * (_PAPERS_COST if setting.cost == "paper" else 1)
+    change = change * (_PAPERS_COST if setting.kind == "paper" else 1)
     size = np.abs(finding.value)
     size = np.sqrt(np.abs(size * (1 - size))) if is_fraction else size
     floor = (

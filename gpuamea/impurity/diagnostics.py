@@ -8,7 +8,9 @@ from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.impurity.baths import focus_of, kondo_temperature, resolution
 from gpuamea.impurity.findings import Findings
+from gpuamea.impurity.guards import warnings_of
 from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.solving import Solved
 from gpuamea.impurity.stand_ins import StandIns
 from gpuamea.leads.lead import Lead, distribution, graded_breakpoints
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
@@ -52,13 +54,15 @@ def default_tolerance_warnings(problem: Problem) -> Iterator[str]:
         )
 
 
-def bath_warnings(
-    problem: Problem, baths: Sequence[AuxiliaryBath], free: StandIns, found: Findings
-) -> Iterator[str]:
-    yield from _too_warm(problem, baths)
+def bath_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterator[str]:
+    found = solved.findings
+    if solved.signed:
+        yield from warnings_of(solved.overshoots)
+    else:
+        yield from too_warm(problem, solved.baths)
     yield from _outside_band(problem, free)
     yield from _sum_rules(problem, free, found)
-    if spectral := found.get("spectral"):
+    if (spectral := found.get("spectral")) and not solved.signed:
         lowest = np.nan_to_num(spectral.value + 5 * spectral.error).min()
         if lowest < -0.01 * np.nan_to_num(spectral.value).max():
             yield (
@@ -67,7 +71,7 @@ def bath_warnings(
             )
 
 
-def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
+def too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
     impurity, edges = problem.model.general(), problem.all_leads.fermi_edges()
     focus, features = focus_of(problem), {}
     if problem.spectrum or problem.driven or problem.conductance:

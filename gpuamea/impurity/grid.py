@@ -10,8 +10,8 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FamilyRequest, FitRequest
-from gpuamea.fit.weights import Focus
 from gpuamea.impurity.baths import assembled, common_focus, recipes
 from gpuamea.impurity.ladder import BathsBySize, smaller_sizes
 from gpuamea.impurity.problem import Problem

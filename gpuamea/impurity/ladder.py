@@ -1,21 +1,25 @@
 """A problem at several bath sizes: those asked for, and those that their error estimate needs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from gpuamea.errors import NotSolved
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FitRequest
-from gpuamea.fit.weights import Focus
 from gpuamea.impurity.auxiliary import Auxiliary
-from gpuamea.impurity.baths import Baths, assembled, recipes
+from gpuamea.impurity.baths import Baths, assembled, focus_of, recipes
 from gpuamea.impurity.embedding import stand_in_bath
 from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.refits import attempt_name, signed_baths, solve_guarded
 from gpuamea.impurity.solving import Asker, SizeSolver, Solved, shares
 from gpuamea.options import Effort, Method
 from gpuamea.trees import fingerprint
 
 BathsBySize = dict[int, Baths]
+FELL_BACK = "signed baths gave no settled answer, so positive ones took over"
+_UNSETTLED = 0.02  # the relative truncation error beyond which trajectories may do better
 
 
 def smaller_sizes(problem: Problem) -> list[int]:
@@ -39,15 +43,16 @@ def check_size(asker: Asker, problem: Problem, method: Method) -> None:
 
 
 def fit_problems(
-    asker: Asker, problems: Sequence[Problem], focus: Focus | None = None
+    asker: Asker, problems: Sequence[Problem], focus: Focus | None = None, name: str | None = None
 ) -> list[BathsBySize]:
-    """All sizes up to the largest, or that of `start`. Each lead is fitted once."""
+    """Positive baths of all sizes up to the largest, or of that of `start`. Each lead is fitted
+    once."""
     needed = [recipes(problem, problem.sizes[-1], focus) for problem in problems]
     keys = [[fingerprint(vars(recipe.request)) for recipe in own] for own in needed]
     requests: dict[str, FitRequest] = {}
     for own, names in zip(needed, keys, strict=True):
         requests |= {key: recipe.request for key, recipe in zip(names, own, strict=True)}
-    ladders = dict(zip(requests, asker.fits(list(requests.values())), strict=True))
+    ladders = dict(zip(requests, asker.fits(list(requests.values()), name), strict=True))
     return [
         {
             fits[0].bath_sites: assembled(own, fits)
@@ -69,31 +74,94 @@ def solve_sizes(
     compare: bool = True,
     first_format: bool = False,
 ) -> dict[int, Solved]:
-    """The sizes asked for come first, so that a run that is stopped has their results."""
+    """`baths` are the positive ones. Signed baths are fitted on the way; where they fail and were
+    not asked for by name, positive ones take over."""
     spare = smaller_sizes(problem) if compare and not first_format else []
+    ladder = Ladder(asker, problem, method, label, focus, first_format)
+    if method.signed:
+        asked_for = problem.solver("auto")
+        try:
+            main = ladder.solve({}, effort, spare)[problem.sizes[-1]]
+            if problem.fit.rates == "signed" or asked_for.name != "auto" or _nearly_settled(main):
+                return ladder.solved
+        except NotSolved:
+            if problem.fit.rates == "signed":
+                raise
+        asker.discard(outcome for own in ladder.solved.values() for outcome in own.asked)
+        asker.note(FELL_BACK)
+        ladder = Ladder(asker, problem, asked_for, label, focus)
+        (baths,) = fit_problems(asker, [replace(problem, start=())], focus, f"{label}positive")
     if missing := [size for size in spare if size not in baths]:
         fresh = replace(problem, start=(), bath_sites=missing)
         baths = fit_problems(asker, [fresh], focus)[0] | baths
-    largest = problem.sizes[-1]
-    sampled = method.name == "trajectories"
-    main = Auxiliary(problem, baths[largest].baths, sampled, first_format=first_format)
-    if len(problem.sizes) > 1:
-        for question in main.questions.values():
-            asker.check(question, method)
-        problem = on_common_frequencies(problem, main)
+    return ladder.solve(baths, effort, spare)
 
-    solved: dict[int, Solved] = {}
-    order, left = [*problem.sizes, *spare], effort.share
-    for size, part in zip(order, shares([stage_cost(size) for size in order]), strict=True):
-        own = replace(effort, share=left * part)
-        left = (left - own.share) / max(1 - own.share, 1e-9)
-        if size in spare:
-            problem = on_common_frequencies(problem, solved[largest].auxiliary)
-            own = replace(own, spare=True, tolerance=_spare_tolerance(effort, solved[largest]))
-        name = f"{label}{size} bath sites"
-        solver = SizeSolver(asker, problem, baths[size], name, method, own, focus, first_format)
-        solved[size] = solver.solve()
-    return solved
+
+def _nearly_settled(solved: Solved) -> bool:
+    if all(outcome.settled for outcome in solved.asked):
+        return True
+    main = (solved.findings.get(name) for name in ("occupation", "currents", "spectral"))
+    return not any(
+        np.abs(found.truncation).max() > _UNSETTLED * np.abs(found.value).max()
+        for found in main
+        if found
+    )
+
+
+@dataclass(eq=False)
+class Ladder:
+    """`label` goes before the names of its stages."""
+
+    asker: Asker
+    problem: Problem
+    method: Method
+    label: str = ""
+    focus: Focus | None = None
+    first_format: bool = False
+    solved: dict[int, Solved] = field(default_factory=dict, init=False)
+
+    def solve(self, baths: BathsBySize, effort: Effort, spare: list[int]) -> dict[int, Solved]:
+        """The sizes asked for come first, so that a run that is stopped has their results."""
+        sizes = self.problem.sizes
+        if len(sizes) > 1:
+            main = self._auxiliary(sizes[-1], baths)
+            for question in main.questions.values():
+                self.asker.check(question, self.method)
+            self.problem = on_common_frequencies(self.problem, main)
+
+        order, left = [*sizes, *spare], effort.share
+        for size, part in zip(order, shares([stage_cost(size) for size in order]), strict=True):
+            own = replace(effort, share=left * part)
+            left = (left - own.share) / max(1 - own.share, 1e-9)
+            if size in spare:
+                largest = self.solved[sizes[-1]]
+                self.problem = on_common_frequencies(self.problem, largest.auxiliary)
+                own = replace(own, spare=True, tolerance=_spare_tolerance(effort, largest))
+            self.solved[size] = self.solve_size(size, baths, own)
+        return self.solved
+
+    def solve_size(self, size: int, baths: BathsBySize, effort: Effort) -> Solved:
+        asker, problem, method, name = self.asker, self.problem, self.method, self._name(size)
+        if method.signed:
+            return solve_guarded(asker, problem, size, name, method, effort, self._signed_focus)
+        return SizeSolver(
+            asker, problem, baths[size], name, method, effort, self.focus, self.first_format
+        ).solve()
+
+    def _name(self, size: int) -> str:
+        return f"{self.label}{size} bath sites"
+
+    @property
+    def _signed_focus(self) -> Focus:
+        return self.focus or focus_of(self.problem)
+
+    def _auxiliary(self, size: int, baths: BathsBySize) -> Auxiliary:
+        if self.method.signed:
+            focus = self._signed_focus
+            name = attempt_name(self._name(size), focus)
+            baths = {size: signed_baths(self.asker, self.problem, size, focus, name)}
+        sampled = self.method.name == "trajectories"
+        return Auxiliary(self.problem, baths[size].baths, sampled, first_format=self.first_format)
 
 
 def on_common_frequencies(problem: Problem, auxiliary: Auxiliary) -> Problem:

@@ -1,7 +1,7 @@
 """One size of a problem, from its baths to its findings: with the runs that a small bias and a
 derivative need beside the main one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
@@ -10,12 +10,13 @@ import numpy as np
 
 from gpuamea.analysis.outcome import Outcome
 from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import Fits, Request, ResponseRequest
-from gpuamea.fit.weights import Focus
 from gpuamea.impurity import transport
 from gpuamea.impurity.auxiliary import NOISE, SPECTRA, STEADY, Auxiliary, Outcomes
 from gpuamea.impurity.baths import Baths, fit_options, focus_of
 from gpuamea.impurity.findings import Finding, Findings, derived
+from gpuamea.impurity.guards import Overshoot, overshoots
 from gpuamea.impurity.meir_wingreen import at_rest
 from gpuamea.impurity.problem import Problem
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Question
@@ -30,23 +31,36 @@ class Asker(Protocol):
 
     def choose(self, name: str, questions: Sequence[Question], effort: Effort) -> Method: ...
 
+    def affords_ci(self, questions: Sequence[Question]) -> bool: ...
+
     def advise(self, questions: Sequence[Question], effort: Effort) -> None: ...
 
     def check(self, question: Question, method: Method) -> None: ...
 
-    def fits(self, requests: Sequence[Request]) -> tuple[Fits, ...]: ...
+    def fits(self, requests: Sequence[Request], name: str | None = None) -> tuple[Fits, ...]: ...
+
+    def note(self, text: str) -> None: ...
+
+    def discard(self, outcomes: Iterable[Outcome]) -> None: ...
+
+    def seconds_left(self, unlimited: float) -> float: ...
 
     def ask(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`findings` are in the general form. `auxiliary` and `outcomes` are those of the main run."""
+    """`findings` are in the general form. `auxiliary` and `outcomes` are those of the main run, and
+    `asked` has the outcomes of all. `focus` is that of the fit."""
 
     auxiliary: Auxiliary
     outcomes: Outcomes
     findings: Findings
     baths: tuple[AuxiliaryBath, ...]
+    signed: bool = False
+    focus: Focus | None = None
+    asked: tuple[Outcome, ...] = ()
+    overshoots: tuple[Overshoot, ...] = ()
 
 
 def shares(costs: Sequence[float]) -> list[float]:
@@ -66,6 +80,8 @@ class SizeSolver:
     effort: Effort
     focus: Focus | None = None
     first_format: bool = False
+    asked: list[Outcome] = field(default_factory=list, init=False)
+    _overshoots: list[Overshoot] = field(default_factory=list, init=False)
     _runs_left: int = field(default=1, init=False)
     _share_left: float = field(default=1.0, init=False)
 
@@ -84,11 +100,7 @@ class SizeSolver:
             main = self._auxiliary(problem, baths)
         elif self._sampled:
             self.asker.advise(list(main.questions.values()), self.effort)
-        steps = (
-            transport.displacements(problem, self._sampled, self.focus)
-            if problem.conductance
-            else {}
-        )
+        steps = transport.displacements(problem, self.method, self.focus)
         nearby = [near for step in steps.values() for near in step.problems]
         same_answers = bool(steps) and transport.from_one_run(problem)
         from_neighbours = bool(steps) and problem.driven and not (problem.spectrum or problem.noise)
@@ -106,7 +118,7 @@ class SizeSolver:
         else:
             runs = [] if from_neighbours else [self._run(main, "")]
             for number, (near, moved) in enumerate(
-                zip(nearby, self._moved_baths(nearby), strict=True)
+                zip(nearby, self._moved_baths(nearby, "neighbours"), strict=True)
             ):
                 runs.append(
                     self._run(self._auxiliary(near, moved, plain=True), f", neighbour {number + 1}")
@@ -117,7 +129,15 @@ class SizeSolver:
             found = {n: derived(lambda a, b: (a + b) / 2, found[n], beside[1][n]) for n in found}
         found = transport.with_heat(problem, self._without_offset(found))
         found |= transport.derivatives(steps, beside, same_answers)
-        return replace(solved, findings=found, baths=baths)
+        return replace(
+            solved,
+            findings=found,
+            baths=baths,
+            signed=self.method.signed,
+            focus=self.focus,
+            asked=tuple(self.asked),
+            overshoots=tuple(self._overshoots),
+        )
 
     @property
     def _sampled(self) -> bool:
@@ -127,12 +147,21 @@ class SizeSolver:
     def _with_misses(self) -> bool:
         return not self.effort.spare
 
+    @property
+    def _guarded(self) -> bool:
+        return self.method.signed and not self.effort.spare
+
     def _auxiliary(self, problem: Problem, baths: Fits, plain: bool = False) -> Auxiliary:
         problem = (
             replace(problem, spectrum=None, aim=None) if plain and problem.spectrum else problem
         )
         return Auxiliary(
-            problem, baths, self._sampled, first_format=self.first_format, with_noise=not plain
+            problem,
+            baths,
+            self._sampled,
+            first_format=self.first_format,
+            with_noise=not plain,
+            guarded=self._guarded,
         )
 
     def _run(self, auxiliary: Auxiliary, suffix: str) -> Solved:
@@ -148,15 +177,18 @@ class SizeSolver:
             outcome = self.asker.ask(
                 stage, question, self.method, replace(effort, tolerance=tolerance, share=share)
             )
+            self.asked.append(outcome)
             outcomes[name], rest = outcome, max(1 - share, 1e-9)
             part, self._share_left = (part - share) / rest, (self._share_left - share) / rest
             total -= _SHARES[name]
             effort = replace(effort, burn_in=float(outcomes[STEADY].details.get("burn_in", 0.0)))
         self._runs_left -= 1
         findings = auxiliary.findings(outcomes, self._with_misses)
+        if auxiliary.guarded:
+            self._overshoots += overshoots(auxiliary, outcomes, findings)
         return Solved(auxiliary, outcomes, findings, auxiliary.baths)
 
-    def _moved_baths(self, nearby: list[Problem]) -> list[Fits]:
+    def _moved_baths(self, nearby: list[Problem], purpose: str) -> list[Fits]:
         """Shifted further if they are shifted already, and else moved with the minimum."""
         problem, moved = self.problem, [list(self.baths.baths) for _ in nearby]
         focus = (self.focus or focus_of(problem)) if problem.fit.cost == "cold" else None
@@ -171,10 +203,11 @@ class SizeSolver:
                     for k, state in enumerate(after, first):
                         moved[k][side] = bath.shifted((state or before)[0] - before[0])
                 elif any(fingerprint(lead) != fingerprint(reservoir.lead) for lead in leads):
-                    options = fit_options(problem, reservoir.lead)
+                    options = fit_options(problem, reservoir.lead, self.method.signed)
                     requests.append(ResponseRequest(reservoir.lead, leads, options, bath, focus))
                     places.append((side, first))
-        for (side, first), pair in zip(places, self.asker.fits(requests), strict=True):
+        name = f"{self.name}, {purpose}" if self.method.signed else None
+        for (side, first), pair in zip(places, self.asker.fits(requests, name), strict=True):
             moved[first][side], moved[first + 1][side] = pair
         return [tuple(baths) for baths in moved]
 
@@ -204,7 +237,7 @@ class SizeSolver:
         flows = [name for name in ("currents", "energy_currents") if name in found]
         if self._rest and flows:
             rest, weight = self._rest
-            baths = self.baths.unshifted or self._moved_baths([rest, rest])[0]
+            baths = self.baths.unshifted or self._moved_baths([rest, rest], "without bias")[0]
             auxiliary = replace(self._auxiliary(rest, baths, plain=True), nearby=[problem])
             offset = self._run(auxiliary, ", without bias").findings
             return found | {

@@ -85,7 +85,7 @@ class StandIns:
         true spectrum is not yet integrated well."""
         edges = self.problem.all_leads.breakpoints()
         edges = np.union1d(edges[:: 1 + len(edges) // _MOST_BREAKPOINTS], edges[-1])
-        poles = np.concatenate([self._resonances().ravel(), *(b.poles() for b in self.baths)])
+        poles = np.concatenate([self.resonances.ravel(), *(b.poles() for b in self.baths)])
         far = 1e5 * max(np.abs(poles).max(), np.abs(edges).max())
         edges = refine(np.concatenate([[-far], edges, [far]]), np.unique(poles), 1.0)
         suspects = np.arange(len(edges) - 1)
@@ -103,7 +103,8 @@ class StandIns:
             suspects = np.union1d(places - 1, places)
         return nodes_and_weights(edges, _ORDER)
 
-    def _resonances(self) -> Array:
+    @cached_property
+    def resonances(self) -> Array:
         """Of the stand-ins with the baths."""
         orbitals = self.hamiltonians.shape[-1]
         ends = orbitals + np.cumsum([bath.bath_sites for bath in self.baths])

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuamea.fit.weights import Focus
+from gpuamea.fit.focus import Focus
 from gpuamea.impurity.baths import focus_of
 from gpuamea.impurity.findings import Finding, Findings, derived
 from gpuamea.impurity.meir_wingreen import needs_keldysh
 from gpuamea.impurity.problem import Problem
+from gpuamea.options import Method
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,18 @@ def from_one_run(problem: Problem) -> bool:
     return not problem.driven and len(problem.reservoirs) == 1 and not needs_keldysh(problem)
 
 
-def displacements(problem: Problem, sampled: bool, focus: Focus | None) -> dict[str, Step]:
+def displacements(problem: Problem, method: Method, focus: Focus | None) -> dict[str, Step]:
     """A step in the bias, small against T and the level's width; with noise, less small. In
     equilibrium at T > 0, one in the temperature difference too."""
+    if not problem.conductance:
+        return {}
     temperature = min((lead.thermal() or (0, 0))[1] for lead in problem.leads[:2])
-    width = (focus or focus_of(problem)).narrowest
-    noisy = sampled and not from_one_run(problem)
+    focus = focus or focus_of(problem)
+    width = focus.narrowest
+    if method.signed and focus.kondo is not None:  # such baths resolve a narrower Kondo peak
+        bias = np.ptp(problem.all_leads.fermi_edges().real)
+        width = float(np.clip(2 * np.hypot(focus.kondo, bias), width / 10, width))
+    noisy = method.name == "trajectories" and not from_one_run(problem)
     sizes = {"bias": float(np.hypot(0.4 * temperature, (0.25 if noisy else 0.05) * width))}
     if not (noisy or problem.driven):
         sizes["bias"] /= 10 if from_one_run(problem) else 4

@@ -122,6 +122,7 @@ class SolverKeys(Table):
     keep_states: int | None = None
     control_variates: bool | None = None
     roulette: bool | None = None
+    rates: str | None = None
     cost: str | None = None
     optimizer: str | None = None
     fit_window: float | None = None

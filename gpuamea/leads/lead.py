@@ -13,6 +13,8 @@ from gpuamea.quadrature import refine
 from gpuamea.trees import stored
 
 _MOST_PANELS = 8000
+# From (Im Δ^R, Im Δ^K) to the rates of feeding and of draining, Γ^< = Γf and Γ^> = Γ(1 − f).
+LESSER_AND_GREATER = np.array([[-0.5, 0.25], [-0.5, -0.25]])
 
 
 def fermi(energy: Array, temperature: float) -> Array:

@@ -1,9 +1,10 @@
 """From a rate matrix Γ, as rounded in a user's file, to jump amplitudes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.errors import InputError
 
 ROUNDING = 1e-5  # relative; what six printed digits can do to an eigenvalue or to a symmetry
 
@@ -24,23 +25,31 @@ def last_digit(matrix: Array) -> float:
     return float(10 ** (np.floor(np.log10(parts.max())) - digits + 1)) if digits >= 4 else 0.0
 
 
-def jump_amplitudes(name: str, gamma: Array, rounding: float) -> Array:
-    """Rows a_k with 2Γ = Σ_k a_k a_k†, each within one connected block of Γ.
+def negative_blocks(gamma: Array) -> Iterator[tuple[Array, float]]:
+    """The connected blocks of Γ with an eigenvalue that is more negative than rounding explains:
+    their modes, and that eigenvalue."""
+    rounding = max(ROUNDING * np.abs(gamma).max(), last_digit(gamma))
+    for modes in connected_sets(gamma != 0):
+        lowest = float(np.linalg.eigvalsh(gamma[np.ix_(modes, modes)])[0])
+        if lowest < -rounding * len(modes):
+            yield modes, lowest
 
-    An eigenvalue that is zero within `rounding`, the unit of the entries' last digit, gives no row.
+
+def jump_channels(gamma: Array, signed: bool) -> tuple[Array, Array]:
+    """Rows a_k and signs s_k with 2Γ = Σ_k s_k a_k a_k†, each row within one connected block of Γ.
+
+    Unless Γ is `signed`, an eigenvalue that is zero within the entries' last digit gives no row.
     """
-    rows = []
+    rows, signs, rounding = [], [], last_digit(gamma)
     for modes in connected_sets(gamma != 0):
         rates, vectors = np.linalg.eigh(gamma[np.ix_(modes, modes)])
         size = np.abs(rates).max()
-        if rates[0] < -max(ROUNDING * np.abs(gamma).max() * len(modes), rounding * len(modes)):
-            raise InputError(
-                f"{name} must be positive semidefinite, but has the negative eigenvalue "
-                f"{rates[0]:.3g} on modes {modes.tolist()}"
-            )
-        noise = max(1e-13 * size, -3 * rates[0], min(rounding * len(modes), ROUNDING * size))
+        noise = 1e-13 * size
+        if not signed:
+            noise = max(noise, -3 * rates[0], min(rounding * len(modes), ROUNDING * size))
         for rate, vector in zip(rates[::-1], vectors.T[::-1], strict=True):
-            if rate > noise:
+            if abs(rate) > noise:
                 rows.append(np.zeros(len(gamma), complex))
-                rows[-1][modes] = np.sqrt(2 * rate) * vector
-    return np.array(rows, complex).reshape(-1, len(gamma))
+                rows[-1][modes] = np.sqrt(2 * abs(rate)) * vector
+                signs.append(np.sign(rate))
+    return np.array(rows, complex).reshape(-1, len(gamma)), np.array(signs)

@@ -36,11 +36,15 @@ class Steady(Question):
 
     The tolerance is on the observables, and on the densities too if they are `aimed_at`. Without
     operators it is on `one_body`.
+
+    For any `slow_modes`, the solvers without noise also give rough `correlation_times`, which are
+    Re ∫_0^∞ dt ⟨δn(t) δn⟩ in units of the largest variance, ¼.
     """
 
     densities: tuple[tuple[int, ...], ...] = ()
     operators: tuple[Array, ...] = ()
     aimed_at: bool = True
+    slow_modes: tuple[int, ...] = ()
 
     def main(self, answers: Answers) -> list[Samples]:
         first = answers["observables" if self.operators else "one_body"]

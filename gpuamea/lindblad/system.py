@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from gpuamea.arrays import Array, adjoint, finite_array
 from gpuamea.errors import InputError, finite, whole
 from gpuamea.limits import MAX_ENERGY, MAX_MODES
-from gpuamea.lindblad.dissipation import ROUNDING, connected_sets, jump_amplitudes, last_digit
+from gpuamea.lindblad.dissipation import ROUNDING, connected_sets, jump_channels, negative_blocks
 from gpuamea.trees import stored
 
 
@@ -22,6 +22,9 @@ class LindbladSystem:
 
     with H = Σ h_ij c_i†c_j + Σ U (n_i − ½)(n_j − ½). `hamiltonian` is h, `gamma1` the loss,
     `gamma2` the gain, and `interactions` lists (i, j, U), with modes counted from 0.
+
+    Γ1 and Γ2 must be positive semidefinite, except on the modes of a signed bath: two or more modes
+    without interaction, which are coupled to others, and whose one-particle states all decay.
     """
 
     hamiltonian: Array
@@ -43,15 +46,34 @@ class LindbladSystem:
             )
         object.__setattr__(self, "hamiltonian", h)
         for name, gamma in (("gamma1", gamma1), ("gamma2", gamma2)):
-            matrix = hermitian_matrix(name, gamma, len(h))
-            jump_amplitudes(name, matrix, last_digit(matrix))
-            object.__setattr__(self, name, matrix)
+            object.__setattr__(self, name, hermitian_matrix(name, gamma, len(h)))
         pairs = tuple(_interaction(entry, len(h)) for entry in interactions)
         object.__setattr__(self, "interactions", pairs)
+        for name in ("gamma1", "gamma2"):
+            for modes, lowest in negative_blocks(getattr(self, name)):
+                if not self._is_in_a_bath(modes[0]):
+                    raise InputError(
+                        f"{name} must be positive semidefinite, but has the negative eigenvalue "
+                        f"{lowest:.3g} on modes {modes.tolist()}"
+                    )
 
     @property
     def modes(self) -> int:
         return len(self.hamiltonian)
+
+    @cached_property
+    def signed(self) -> bool:
+        """Whether some of its rates are negative."""
+        return any(list(negative_blocks(gamma)) for gamma in (self.gamma1, self.gamma2))
+
+    def _is_in_a_bath(self, mode: int) -> bool:
+        blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))
+        modes = next(block for block in blocks if mode in block)
+        interacts = any(i in modes or j in modes for i, j, _ in self.interactions)
+        coupled = np.delete(self.hamiltonian[modes], modes, axis=1).any()
+        retarded = (self.hamiltonian - 1j * (self.gamma1 + self.gamma2))[np.ix_(modes, modes)]
+        decays = np.linalg.eigvals(retarded).imag.max() < 0
+        return bool(len(modes) > 1 and coupled and decays and not interacts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,24 +83,34 @@ class Dynamics:
     system: LindbladSystem
 
     @cached_property
+    def _channels(self) -> list[tuple[Array, Array]]:
+        system = self.system
+        return [jump_channels(gamma, system.signed) for gamma in (system.gamma1, system.gamma2)]
+
+    @property
     def losses(self) -> Array:
         """Rows a of the jump operators Σ_j conj(a_j) c_j."""
-        return jump_amplitudes("gamma1", self.system.gamma1, last_digit(self.system.gamma1))
+        return self._channels[0][0]
 
-    @cached_property
+    @property
     def gains(self) -> Array:
         """Rows a of the jump operators Σ_j a_j c_j†."""
-        return jump_amplitudes("gamma2", self.system.gamma2, last_digit(self.system.gamma2))
+        return self._channels[1][0]
+
+    @property
+    def jump_signs(self) -> Array:
+        """Of the rates of the losses, then of the gains."""
+        return np.concatenate([signs for _, signs in self._channels])
 
     @cached_property
     def loss(self) -> Array:
         """Γ1 without its rounding errors."""
-        return np.asarray(self.losses.T @ self.losses.conj() / 2)
+        return np.asarray((self.losses.T * self._channels[0][1]) @ self.losses.conj() / 2)
 
     @cached_property
     def gain(self) -> Array:
         """Γ2 without its rounding errors."""
-        return np.asarray(self.gains.T @ self.gains.conj() / 2)
+        return np.asarray((self.gains.T * self._channels[1][1]) @ self.gains.conj() / 2)
 
     @cached_property
     def retarded(self) -> Array:

@@ -45,7 +45,7 @@ class Solver:
             case questions.Steady():
                 one_body = exact.one_body(space, self.density)
                 pairs = [exact.expectation(pair, self.density) for pair in self._pairs(question)]
-                return {
+                return self._correlation_times(question.slow_modes) | {
                     "one_body": one_body,
                     "densities": np.real(pairs),
                     "observables": np.real([np.sum(op * one_body) for op in question.operators]),
@@ -73,6 +73,11 @@ class Solver:
                 current = questions.outflow(self.dynamics.system.hamiltonian, question.bath)
                 return {"noise": np.array(exact.noise(space, self.density, current))}
         raise TypeError(question)
+
+    def _correlation_times(self, modes: tuple[int, ...]) -> dict[str, Array]:
+        numbers = (np.diag(row) for row in np.eye(self.dynamics.system.modes)[list(modes)])
+        times = [2 * exact.noise(self.space, self.density, number) for number in numbers]
+        return {"correlation_times": np.array(times)} if modes else {}
 
     def _pairs(self, question: questions.Steady | questions.Transient) -> list[Sparse]:
         return [self.space.number(i) @ self.space.number(j) for i, j in question.densities]

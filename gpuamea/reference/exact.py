@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, expm_multiply, gmres
 
 from gpuamea.arrays import Array, adjoint
-from gpuamea.errors import GpuameaError, InputError
+from gpuamea.errors import InputError, NotSolved
 from gpuamea.limits import MAX_EXACT_MODES, require_memory
 from gpuamea.lindblad.relaxation import relaxation
 from gpuamea.lindblad.system import Dynamics
@@ -18,6 +18,7 @@ from gpuamea.reference.operators import FockSpace, Sparse
 
 _RESTART = 100
 _ROUND = 3000  # steps of BiCGSTAB, which must halve the residual
+_GROWN = 1e3
 _SOLVED_TWICE = 100_000  # entries of a density matrix, below which that takes only seconds
 _REMEDY = "use --method trajectories or ci"
 
@@ -60,14 +61,14 @@ class Blocks:
             tuple(self.space.numbers[columns[0]]): k for k, (_, columns) in enumerate(self.pairs)
         }
         found = []
-        for jump in self.space.jumps:
+        for sign, jump in zip(self.space.dynamics.jump_signs, self.space.jumps, strict=True):
             after, before = (index[0] for index in jump.nonzero())
             change = self.space.numbers[after] - self.space.numbers[before]
             for source, (rows, columns) in enumerate(self.pairs):
                 target = block_of.get(tuple(self.space.numbers[columns[0]] + change))
                 if target is not None:
                     new_rows, new_columns = self.pairs[target]
-                    left = (-1) ** abs(self.shift) * jump[new_rows][:, rows]
+                    left = sign * (-1) ** abs(self.shift) * jump[new_rows][:, rows]
                     found.append((target, source, left, jump[new_columns][:, columns]))
         return found
 
@@ -200,7 +201,7 @@ def _iterate(
         solution, _ = bicgstab(operator, source, solution, rtol=precision, maxiter=_ROUND)
         before, reached = reached, residual(solution)
         if not reached < max(before / 2, 100 * precision):
-            raise GpuameaError(f"the exact steady state did not converge; {_REMEDY}")
+            raise NotSolved(f"the exact steady state did not converge; {_REMEDY}")
     return np.asarray(solution)
 
 
@@ -255,7 +256,7 @@ def green_until_decayed(
     space: FockSpace, density: Sparse, mode: int, times: Array, smallest: float
 ) -> tuple[Array, Array]:
     """G^> and G^< as [time, any mode], for as many of the even `times` as they exceed
-    `smallest`."""
+    `smallest`. Raises NotSolved if they grow."""
     blocks, c = Blocks(space, space.dynamics.charge_of(mode), shift=1), space.annihilators[mode]
     readers = blocks.readers(space.annihilators)
     sources = (-1j * sparse.csr_array(c.T @ density), 1j * density @ c.T)
@@ -264,6 +265,8 @@ def green_until_decayed(
     while len(found) < len(times) and np.abs(found[-stretch:]).max() > smallest:
         path = expm_multiply(blocks.liouvillian, vectors, 0, times[stretch], stretch + 1)
         found, vectors = found + [readers @ later for later in path[1:]], path[-1]
+        if np.abs(found[-1]).max() > _GROWN * np.abs(found[0]).max():
+            raise NotSolved("a signed bath makes G(t) grow; use --rates positive")
     greater, lesser = np.moveaxis(np.array(found[: len(times)]), -1, 0)
     return greater, lesser
 

@@ -65,10 +65,10 @@ class FockSpace:
 
     @cached_property
     def effective(self) -> Sparse:
-        """H_eff = H − (i/2) Σ L†L"""
+        """H_eff = H − (i/2) Σ ±L†L, with the sign of each rate."""
         total = self.hamiltonian
-        for jump in self.jumps:
-            total = total - 0.5j * jump.conj().T @ jump
+        for sign, jump in zip(self.dynamics.jump_signs, self.jumps, strict=True):
+            total = total - 0.5j * sign * jump.conj().T @ jump
         return sparse.csr_array(total)
 
     @cached_property

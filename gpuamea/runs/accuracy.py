@@ -7,9 +7,16 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError, NotSolved
 from gpuamea.impurity.assembly import Assembly
-from gpuamea.impurity.ladder import check_size, fit_problems, on_common_frequencies
+from gpuamea.impurity.guards import warnings_of
+from gpuamea.impurity.ladder import (
+    FELL_BACK,
+    Ladder,
+    check_size,
+    fit_problems,
+    on_common_frequencies,
+)
 from gpuamea.impurity.problem import Problem
-from gpuamea.impurity.solving import SizeSolver, Solved
+from gpuamea.impurity.solving import Solved
 from gpuamea.options import Effort, Method
 from gpuamea.results import ImpurityResult
 from gpuamea.runs.context import Context
@@ -18,6 +25,7 @@ PATIENCE = 600.0  # seconds for one size, without a time limit
 _STATISTICAL_SHARE = 0.25  # of the goal
 _GROWTH = 2.3  # of the time, with each mode
 _FIRST_TRUSTED = 3  # bath sites
+_FIRST_SIGNED = 2  # one site cannot have a negative rate
 _SMALL_BATCH = 64  # trajectories; at these tolerances, most of the work is their burn-in
 
 
@@ -28,15 +36,19 @@ def climb(
     goal, solved = problem.accuracy or 0.0, dict[int, Solved]()
     effort, reached, ending = Effort(batch=_SMALL_BATCH), np.inf, "no larger bath can be held"
     assembly: Assembly | None = None
-    for size in range(1, problem.most_bath_sites + 1):
+    first = min(_FIRST_SIGNED, problem.most_bath_sites) if method.signed else 1
+    for size in range(first, problem.most_bath_sites + 1):
         own = replace(problem, bath_sites=size, accuracy=None)
         try:
             check_size(context, own, method)
-            baths = fit_problems(context, [own])[0][size]
-            solver = SizeSolver(context, own, baths, f"{label}{size} bath sites", method, effort)
+            baths = {} if method.signed else fit_problems(context, [own])[0]
             began = context.seconds
-            found = solver.solve()
+            found = Ladder(context, own, method, label).solve_size(size, baths, effort)
         except (InputError, NotSolved) as obstacle:
+            may_fall_back = method.signed and problem.fit.rates == "auto"
+            if not solved and may_fall_back and isinstance(obstacle, NotSolved):
+                context.note(FELL_BACK)
+                return climb(context, problem, problem.solver("auto"), label)
             if not solved:
                 raise
             ending = str(obstacle).split(";")[0]
@@ -45,10 +57,13 @@ def climb(
         candidate = Assembly(own, solved | {size: found})
         error, systematic, scale = _main_errors(own, candidate)
         if assembly is None or not endings or np.max(error + systematic) < reached:
+            for earlier in solved.values() if method.signed else ():
+                context.discard(earlier.asked)
             solved[size], assembly, reached = found, candidate, float(np.max(error + systematic))
         else:
             context.discard(found.outcomes.values())
-        if reached <= goal and size >= _FIRST_TRUSTED and not endings:
+        physical = not warnings_of(found.overshoots)
+        if reached <= goal and size >= _FIRST_TRUSTED and physical and not endings:
             break
         spent = context.seconds - began
         modes = len(problem.reservoirs) * problem.model.general().spins

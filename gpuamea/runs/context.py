@@ -41,6 +41,10 @@ class Context(ABC):
     def choose(self, name: str, questions: Sequence[Question], effort: Effort) -> Method:
         """A solver in the place of "auto", for questions of which the first has this name."""
 
+    def affords_ci(self, questions: Sequence[Question]) -> bool:
+        """Whether configuration interaction can answer these. A run keeps to its first verdict."""
+        return bool(self.archive.settings.get("affords_ci", True))
+
     def advise(self, questions: Sequence[Question], effort: Effort) -> None:  # noqa: B027
         """Tells users if trajectories are a poor choice for these."""
 
@@ -66,8 +70,13 @@ class Context(ABC):
             self.check(question, method)
         return method
 
-    def fits(self, requests: Sequence[Request]) -> tuple[Fits, ...]:
-        """Those in the file, if it has them: a run goes on with the baths that it began with."""
+    def fits(self, requests: Sequence[Request], name: str | None = None) -> tuple[Fits, ...]:
+        """Those in the file, if it has them: a run goes on with the baths that it began with. They
+        are kept in the order of the requests, or by `name` where that order depends on answers."""
+        if name is not None and requests:
+            if name not in self.archive.named_baths:
+                self.archive.named_baths[name] = self._fit(requests)
+            return self.archive.named_baths[name]
         first, self._fits_taken = self._fits_taken, self._fits_taken + len(requests)
         if len(self.archive.baths) < self._fits_taken:
             self.archive.baths = (*self.archive.baths[:first], *self._fit(requests))

@@ -20,6 +20,7 @@ class Point:
     method: str | None = None
     excitations: int | None = None
     failure: str | None = None
+    signed: bool = False
 
 
 @stored("points")
@@ -35,6 +36,7 @@ class Points:
     remarks: tuple[dict[str, Any], ...] = ()
     methods: tuple[str, ...] = ()
     excitations: int = 0
+    signed: bool = False
 
     @staticmethod
     def empty(count: int, tolerance: float | None) -> "Points":
@@ -48,6 +50,7 @@ class Points:
             self.values[name][number] = value
         self.methods = tuple(sorted({*self.methods, *filter(None, [point.method])}))
         self.excitations = max(self.excitations, point.excitations or 0)
+        self.signed |= point.signed
         for remark in self.remarks:
             remark["points"][number] = False
         kinds = {

@@ -9,15 +9,16 @@ import numpy as np
 from gpuamea.analysis.mixing import MEMORY, next_guess
 from gpuamea.arrays import Array, finite_array
 from gpuamea.errors import InputError
-from gpuamea.fit.weights import Focus
+from gpuamea.fit.focus import Focus
 from gpuamea.impurity.anderson import Anderson
 from gpuamea.impurity.assembly import Assembly, lead_states
 from gpuamea.impurity.baths import focus_of
 from gpuamea.impurity.ladder import check_size, fit_problems, solve_sizes
 from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.rates import planned
 from gpuamea.leads.lead import Lead
 from gpuamea.leads.tabulated import TabulatedLead
-from gpuamea.options import Effort
+from gpuamea.options import Effort, Method
 from gpuamea.results import DmftResult, ImpurityResult
 from gpuamea.runs.context import Context
 from gpuamea.trees import stored
@@ -68,7 +69,8 @@ class Loop:
         return self._mapped(np.full(len(self.omega), hartree + 0j), 0j * self.omega, level)
 
     def run(self, context: Context, first: Callable[[], Array]) -> DmftResult:
-        check_size(context, self.problem, self.problem.solver("auto"))
+        method = planned(context, self.problem, self.problem.solver("auto"))
+        check_size(context, self.problem, method)
         if "loop" not in context.archive.progress:
             guess = context.on_root(first)
             context.archive.progress["loop"] = State(
@@ -80,7 +82,7 @@ class Loop:
         ):
             # The last iteration solves the smaller baths too, for the systematic errors.
             last = state.settled or len(state.changes) == self.iterations - 1
-            work = lambda inner, last=last: self._solve(inner, state, last)  # noqa: E731
+            work = lambda inner, last=last: self._solve(inner, state, method, last)  # noqa: E731
             if (found := context.step(work, len(state.changes))) is None:
                 break
             self._advance(context, state, found, last)
@@ -105,17 +107,20 @@ class Loop:
         model = replace(self.model, level=float(guess[-1]))
         return replace(self.problem, model=model, leads=(lattice, *self.leads))
 
-    def _solve(self, context: Context, state: State, compare: bool) -> ImpurityResult:
+    def _solve(
+        self, context: Context, state: State, method: Method, compare: bool
+    ) -> ImpurityResult:
         problem = self._problem(state.guesses[-1])
         if state.result is not None and state.focus is not None and state.changes[-1] < _FAR:
             problem = replace(problem, start=state.result.baths)
         else:
             state.focus = focus_of(problem)
-        (baths,) = fit_problems(context, [problem], state.focus)
-        effort, method = Effort(tolerance=context.tolerance), problem.solver("auto")
+        baths = {} if method.signed else fit_problems(context, [problem], state.focus)[0]
+        effort = Effort(tolerance=context.tolerance)
         solved = solve_sizes(
             context, problem, baths, method, effort, focus=state.focus, compare=compare
         )
+        state.focus = solved[problem.sizes[-1]].focus  # with any caution that the baths needed
         result = Assembly(problem, solved, compared=compare).result()
         return replace(result, **context.summary(result.warnings))
 

@@ -139,23 +139,25 @@ class Session(Context):
         def task(number: int, ranks: Ranks, threads: int) -> tuple[Any, ...]:
             sampling = replace(self.sampling, output=None, progress=None, time_limit=limit)
             own = replace(self.archive, outcomes=dict(self.archive.outcomes), systems={})
+            own.named_baths = dict(own.named_baths)
             inner = Session(own, sampling, ranks, signals=self.signals)
             work(inner, number)
-            return own.systems, {
-                name: own.outcomes[name] for name in own.systems if name in own.outcomes
-            }
+            outcomes = {name: own.outcomes[name] for name in own.systems if name in own.outcomes}
+            return own.systems, outcomes, own.named_baths
 
         self.arm()
         self.checkpoint()
         found = spread(
             task, range(count), self.ranks, self.threads, False, lambda: self.signals.stop
         )
-        for done, (_, (systems, outcomes)) in enumerate(found, 1):
+        for done, (_, (systems, outcomes, baths)) in enumerate(found, 1):
+            self.archive.named_baths |= baths
             self.archive.systems |= systems
             self.archive.outcomes |= outcomes
             self._done_elsewhere |= outcomes.keys()
             self.save_progress()
             self.report(f"{done} of {count} points", done / count)
+        self.archive.named_baths = self.on_root(lambda: self.archive.named_baths)
         shared = self.archive.outcomes, self.archive.settings, self._done_elsewhere
         self.archive.outcomes, self.archive.settings, self._done_elsewhere = self.on_root(
             lambda: shared
@@ -215,11 +217,18 @@ class Session(Context):
             self.note(f"auto chose the method {method.name}, by its estimated cost")
         return method
 
+    def affords_ci(self, questions: Sequence[Question]) -> bool:
+        if "affords_ci" not in self.archive.settings:
+            self.archive.settings["affords_ci"] = self.ranks.from_root(
+                lambda: solvers.ci_is_affordable(questions, self.time_left)
+            )
+        return super().affords_ci(questions)
+
     def advise(self, questions: Sequence[Question], effort: Effort) -> None:
         if self._inner or effort.spare or not questions[0].dynamics.interaction.any():
             return
         if solvers.ci_is_far_quicker(questions, effort.tolerance):
-            self._announce("--method ci would probably be far quicker here, and has no noise")
+            self._announce("--method auto would probably be far quicker here, and has no noise")
 
     def check(self, question: Question, method: Method) -> None:
         if method.name in ("ci", "exact"):
@@ -248,9 +257,8 @@ class Session(Context):
                 return error
 
         self.report(f"fitting {len(requests)} bath(s)", 0)
-        found = dict(
-            spread(fit, range(len(requests)), self.ranks, self.threads, len(requests) > 2, bool)
-        )
+        fork = len(requests) > 2
+        found = dict(spread(fit, range(len(requests)), self.ranks, self.threads, fork, bool))
 
         def in_order() -> tuple[Fits, ...]:
             for item in found.values():

@@ -18,6 +18,7 @@ from gpuamea.trajectories import translation
 
 _USUAL_PAIRS = 4
 _FAR_QUICKER = 8
+_AFFORDABLE = 600.0  # seconds, without a time limit
 _QUICK = 3.0  # seconds, below which a result without noise is preferred in any case
 
 
@@ -25,14 +26,23 @@ def estimates(questions: Sequence[Question], tolerance: float | None) -> tuple[f
     """Seconds of one core by configuration interaction, and by trajectories."""
     if isinstance(questions[0], Transient):
         return float("inf"), 0.0  # far from the steady state, the expansion converges slowly
+    by_jumps = sum(translation.seconds(question, tolerance) for question in questions)
+    return _seconds_by_ci(questions), by_jumps
+
+
+def _seconds_by_ci(questions: Sequence[Question]) -> float:
     dynamics = questions[0].dynamics
     interactions = int(np.count_nonzero(dynamics.interaction)) // 2
     pairs = _USUAL_PAIRS + (interactions > 1) if interactions else 2
     fits = all(sizing.memory(question, pairs) < available_memory() / 2 for question in questions)
     # The K before it and the one after it may be needed too.
     by_ci = 3 * sum(sizing.seconds(question, pairs) for question in questions)
-    by_jumps = sum(translation.seconds(question, tolerance) for question in questions)
-    return by_ci if fits else float("inf"), by_jumps
+    return by_ci if fits else float("inf")
+
+
+def ci_is_affordable(questions: Sequence[Question], time_limit: float | None) -> bool:
+    """With signed baths it gives the better answer, so it need not be the quicker."""
+    return _seconds_by_ci(questions) < max(time_limit or _AFFORDABLE, _QUICK)
 
 
 def cheapest(questions: Sequence[Question], tolerance: float | None) -> Method:

@@ -27,6 +27,7 @@ class Archive:
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     result: Any = None
     progress: dict[str, Any] = field(default_factory=dict)  # of a sweep or a loop
+    named_baths: dict[str, tuple[tuple[AuxiliaryBath, ...], ...]] = field(default_factory=dict)
 
 
 @cache
@@ -53,6 +54,7 @@ def read_archive(path: Path) -> Archive:
             {name: read(stages[name]["outcome"]) for name in stages},
             read(file["result"]) if "result" in file else None,
             read(file["progress"]) if "progress" in file else {},
+            read(file["named_baths"]) if "named_baths" in file else {},
         )
 
 
@@ -65,6 +67,7 @@ def write_archive(
         "settings": archive.settings,
         "versions": versions(),
         "baths": archive.baths,
+        "named_baths": archive.named_baths,
         "progress": archive.progress,
         "stages": {
             name: {"system": archive.systems[name], "outcome": outcome}

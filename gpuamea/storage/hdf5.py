@@ -14,7 +14,7 @@ from gpuamea.errors import GpuameaError, InputError
 from gpuamea.paths import partial_path
 
 FORMAT = "gpuamea"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Group = Any  # of h5py
 

@@ -2,19 +2,26 @@
 
 from typing import Any
 
-# For each stored class, the fields that version 1 lacks and whose default is not what it meant.
-_MEANT_BY_VERSION_1: dict[str, dict[str, Any]] = {
-    "fit_options": {"cost": "paper"},
-    "impurity_study": {"first_format": True},
-    "iv_study": {"first_format": True},
-    "evolve_study": {"first_format": True},
+# By the last version that lacks them: the fields of each stored class whose default is not what
+# such a file meant.
+_MEANT: dict[int, dict[str, dict[str, Any]]] = {
+    1: {
+        "fit_options": {"cost": "paper"},
+        "impurity_study": {"first_format": True},
+        "iv_study": {"first_format": True},
+        "evolve_study": {"first_format": True},
+    },
+    2: {"fit_options": {"rates": "positive"}},
 }
 
 
 def migrated(tree: Any, version: int) -> Any:
-    if version > 1 or not isinstance(tree, dict | list):
+    if version > max(_MEANT) or not isinstance(tree, dict | list):
         return tree
     if isinstance(tree, list):
         return [migrated(item, version) for item in tree]
-    added = _MEANT_BY_VERSION_1.get(tree.get("type", ""), {})
+    added: dict[str, Any] = {}
+    for last, classes in _MEANT.items():
+        if version <= last:
+            added |= classes.get(tree.get("type", ""), {})
     return added | {key: migrated(item, version) for key, item in tree.items()}

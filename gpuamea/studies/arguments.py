@@ -77,15 +77,21 @@ def system_file(path: str | Path, sampling: Sampling | None) -> LindbladSystem:
     return read_system(path)
 
 
-def changed(problem: Problem, cost: str | None = None, **changes: Any) -> Problem:
+def changed(
+    problem: Problem, cost: str | None = None, rates: str | None = None, **changes: Any
+) -> Problem:
     given = {name: value for name, value in changes.items() if value is not None}
     if given.get("method") in ("trajectories", "exact"):
         given.setdefault("excitations", None)
-    if cost is not None:
-        given["fit"] = with_cost(problem.fit, cost)
+    if (cost, rates) != (None, None):
+        given["fit"] = fit_with(given.get("fit", problem.fit), cost, rates)
     return replace(problem, **given) if given else problem
 
 
-def with_cost(options: FitOptions | None, cost: str | None) -> FitOptions:
+def fit_with(options: FitOptions | None, cost: str | None, rates: str | None) -> FitOptions:
     options = instance("fit", options or FitOptions(), FitOptions)
-    return options if cost is None else replace(options, cost=cost)
+    return replace(
+        options,
+        cost=options.cost if cost is None else cost,
+        rates=options.rates if rates is None else rates,
+    )

@@ -42,6 +42,7 @@ def dmft(
     method: str | None = None,
     excitations: int | None = None,
     cost: str | None = None,
+    rates: str | None = None,
 ) -> DmftResult:
     """Iterates Δ → Σ by the impurity solver and Σ → Δ by the lattice, until Δ stays as it is.
 
@@ -62,7 +63,7 @@ def dmft(
         bath_sites: The size of the bath; 4 by default.
         fit: How the bath is fitted.
         method: "auto" (the default), "trajectories", "ci" or "exact".
-        excitations: As for `run`, and so is `cost`.
+        excitations: As for `run`, and so are `cost` and `rates`.
 
     Returns:
         The result of `run` with a spectrum for the last iteration, and `converged`, `iterations`,
@@ -76,7 +77,7 @@ def dmft(
     file = problem_file(
         source, sampling, bath_sites=bath_sites, fit=fit, method=method, excitations=excitations
     )
-    problem = changed(file.problem, cost=cost)
+    problem = changed(file.problem, cost=cost, rates=rates)
     lattice = lattice or file.lattice
     _check(problem, lattice)
     given = {
@@ -202,7 +203,8 @@ class DmftStudy:
             if self.first_guess is None:
                 return loop.free_guess()
             level = self.first_guess[-1] if self.filling and not half else loop.free_guess()[-1]
-            return np.append(self.first_guess[:-1], level)
+            retarded, keldysh = self.first_guess[:-1].reshape(2, -1)
+            return np.append([retarded, 0 * keldysh if loop.thermal else keldysh], level)
 
         result = loop.run(context, first)
         return replace(result, warnings=(*self.warnings, *result.warnings))

@@ -172,7 +172,8 @@ def _difference(first: Archive, second: Archive) -> str | None:
             same = np.abs(one - other).max(initial=0) <= 1e-9 * np.abs(one).max(initial=0)
         elif same:
             same = np.array_equal(one, other)
-        if not same and not key.startswith("/study/warnings"):
+        # Sampled runs have positive baths, whether or not they asked for those by name.
+        if not same and not key.startswith("/study/warnings") and not key.endswith("/rates"):
             return key.removeprefix("/study").strip("/") + f" ({one} and {other})" * (
                 one.ndim == other.ndim == 0
             )

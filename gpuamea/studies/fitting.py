@@ -1,7 +1,7 @@
 """The fit of one lead, for its own sake."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpuamea.errors import InputError, instance, whole
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
@@ -9,10 +9,10 @@ from gpuamea.fit.requests import FitRequest
 from gpuamea.leads.lead import Lead, LeadSum
 from gpuamea.limits import MAX_BATH_SITES
 from gpuamea.options import Sampling
-from gpuamea.results import FitResult, LeadState
+from gpuamea.results import FitResult, LeadState, rates_of
 from gpuamea.runs.context import Context
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import with_cost
+from gpuamea.studies.arguments import fit_with
 from gpuamea.trees import stored
 
 
@@ -23,6 +23,7 @@ def fit_lead(
     *,
     start: AuxiliaryBath | None = None,
     cost: str | None = None,
+    rates: str | None = None,
     sampling: Sampling | None = None,
 ) -> FitResult:
     """Fits Δ^R(ω) ≈ v†(ω − E + iΓ1 + iΓ2)⁻¹v, and Δ^K with it, by damped bath sites.
@@ -33,6 +34,7 @@ def fit_lead(
         options: What the fit minimises, and how.
         start: A bath of that size. There is then one fit: the minimum nearest to it.
         cost: "cold" or "paper", in place of that in `options`.
+        rates: "positive" or "signed", likewise. "auto" is positive, unless `start` is signed.
         sampling: Only its file, communicator and progress matter.
 
     Returns:
@@ -47,7 +49,7 @@ def fit_lead(
         raise InputError(f"start has {start.bath_sites} sites, but bath_sites is {bath_sites}")
     if not isinstance(lead, Lead):
         lead = LeadSum(tuple(lead) if isinstance(lead, Iterable) else ())
-    return run_study(FitStudy(lead, with_cost(options, cost), bath_sites, start), sampling)
+    return run_study(FitStudy(lead, fit_with(options, cost, rates), bath_sites, start), sampling)
 
 
 @stored("fit_study")
@@ -56,4 +58,16 @@ class FitStudy(FitRequest):
     def execute(self, context: Context) -> FitResult:
         members = self.lead.leads if isinstance(self.lead, LeadSum) else (self.lead,)
         states = tuple(LeadState(0, *(lead.thermal() or (None, None))) for lead in members)
-        return FitResult(lead=self.lead, fits=context.fits([self])[0], leads=states)
+        options, start = self.options, self.start
+        signed = options.rates == "signed"
+        if start and start.signed and options.rates == "auto":
+            signed = not options.for_positive_baths()
+        if start and start.signed and not signed:
+            context.note("start is a signed bath, so this positive one is fitted anew")
+            start = None
+        options = replace(options, rates=rates_of(signed))
+        smallest = 1 if signed and not start else self.bath_sites
+        sizes = range(smallest, self.bath_sites + 1)
+        found = context.fits([FitRequest(self.lead, options, n, start, self.focus) for n in sizes])
+        fits = sum(found, ())[-1 if self.start else 0 :]
+        return FitResult(lead=self.lead, fits=fits, leads=states, rates=options.rates)

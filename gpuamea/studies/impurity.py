@@ -10,7 +10,8 @@ from gpuamea.impurity.diagnostics import default_tolerance_warnings
 from gpuamea.impurity.irlm import Irlm, biased_chains, irlm_bath_sites
 from gpuamea.impurity.ladder import check_size, fit_problems, solve_sizes
 from gpuamea.impurity.problem import Problem, SpectrumOptions
-from gpuamea.options import Effort, Sampling
+from gpuamea.impurity.rates import advise, planned
+from gpuamea.options import Effort, Method, Sampling
 from gpuamea.results import ImpurityResult, IrlmResult
 from gpuamea.runs.accuracy import climb
 from gpuamea.runs.context import Context
@@ -28,6 +29,7 @@ def run(
     accuracy: float | None = None,
     noise: bool | None = None,
     cost: str | None = None,
+    rates: str | None = None,
 ) -> ImpurityResult:
     """Solves dρ/dt = −i[H, ρ] + 𝒟ρ = 0 for an impurity, with fitted baths for its leads.
 
@@ -38,7 +40,8 @@ def run(
         excitations: For "ci", the number of particle-hole pairs; by default it rises as needed.
         accuracy: Choose the bath size and the effort to meet this relative total error.
         noise: Also find the noise of the first lead's current.
-        cost: Of the fit: "cold" or "paper".
+        cost: Of the fit of positive baths: "cold" or "paper".
+        rates: Of the baths: "positive", "signed", or by default "auto". See `FitOptions`.
 
     Returns:
         Occupations, pair densities, currents and any spectra. Each `X` has its statistical error in
@@ -57,6 +60,7 @@ def run(
         accuracy=accuracy,
         noise=noise,
         cost=cost,
+        rates=rates,
     )
     return run_study(ImpurityStudy(file.problem, warnings=file.warnings), file.sampling)
 
@@ -75,6 +79,7 @@ def current(
     accuracy: float | None = None,
     noise: bool = False,
     cost: str | None = None,
+    rates: str | None = None,
 ) -> IrlmResult:
     """I = −d⟨N_L⟩/dt through the `Irlm` between two chains with hopping 1, at μ = ±V/2.
 
@@ -86,7 +91,7 @@ def current(
         sites: The modes of the auxiliary system: 3, and two equal baths.
         fit: How the baths are fitted.
         sampling: The tolerance, the hardware and the output file.
-        method: As for `run`, and so are `excitations`, `accuracy`, `noise` and `cost`.
+        method: As for `run`, and so are `excitations`, `accuracy`, `noise`, `cost` and `rates`.
 
     Returns:
         A result with `current`, `current_error` and `current_systematic`.
@@ -103,6 +108,7 @@ def current(
         accuracy=accuracy,
         noise=noise,
         cost=cost,
+        rates=rates,
     )
     return cast(IrlmResult, found)
 
@@ -122,12 +128,13 @@ def spectrum(
     accuracy: float | None = None,
     noise: bool = False,
     cost: str | None = None,
+    rates: str | None = None,
 ) -> IrlmResult:
     """A(ω) = −Im G^R(ω)/π of the dot of the `Irlm` between two chains.
 
     Args:
         interaction: As for `current`, and so are `hopping`, `bias`, `temperature`, `sites`, `fit`,
-            `sampling`, `method`, `excitations`, `accuracy`, `noise` and `cost`.
+            `sampling`, `method`, `excitations`, `accuracy`, `noise`, `cost` and `rates`.
         options: The frequencies and the times.
 
     Returns:
@@ -147,6 +154,7 @@ def spectrum(
         accuracy=accuracy,
         noise=noise,
         cost=cost,
+        rates=rates,
     )
     return cast(IrlmResult, found)
 
@@ -177,8 +185,10 @@ class ImpurityStudy:
     warnings: tuple[str, ...] = ()
 
     def execute(self, context: Context) -> ImpurityResult:
-        problem, method = self.problem, self.problem.solver("trajectories")
-        warnings = context.warn_early(self.warnings)
+        problem, warnings = self.problem, context.warn_early(self.warnings)
+        method = planned(context, problem, problem.solver("trajectories"))
+        if problem.method is None and method.name == "trajectories":
+            advise(context, problem)
         if problem.accuracy is not None:
             if context.tolerance is not None:
                 warnings += ("tolerance has no effect, since accuracy chooses the effort",)
@@ -186,11 +196,12 @@ class ImpurityStudy:
         else:
             if context.tolerance is None and method.name == "trajectories":
                 warnings += context.warn_early(default_tolerance_warnings(problem))
-            check_size(context, problem, method)
-            (baths,) = fit_problems(context, [problem])
-            effort = Effort(tolerance=context.tolerance)
-            solved = solve_sizes(
-                context, problem, baths, method, effort, first_format=self.first_format
-            )
-            result = Assembly(problem, solved, compared=not self.first_format).result()
+            result = self.assembly(context, method).result()
         return replace(result, warnings=(*warnings, *result.warnings))
+
+    def assembly(self, context: Context, method: Method) -> Assembly:
+        problem, effort, old = self.problem, Effort(tolerance=context.tolerance), self.first_format
+        check_size(context, problem, method)
+        baths = {} if method.signed else fit_problems(context, [problem])[0]
+        solved = solve_sizes(context, problem, baths, method, effort, first_format=old)
+        return Assembly(problem, solved, compared=not old)

@@ -10,15 +10,16 @@ from gpuamea.errors import InputError, finite
 from gpuamea.fit.bath import FitOptions
 from gpuamea.impurity import irlm
 from gpuamea.impurity.assembly import Assembly
-from gpuamea.impurity.ladder import check_size, fit_problems, solve_sizes
+from gpuamea.impurity.ladder import BathsBySize, check_size, fit_problems, solve_sizes
 from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.rates import planned
 from gpuamea.limits import MAX_IV_POINTS
 from gpuamea.options import Effort, Sampling
-from gpuamea.results import IvPoint, IvResult, IvSize
+from gpuamea.results import IvPoint, IvResult, IvSize, rates_of
 from gpuamea.runs.accuracy import climb
 from gpuamea.runs.context import Context
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import with_cost
+from gpuamea.studies.arguments import fit_with
 from gpuamea.studies.impurity import chain_problem
 from gpuamea.trees import stored
 
@@ -40,6 +41,7 @@ def iv(
     accuracy: float | None = None,
     noise: bool = False,
     cost: str | None = None,
+    rates: str | None = None,
 ) -> IvResult:
     """I(V) of the `Irlm` between two chains, beside the closed form where there is one.
 
@@ -49,8 +51,8 @@ def iv(
         bias: The values of V.
         temperature: T of both leads.
         sites: The sizes of the auxiliary system to solve, each odd.
-        fit: As for `current`, and so are `sampling`, `method`, `excitations`, `accuracy`, `noise`
-            and `cost`.
+        fit: As for `current`, and so are `sampling`, `method`, `excitations`, `accuracy`, `noise`,
+            `cost` and `rates`.
 
     Returns:
         A result with `points`. Each has the current of all `sizes`, and in `extrapolated` the best
@@ -72,7 +74,7 @@ def iv(
         biases,
         finite("temperature", temperature),
         tuple(np.ravel(np.array(sites, object)).tolist()),
-        with_cost(fit, cost),
+        fit_with(fit, cost, rates),
         method,
         excitations,
         accuracy,
@@ -99,11 +101,11 @@ class IvStudy:
     def execute(self, context: Context) -> IvResult:
         places = [(hopping, bias) for hopping in self.hopping for bias in self.bias]
         problems = [self._problem(*place) for place in places]
-        method = problems[0].solver("trajectories")
-        fitted = []
+        method = planned(context, problems[0], problems[0].solver("trajectories"))
+        fitted: list[BathsBySize] = []
         if self.accuracy is None:
             check_size(context, problems[0], method)
-            fitted = fit_problems(context, problems)
+            fitted = [{}] * len(problems) if method.signed else fit_problems(context, problems)
 
         def solved(
             own: Context, number: int, share: float = 1.0
@@ -125,9 +127,10 @@ class IvStudy:
 
         if fitted and not self.first_format and max(self.sites) <= _SHARED_SITES:
             context.in_advance(solved, len(places))
-        points, warnings = [], []
+        points, warnings, signed = [], [], []
         for number, (hopping, bias) in enumerate(places):
             assembly, found = solved(context, number, 1 / (len(places) - number))
+            signed.append(assembly.signed)
             points.append(self._point(hopping, bias, assembly))
             warnings += [f"at J' = {hopping:g}, V = {bias:g}: {text}" for text in found]
         return IvResult(
@@ -135,6 +138,7 @@ class IvStudy:
             temperature=self.temperature,
             points=tuple(points),
             cost=self.fit.cost,
+            rates=rates_of(*signed),
             warnings=(*self._warnings(points), *warnings),
         )
 

@@ -16,9 +16,10 @@ from gpuamea.impurity.diagnostics import default_tolerance_warnings
 from gpuamea.impurity.grid import Grid, plain_name
 from gpuamea.impurity.ladder import BathsBySize, check_size, solve_sizes
 from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.rates import planned
 from gpuamea.limits import MAX_SWEEP_POINTS, require_memory
-from gpuamea.options import Effort, Sampling
-from gpuamea.results import SweepResult, triple
+from gpuamea.options import Effort, Method, Sampling
+from gpuamea.results import SweepResult, rates_of, triple
 from gpuamea.runs.accuracy import climb
 from gpuamea.runs.context import Context
 from gpuamea.runs.points import Point, Points
@@ -41,6 +42,7 @@ def sweep(
     noise: bool | None = None,
     conductance: bool | None = None,
     cost: str | None = None,
+    rates: str | None = None,
 ) -> SweepResult:
     """The current I, dI/dV and all other results of `run`, over one or two parameters.
 
@@ -52,7 +54,7 @@ def sweep(
         sampling: The tolerance of each point, the time limit of all, the hardware and the file.
         method: "auto" (the default), "trajectories", "ci" or "exact".
         conductance: False leaves out dI/dV, which saves half of the time.
-        excitations: As for `run`, and so are `accuracy`, `noise` and `cost`.
+        excitations: As for `run`, and so are `accuracy`, `noise`, `cost` and `rates`.
 
     Returns:
         A result with the `axes`, and arrays over them such as `current`, `conductance` and
@@ -72,6 +74,7 @@ def sweep(
         accuracy=accuracy,
         noise=noise,
         cost=cost,
+        rates=rates,
     )
     instance("vary", vary, Mapping, "a dict from names to values")
     axes = {
@@ -124,17 +127,17 @@ class SweepStudy:
         return Grid(self.problem, self.axes)
 
     def execute(self, context: Context) -> SweepResult:
-        grid, method, warnings = (
-            self.grid,
-            self.problem.solver("auto"),
-            context.warn_early(self.warnings),
+        grid, warnings = self.grid, context.warn_early(self.warnings)
+        dearest = max(
+            grid.models, key=lambda own: np.count_nonzero(own.model.general().interaction)
         )
+        method = planned(context, dearest, self.problem.solver("auto"))
         if context.tolerance is None and method.name == "trajectories":
             warnings += context.warn_early(default_tolerance_warnings(grid.models[0]))
         baths = {}
         if self.problem.accuracy is None:
             check_size(context, grid.models[-1], method)
-            baths = grid.fit(context)
+            baths = {} if method.signed else grid.fit(context)
         points: Points = context.archive.progress.setdefault(
             "points", Points.empty(grid.size, context.tolerance)
         )
@@ -142,7 +145,8 @@ class SweepStudy:
             points.tolerance, points.finished[:] = context.tolerance, False
 
         def work(inner: Context, number: int) -> Point:
-            return self._point(inner, number, baths.get(grid.lead_state(grid.place(number)), {}))
+            own = baths.get(grid.lead_state(grid.place(number)), {})
+            return self._point(inner, number, own, method)
 
         waiting, began = np.flatnonzero(~points.finished).tolist(), time.monotonic()
         for done, (number, point) in enumerate(context.each(work, waiting, method), 1):
@@ -155,16 +159,18 @@ class SweepStudy:
             )
         return self._result(context, context.on_root(lambda: points), warnings)
 
-    def _point(self, context: Context, number: int, baths: BathsBySize) -> Point:
+    def _point(self, context: Context, number: int, baths: BathsBySize, method: Method) -> Point:
         try:
             problem = self.grid.at(self.grid.place(number))
             if problem.accuracy is None:
-                effort, method = Effort(tolerance=context.tolerance), problem.solver("auto")
-                solved = solve_sizes(context, problem, baths, method, effort, focus=self.grid.focus)
+                # A signed fit is quick, so each point has one for its own energies.
+                focus = None if method.signed else self.grid.focus
+                effort = Effort(tolerance=context.tolerance)
+                solved = solve_sizes(context, problem, baths, method, effort, focus=focus)
                 assembly = Assembly(problem, solved)
                 warnings = assembly.warnings()
             else:
-                assembly, result = climb(context, problem, problem.solver("auto"))
+                assembly, result = climb(context, problem, method)
                 warnings = result.warnings
         except (GpuameaError, np.linalg.LinAlgError) as error:
             return Point(failure=str(error))
@@ -178,7 +184,8 @@ class SweepStudy:
         for suffix in ("", "_error", "_systematic"):
             values[f"current{suffix}"] = values[f"currents{suffix}"][0]
         summary = context.summary(warnings)
-        return Point({name: np.asarray(value) for name, value in values.items()}, **summary)
+        arrays = {name: np.asarray(value) for name, value in values.items()}
+        return Point(arrays, signed=assembly.signed, **summary)
 
     def _result(self, context: Context, points: Points, warnings: tuple[str, ...]) -> SweepResult:
         grid, spectrum = self.grid, self.problem.spectrum
@@ -205,6 +212,7 @@ class SweepStudy:
             if "trajectories" in points.methods
             else min(points.methods, default=None),
             excitations=points.excitations or None,
+            rates=rates_of(points.signed),
             stopped_by=context.ending if unfinished else None,
             warnings=(*warnings, *self._said(points, "failure"), *self._said(points, "warning")),
             notes=tuple(self._said(points, "note")),

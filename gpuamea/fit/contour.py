@@ -1,0 +1,142 @@
+"""The cost of a signed bath, as a list of residuals that are linear in its residues.
+
+    F^≶(z) = ∫ dx Γ^≶(x)/π/(z − x)  ≈  Σ_k r_k^≶/(z − z_k)
+
+At z = ω + iη, this is the lead smoothed over the width η. The miss is taken on a contour whose
+height is what the impurity can resolve at each ω, so ripples finer than that cost nothing.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.fit.focus import Focus
+from gpuamea.fit.pins import pins
+from gpuamea.fit.scales import SLOPE, Scales
+from gpuamea.leads.lead import LESSER_AND_GREATER, Lead, fermi
+from gpuamea.quadrature import nodes_and_weights, project, refine
+
+# Chosen with the constants of scales.py.
+_LEAK_WEIGHT = 12.0  # on Γ^< above the Fermi edges and Γ^> below them
+_LEAK_ONSET = 2.3  # floors beyond an edge
+_PEAK_WEIGHT = 1.0  # of a point at a narrow peak; an e-fold of the contour has 1
+# After an overshoot: the factor on the floor, and the temperature that is added, in floors.
+_CAUTIONS = ((1.0, 0.0), (1.0, 0.25), (2.0, 0.35))
+MOST_CAUTION = len(_CAUTIONS) - 1
+
+_EXTENT = 30.0  # of the contour, in reaches; its weight has then fallen by a thousand
+_SPACING = 0.35  # of its points, in heights
+_PANEL_RATIO = 0.4
+_ORDER = 4
+
+
+class Contour:
+    """For a bath with that many `sites`; without them, as fine as the problem asks for.
+
+    The residuals are the real and then the imaginary parts of the misses in F^< and F^> at the
+    `points`, and then the pins. They are relative to the size of the lead.
+    """
+
+    def __init__(self, lead: Lead, focus: Focus, sites: int | None = None) -> None:
+        scales = Scales.of(lead, focus)
+        scales = scales if sites is None else scales.for_sites(sites)
+        coarsening, warmth = _CAUTIONS[focus.caution]
+        self.scales = scales = replace(scales, floor=coarsening * scales.floor)
+        self.extent = _EXTENT * scales.reach + np.ptp(scales.edges)
+        self.points, weights = self._points_and_weights(focus)
+
+        self._knots = self._panels(lead, focus)
+        omega, measure = self._measure(lead, warmth * scales.finest)
+        transforms = measure @ (1 / (self.points - omega[:, None])) / np.pi
+        size = np.linalg.norm(weights * transforms.imag)
+        self._weights = weights / size
+        self.unit = float(1 / size)  # the residual of a miss of 1 over an e-fold
+
+        # The kernels are straight between the knots, so their integrals with a pole are exact.
+        kernels = pins(self._knots, scales, focus) / size
+        kernels[..., [0, -1]] = 0
+        slopes = np.diff(kernels) / np.diff(self._knots)
+        self._bends = np.diff(slopes, prepend=0, append=0).reshape(-1, len(self._knots))
+        pinned = [
+            sum(np.interp(omega, self._knots, kernel[part]) @ measure[part] for part in (0, 1))
+            for kernel in kernels
+        ]
+        weighted = self._weights * transforms
+        self.goal = np.concatenate([weighted.real.ravel(), weighted.imag.ravel(), pinned])
+
+        on_contour = np.argsort(self.points.real)
+        lesser, greater = weighted[0, on_contour], weighted[1, on_contour[::-1]]
+        peaks = focus.peaks() / scales.reach
+        self.is_symmetric = bool(
+            np.abs(lesser + greater.conj()).max() < 1e-7
+            and np.abs(peaks + peaks[::-1].conj()).max(initial=0) < 1e-9
+        )
+
+    def response(self, poles: Array) -> tuple[Array, Array]:
+        """[..., pole, (r^<, r^>), residual]: a, such that Re Σ a r − goal are the residuals; and
+        its derivative by the pole."""
+        count, rows = len(self.points), len(self.goal)
+        found = np.zeros((2, *poles.shape, 2, rows), complex)
+        inverse = 1 / (self.points - poles[..., None])
+        for part, weights in enumerate(self._weights):
+            values = np.array([inverse, inverse**2]) * weights
+            found[..., part, part * count : (part + 1) * count] = values
+            found[..., part, (2 + part) * count : (3 + part) * count] = -1j * values
+        if len(self._bends):
+            offsets = poles[..., None] - self._knots
+            logarithms = np.log(offsets)
+            integrals = -1j * np.array([offsets * logarithms, logarithms]) @ self._bends.T
+            found[..., 4 * count :] = integrals.reshape(2, *poles.shape, -1, 2).mT
+        return found[0], found[1]
+
+    def misfit(self, poles: Array, residues: Array) -> float:
+        """`residues` are [pole, (r^<, r^>)]."""
+        fitted = np.tensordot(residues, self.response(poles)[0], 2).real
+        return float(np.linalg.norm(fitted - self.goal))
+
+    def _points_and_weights(self, focus: Focus) -> tuple[Array, Array]:
+        """The weights are [(F^<, F^>), point]."""
+        scales = self.scales
+        ends = scales.edges[[0, -1]] + np.array([-1, 1]) * self.extent
+        fine = refine(np.linspace(ends[0], ends[1], 3), scales.edges - 1j * scales.floors, 0.05)
+        steps = np.diff(fine) / scales.resolution((fine[1:] + fine[:-1]) / 2, SLOPE)
+        path = np.append(0, np.cumsum(steps))
+        omega = np.interp(np.linspace(0, path[-1], int(path[-1] / _SPACING)), path, fine)
+        beyond = scales.beyond(omega)
+        fading = 1 + (beyond.sum(axis=0) / scales.reach) ** 2
+        overall = np.sqrt(np.gradient(omega) / scales.resolution(omega) / fading)
+        onset = _LEAK_ONSET * scales.floors[[-1, 0], None]
+        leaks = _LEAK_WEIGHT - (_LEAK_WEIGHT - 1) / (1 + (beyond / onset) ** 2)
+
+        # A peak that is narrower than the contour is high there gets a point of its own.
+        peaks = focus.peaks()
+        sharpness = 1 + peaks.imag / scales.resolution(peaks.real, SLOPE)
+        at_peaks = np.tile(_PEAK_WEIGHT * sharpness[sharpness > 0], (2, 1))
+        points = omega + 1j * scales.resolution(omega, SLOPE)
+        return np.append(points, peaks[sharpness > 0].conj()), np.hstack(
+            [overall * leaks, at_peaks]
+        )
+
+    def _panels(self, lead: Lead, focus: Focus) -> Array:
+        """They cover the lead and the contour, and resolve the edges and the peaks."""
+        scales = self.scales
+        middle = (scales.edges[0] + scales.edges[-1]) / 2
+        features = scales.edges - 1j * np.hypot(np.pi * scales.temperatures, scales.floor / 8)
+        features = np.append(features, focus.peaks())
+        everything = np.concatenate([lead.breakpoints(), 2 * features, self.points.real])
+        ends = middle + np.array([-1, 0, 1]) * np.abs(everything - middle).max()
+        return refine(ends, features, _PANEL_RATIO)
+
+    def _measure(self, lead: Lead, warmth: float) -> tuple[Array, Array]:
+        """Frequencies, and Γ^≶ dω at them. `warmth` is a temperature that the edges get on top of
+        their own."""
+        scales = self.scales
+        edges = np.union1d(np.append(self._knots, scales.edges), lead.breakpoints())
+        fine, fine_weights = nodes_and_weights(edges, _ORDER if len(edges) < 4000 else 2)
+        rates = LESSER_AND_GREATER @ np.array(lead.imaginary_parts(fine))
+        for edge, own in zip(scales.edges, scales.temperatures, strict=True) if warmth else ():
+            change = fermi(fine - edge, np.hypot(own, warmth)) - fermi(fine - edge, own)
+            rates += np.outer([1, -1], change * rates.sum(axis=0)) / len(scales.edges)
+        omega, weights = nodes_and_weights(self._knots, _ORDER)
+        return omega, project(self._knots, fine, rates * fine_weights, _ORDER) * weights

@@ -1,0 +1,82 @@
+"""The energy scales of a signed fit, from the problem and the number of sites."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.fit.focus import Focus
+from gpuamea.leads.lead import Lead
+
+# These were chosen by the misses against NRG, on cold Anderson problems with five sites. Half or
+# twice any one of them does nearly as well.
+SLOPE = 0.7  # of the contour, away from a Fermi edge
+_LEVEL_FLOOR = 0.3  # of a level's width
+_KONDO_FLOOR = 0.25  # of the Kondo temperature, or of the field or bias that cuts it off
+_RANGE_PER_SITE = 1.0  # e-folds in frequency that one site can cover
+_FARTHEST = 30.0  # a transition this many times as far as the nearest is only pinned
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The impurity resolves a frequency no better than its distance from the nearest Fermi edge,
+    and an edge itself no better than the `floor` and the edge's temperature. It feels the lead out
+    to `reach` beyond the edges."""
+
+    edges: Array
+    temperatures: Array
+    floor: float
+    reach: float
+
+    @staticmethod
+    def of(lead: Lead, focus: Focus) -> "Scales":
+        """What the problem asks for, however many sites there are."""
+        edges = np.unique(lead.fermi_edges())
+        positions, temperatures = edges.real, np.abs(edges.imag) / np.pi
+        distances = np.abs(np.subtract.outer(focus.transitions, positions)).min(axis=1)
+        nearest, farthest = (min(distances), max(distances)) if distances.size else (0.0, 0.0)
+        floor = _LEVEL_FLOOR * np.hypot(focus.narrowest, nearest / 3)
+        if focus.kondo is not None:
+            cutoff = np.linalg.norm([focus.kondo, focus.splitting / 2, np.ptp(positions) / 2])
+            floor = min(floor, _KONDO_FLOOR * cutoff)
+        width = np.hypot(focus.broadest, temperatures.max())
+        farthest = min(farthest, _FARTHEST * np.hypot(nearest, width))
+        reach = 2 * width + (nearest + farthest) / 2
+        return Scales(positions, temperatures, float(max(floor, 1e-6 * reach)), float(reach))
+
+    def for_sites(self, sites: int) -> "Scales":
+        """With the floor raised to what the sites can reach. One that they cannot does harm: the
+        fit then ripples at all frequencies."""
+        allowed = _RANGE_PER_SITE * sites + np.log(2)
+        if self._range() <= allowed:
+            return self
+        low, high = self.floor, self.reach + np.ptp(self.edges)
+        for _ in range(30):
+            middle = float(np.sqrt(low * high))
+            if replace(self, floor=middle)._range() > allowed:
+                low = middle
+            else:
+                high = middle
+        return replace(self, floor=high)
+
+    @cached_property
+    def floors(self) -> Array:
+        """The finest feature at each edge."""
+        return np.asarray(np.hypot(self.floor, self.temperatures))
+
+    @property
+    def finest(self) -> float:
+        return float(self.floors.min())
+
+    def resolution(self, omega: Array, slope: float = 1.0) -> Array:
+        return np.asarray(np.hypot(self.floors, slope * (omega[:, None] - self.edges)).min(axis=1))
+
+    def beyond(self, omega: Array) -> Array:
+        """[(above, below), frequency]: the distance outside the edges, or zero."""
+        return np.asarray(np.maximum([omega - self.edges[-1], self.edges[0] - omega], 0))
+
+    def _range(self) -> float:
+        """Half of ∫ dω/resolution out to the reach; for one edge, ln(2 reach/floor)."""
+        rooms = np.concatenate([[self.reach], np.diff(self.edges) / 2, [self.reach]])
+        return float(np.sum(np.arcsinh(np.array([rooms[:-1], rooms[1:]]) / self.floors)) / 2)

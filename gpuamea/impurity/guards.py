@@ -1,0 +1,137 @@
+"""What no physical answer does, and one from signed baths may: they can overshoot."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.arrays import Array, adjoint
+from gpuamea.fit.scales import Scales
+from gpuamea.impurity.auxiliary import SPECTRA, STEADY, Auxiliary, Outcomes
+from gpuamea.impurity.baths import focus_of
+from gpuamea.impurity.dyson import Dyson
+from gpuamea.impurity.findings import Findings
+from gpuamea.impurity.stand_ins import StandIns
+
+# The overshoots that are let pass. They are of the size of the solvers' own tolerances.
+PROBABILITY = 1e-4
+_SPECTRUM = 1e-3  # Im Σ |G|, which is the relative change that it makes in G
+_SPECTRUM_IN_CURRENTS = 5e-3
+_HARMLESS = 3.0  # an overshoot up to this many times as large only widens the error bars
+
+
+@dataclass(frozen=True)
+class Overshoot:
+    """`excess` is its size, in units of what is let pass."""
+
+    excess: float
+    text: str
+
+
+def warnings_of(found: Iterable[Overshoot]) -> list[str]:
+    """For the worst of them, if it is not harmless."""
+    worst = max(found, key=lambda overshoot: overshoot.excess, default=None)
+    if worst is None or worst.excess <= _HARMLESS:
+        return []
+    return [
+        f"a signed bath overshoots: {worst.text}. The result is not physical; use more bath "
+        "sites, or --rates positive"
+    ]
+
+
+def overshoots(auxiliary: Auxiliary, outcomes: Outcomes, found: Findings) -> list[Overshoot]:
+    """`found` is in the general form."""
+    if not np.isfinite(found["occupation"].value).all():
+        return []
+    everything = (
+        *probabilities(found["occupation"].value, _double_occupancies(auxiliary, found)),
+        *_causality(auxiliary, outcomes),
+        *_negative_spectrum(found),
+        *_negative_noise(found),
+        *growing_levels(auxiliary.stand_ins(found["occupation"].value)),
+        *_growing_moment(auxiliary, outcomes),
+    )
+    return [overshoot for overshoot in everything if overshoot.excess > 1]
+
+
+def _double_occupancies(auxiliary: Auxiliary, found: Findings) -> Array | None:
+    spin = auxiliary.problem.model.general().spin
+    return np.diagonal(found["pair_density"].value) if spin else None
+
+
+def probabilities(occupation: Array, double: Array | None = None) -> Iterator[Overshoot]:
+    """With the `double` occupancies, `occupation` is [orbital, spin]."""
+    worst = float(occupation.flat[np.abs(occupation - 0.5).argmax()])
+    outside = abs(worst - 0.5) - 0.5
+    yield Overshoot(outside / PROBABILITY, f"an occupation is {worst:.5g}, outside [0, 1]")
+    if double is not None and outside <= PROBABILITY:
+        empty = 1 - occupation.sum(axis=1) + double
+        lowest = float(np.min([empty, *(occupation.T - double), double]))
+        yield Overshoot(
+            -lowest / PROBABILITY, f"a state of an orbital has the probability {lowest:.2g}"
+        )
+
+
+def _causality(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
+    """Im Σ ≤ 0, as a matrix. Far from the peaks, |G| counts as 1/U."""
+    if SPECTRA not in outcomes or not auxiliary.layout.block:
+        return
+    problem, frequencies = auxiliary.problem, auxiliary.frequencies
+    answers = [outcomes[SPECTRA].samples[name].mean[None] for name in ("retarded", "forced")]
+    if not np.isfinite(answers).all():
+        return
+    dyson = Dyson(problem, auxiliary.layout, frequencies.all)
+    sigma = dyson.sigma(*answers)[0]
+    gain = np.linalg.eigvalsh((sigma - adjoint(sigma)) / 2j)[..., -1].max(axis=0)
+    width = focus_of(problem).narrowest
+    least = 1 / (np.abs(problem.model.general().interaction).max() + width)
+    size = np.clip(np.abs(dyson.retarded(sigma)).max(axis=(0, 2, 3)), least, 1 / width)
+    effect = gain * size * frequencies.relevance**2
+    at = effect.argmax()
+    yield Overshoot(
+        float(effect[at]) / (_SPECTRUM if problem.spectrum else _SPECTRUM_IN_CURRENTS),
+        f"Im Σ is +{gain[at]:.2g} at ω = {frequencies.all[at]:.3g}, which is not causal",
+    )
+
+
+def _negative_spectrum(found: Findings) -> Iterator[Overshoot]:
+    if (spectral := found.get("spectral")) and np.isfinite(spectral.value).all():
+        lowest, highest = spectral.value.min(), np.abs(spectral.value).max()
+        yield Overshoot(
+            float(-lowest / (_SPECTRUM * highest or 1)), f"the spectrum falls to {lowest:.2g}"
+        )
+
+
+def _negative_noise(found: Findings) -> Iterator[Overshoot]:
+    """In equilibrium at T = 0 the noise vanishes, so it may be below zero within its errors."""
+    if (noise := found.get("noise")) and noise.value < 0:
+        allowed = abs(noise.truncation) + np.abs(noise.misses).max() / _HARMLESS
+        yield Overshoot(
+            float(-noise.value / max(allowed, 1e-3 * -noise.value)),
+            f"the noise is negative, {noise.value:.2g}",
+        )
+
+
+def growing_levels(free: StandIns) -> Iterator[Overshoot]:
+    """Where a bath's Γ is negative, it amplifies a level. The levels are those that a particle sees
+    when its partners are away, and when they are there."""
+    likely = np.array([1 - free.partners.mean(), free.partners.mean()]) > 0.05
+    resonances = free.resonances[1:][likely].ravel()
+    fastest = resonances[resonances.imag.argmax()]
+    yield Overshoot(
+        float(fastest.imag / (1e-6 * focus_of(free.problem).narrowest)),
+        f"it makes a mode at ω = {fastest.real:.3g} grow with the rate {fastest.imag:.2g}",
+    )
+
+
+def _growing_moment(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
+    """A mode that grows with the rate r adds −1/r to an occupation's correlation time, which is
+    positive in any steady state. Times shorter than the fit resolves show nothing."""
+    times = outcomes[STEADY].samples.get("correlation_times")
+    if times is not None and (shortest := float(times.mean.min())) < 0:
+        problem = auxiliary.problem
+        finest = Scales.of(problem.all_leads, focus_of(problem)).finest
+        yield Overshoot(
+            -shortest * finest * _HARMLESS,
+            f"the impurity's moment grows instead of relaxing, in a time of about {-shortest:.2g}",
+        )
