@@ -16,12 +16,15 @@ from gpuamea.ci.truncated import Truncated
 from gpuamea.errors import NotSolved
 from gpuamea.limits import available_memory, require_memory
 from gpuamea.lindblad.mean_field import hartree_fock
-from gpuamea.lindblad.questions import Question, Spectra, Transient
+from gpuamea.lindblad.questions import Question, Spectra, Steady, Transient
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.parallel import Ranks
 
 LEAST_TRUSTED = 3  # pairs; with fewer, even two equal answers show nothing
 PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
+# From this K on, Green's functions start from the steady state with one pair less. That halves
+# their time, and changes them by about a hundredth of what the last K does.
+_FIRST_BORROWING = 5
 _SMALL = 5000  # states
 _REMEDY = "use --method trajectories"
 Answers = dict[str, Samples]
@@ -63,6 +66,21 @@ class Solver:
         seconds_left: Callable[[], float],
     ) -> Outcome:
         """`seconds_left` must give the same on all ranks."""
+        outcome = self._converged(question, tolerance, excitations, seconds_left)
+        if isinstance(question, Steady) and question.slow_modes:
+            truncated = self._truncations[outcome.excitations or 0]
+            with suppress(Stalled):
+                times = [truncated.correlation_time(mode) for mode in question.slow_modes]
+                outcome.samples["correlation_times"] = exact(np.array(times))
+        return outcome
+
+    def _converged(
+        self,
+        question: Question,
+        tolerance: float | None,
+        excitations: int | None,
+        seconds_left: Callable[[], float],
+    ) -> Outcome:
         full = sizing.most_pairs(self.dynamics)
         if not self.dynamics.interaction.any():  # Wick's theorem holds, and two pairs are exact
             return _outcome(self._level(question, min(2, full), 1e-9), None)
@@ -161,6 +179,8 @@ class Solver:
                 self.threads,
                 smaller[-1].guess if smaller else None,
             )
+            if _FIRST_BORROWING <= pairs < sizing.most_pairs(self.dynamics):
+                self._truncations[pairs].smaller = self._truncations.get(pairs - 1)
         return self._truncations[pairs]
 
     def _reference(self, question: Question) -> Expansion:

@@ -30,6 +30,7 @@ class Truncated:
         self.expansion, self.pairs, self.ranks, self.threads = expansion, pairs, ranks, threads
         self.space, self.scale = expansion.space(pairs), expansion.dynamics.energy_scale
         self.guess = np.ones(1, complex) if guess is None else guess
+        self.smaller: Truncated | None = None  # whose steady state may serve Green's functions
         self._precision = np.inf
         self.accuracy = _STEADY_PRECISION
 
@@ -59,9 +60,6 @@ class Truncated:
             case questions.Steady():
                 found = self._observe(self.state, question.densities)
                 values = [np.sum(op * found["one_body"]).real for op in question.operators]
-                if question.slow_modes:
-                    times = map(self._correlation_time, question.slow_modes)
-                    found["correlation_times"] = np.array(list(times))
                 return found | {"observables": np.array(values)}
             case questions.Spectra():
                 return question.from_matrices(*self._spectra(question))
@@ -93,7 +91,8 @@ class Truncated:
         terms = self.expansion.one_body_terms(current / self.scale)
         return np.array(2 * self._fluctuation(terms, max(self.accuracy, 1e-8)) * self.scale)
 
-    def _correlation_time(self, mode: int) -> float:
+    def correlation_time(self, mode: int) -> float:
+        """See `Steady`."""
         return 4 * self._fluctuation(self.expansion.density_terms([mode]), _ROUGH) / self.scale
 
     def _fluctuation(self, terms: list[Term], precision: float) -> float:
@@ -109,9 +108,12 @@ class Truncated:
     def _sources(self, modes: Sequence[int], space: Space) -> Array:
         """[(c†ρ, ρc†), mode, amplitude]"""
         sides = (self.expansion.charge_of(modes[0]).left, self.expansion.charge_of(modes[0]).right)
+        steady = self
+        if self.smaller and self._precision > self.accuracy:
+            steady, self.smaller.accuracy = self.smaller, self.accuracy
         return np.array(
             [
-                [self._apply([(1, [part]) for part in side(mode)[0]], space) for mode in modes]
+                [steady._apply([(1, [part]) for part in side(mode)[0]], space) for mode in modes]
                 for side in sides
             ]
         )

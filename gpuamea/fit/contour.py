@@ -18,9 +18,10 @@ from gpuamea.leads.lead import LESSER_AND_GREATER, Lead, fermi
 from gpuamea.quadrature import nodes_and_weights, project, refine
 
 # Chosen with the constants of scales.py.
-_LEAK_WEIGHT = 12.0  # on Γ^< above the Fermi edges and Γ^> below them
-_LEAK_ONSET = 2.3  # floors beyond an edge
-_PEAK_WEIGHT = 1.0  # of a point at a narrow peak; an e-fold of the contour has 1
+_LEAK_WEIGHT = 9.0  # on Γ^< above the Fermi edges and Γ^> below them
+_LEAK_ONSET = 6.0  # floors beyond an edge
+_PEAK_WEIGHT = 3.0  # of a point at each transition; an e-fold of the contour has 1
+_TILT = 0.25  # the power of ω/Γ by which an e-fold counts less below Γ
 # After an overshoot: the factor on the floor, and the temperature that is added, in floors.
 _CAUTIONS = ((1.0, 0.0), (1.0, 0.25), (2.0, 0.35))
 MOST_CAUTION = len(_CAUTIONS) - 1
@@ -63,10 +64,14 @@ class Contour:
             for kernel in kernels
         ]
         weighted = self._weights * transforms
-        self.goal = np.concatenate([weighted.real.ravel(), weighted.imag.ravel(), pinned])
+        goal = np.concatenate([weighted.real.ravel(), weighted.imag.ravel(), pinned])
+        # A real constant in F^< − F^> comes from states so far away that the impurity feels none.
+        offset = np.pad((self._weights * [[1], [-1]]).ravel(), (0, len(goal) - weighted.size))
+        self._offset = offset / np.linalg.norm(offset)
+        self.goal = self._less_offset(goal)
 
-        on_contour = np.argsort(self.points.real)
-        lesser, greater = weighted[0, on_contour], weighted[1, on_contour[::-1]]
+        on_contour = weighted[:, : len(self.points) - len(focus.transitions)]
+        lesser, greater = on_contour[0], on_contour[1, ::-1]
         peaks = focus.peaks() / scales.reach
         self.is_symmetric = bool(
             np.abs(lesser + greater.conj()).max() < 1e-7
@@ -88,7 +93,11 @@ class Contour:
             logarithms = np.log(offsets)
             integrals = -1j * np.array([offsets * logarithms, logarithms]) @ self._bends.T
             found[..., 4 * count :] = integrals.reshape(2, *poles.shape, -1, 2).mT
+        found = self._less_offset(found)
         return found[0], found[1]
+
+    def _less_offset(self, residuals: Array) -> Array:
+        return np.asarray(residuals - (residuals @ self._offset)[..., None] * self._offset)
 
     def misfit(self, poles: Array, residues: Array) -> float:
         """`residues` are [pole, (r^<, r^>)]."""
@@ -96,34 +105,36 @@ class Contour:
         return float(np.linalg.norm(fitted - self.goal))
 
     def _points_and_weights(self, focus: Focus) -> tuple[Array, Array]:
-        """The weights are [(F^<, F^>), point]."""
+        """The contour, and then the peaks. The weights are [(F^<, F^>), point]."""
         scales = self.scales
         ends = scales.edges[[0, -1]] + np.array([-1, 1]) * self.extent
         fine = refine(np.linspace(ends[0], ends[1], 3), scales.edges - 1j * scales.floors, 0.05)
         steps = np.diff(fine) / scales.resolution((fine[1:] + fine[:-1]) / 2, SLOPE)
         path = np.append(0, np.cumsum(steps))
         omega = np.interp(np.linspace(0, path[-1], int(path[-1] / _SPACING)), path, fine)
-        beyond = scales.beyond(omega)
-        fading = 1 + (beyond.sum(axis=0) / scales.reach) ** 2
-        overall = np.sqrt(np.gradient(omega) / scales.resolution(omega) / fading)
+        resolution, beyond = scales.resolution(omega), scales.beyond(omega)
+        distance = beyond.sum(axis=0)
+        if focus.transitions:  # in a wide bias window, only their neighbourhood is felt
+            inside = np.clip(omega, scales.edges[0], scales.edges[-1])
+            nearest = np.abs(inside[:, None] - focus.transitions).min(axis=1)
+            distance += np.maximum(nearest - scales.reach, 0)
+        fading = 1 + (distance / scales.reach) ** 2
+        tilt = np.minimum(resolution / focus.broadest, 1) ** _TILT
+        overall = np.sqrt(np.gradient(omega) / resolution * tilt / fading)
         onset = _LEAK_ONSET * scales.floors[[-1, 0], None]
         leaks = _LEAK_WEIGHT - (_LEAK_WEIGHT - 1) / (1 + (beyond / onset) ** 2)
 
-        # A peak that is narrower than the contour is high there gets a point of its own.
-        peaks = focus.peaks()
-        sharpness = 1 + peaks.imag / scales.resolution(peaks.real, SLOPE)
-        at_peaks = np.tile(_PEAK_WEIGHT * sharpness[sharpness > 0], (2, 1))
-        points = omega + 1j * scales.resolution(omega, SLOPE)
-        return np.append(points, peaks[sharpness > 0].conj()), np.hstack(
-            [overall * leaks, at_peaks]
-        )
+        peaks = focus.peaks().conj()
+        points = np.append(omega + 1j * scales.resolution(omega, SLOPE), peaks)
+        return points, np.hstack([overall * leaks, np.full((2, len(peaks)), _PEAK_WEIGHT)])
 
     def _panels(self, lead: Lead, focus: Focus) -> Array:
         """They cover the lead and the contour, and resolve the edges and the peaks."""
         scales = self.scales
         middle = (scales.edges[0] + scales.edges[-1]) / 2
         features = scales.edges - 1j * np.hypot(np.pi * scales.temperatures, scales.floor / 8)
-        features = np.append(features, focus.peaks())
+        flips = np.add.outer(features, [0, focus.splitting, -focus.splitting]).ravel()
+        features = np.unique(np.append(flips, focus.peaks()))
         everything = np.concatenate([lead.breakpoints(), 2 * features, self.points.real])
         ends = middle + np.array([-1, 0, 1]) * np.abs(everything - middle).max()
         return refine(ends, features, _PANEL_RATIO)

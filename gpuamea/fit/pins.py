@@ -13,20 +13,29 @@ from gpuamea.fit.focus import LEAST_LEAK, Focus
 from gpuamea.fit.scales import Scales
 from gpuamea.leads.lead import fermi
 
-# Against NRG and QmeQ, results stop improving at about a third of these weights.
+# Chosen with the constants of scales.py.
 _LEAK_WEIGHT = 5.0
 _FLIP_WEIGHT = 1.0
 _KONDO_WEIGHT = 10.0
+_SOFTENING = 0.2  # of a resonance in the exchange, in its distances from the Fermi edges
+_SPLIT = 0.5  # floors of splitting, from which the flips up and down are held apart
 
 
 def pins(omega: Array, scales: Scales, focus: Focus) -> Array:
     """[pin, (Γ^<, Γ^>), frequency]"""
-    edges = zip(scales.edges, scales.temperatures, strict=True)
-    filled = np.mean([fermi(omega - edge, temperature) for edge, temperature in edges], axis=0)
-    # A particle that leaks in does harm where the lead could take it out again; a hole too.
-    unblocked = np.array([1 - filled, filled])
     kernels = [*_leaks(omega, scales, focus), *_spin_flips(omega, scales, focus)]
-    return np.asarray(unblocked * np.reshape(kernels, (-1, 2, len(omega))))
+    return np.reshape(kernels, (-1, 2, len(omega)))
+
+
+def _unblocked(omega: Array, scales: Scales, gain: float = 0.0) -> Array:
+    """A particle that comes in at ω can leave again where the lead is empty, and a hole where it is
+    full. The impurity keeps the energy `gain`."""
+
+    def filled(at: Array) -> Array:
+        edges = zip(scales.edges, scales.temperatures, strict=True)
+        return np.asarray(np.mean([fermi(at - mu, own) for mu, own in edges], axis=0))
+
+    return np.array([1 - filled(omega - gain), filled(omega + gain)])
 
 
 def _leaks(omega: Array, scales: Scales, focus: Focus) -> Iterator[Array]:
@@ -36,28 +45,32 @@ def _leaks(omega: Array, scales: Scales, focus: Focus) -> Iterator[Array]:
         beyond = scales.beyond(np.array([peak.real]))[:, 0]
         distance, width = beyond.max(), -peak.imag
         if distance > 0:
-            natural = np.arctan2(width, distance) / np.pi + fermi(
-                distance, scales.temperatures.max()
-            )
+            tail = np.arctan2(width, distance) / np.pi
+            natural = tail + fermi(distance, scales.temperatures.max())
             weight = _LEAK_WEIGHT * np.tanh(distance / width) / max(natural, LEAST_LEAK)
             lorentzian = width / np.pi / np.abs(omega - peak) ** 2
-            yield np.outer(beyond > 0, weight * lorentzian)
+            yield np.outer(beyond > 0, weight * lorentzian) * _unblocked(omega, scales)
 
 
 def _spin_flips(omega: Array, scales: Scales, focus: Focus) -> Iterator[Array]:
-    """The golden-rule rate at which the lead flips a moment, ∫ Γ^< Γ^> |amplitude|². It sets the
-    moment's temperature. Once with the bare exchange, and once with the Kondo effect."""
+    """The golden-rule rates at which the lead flips a moment, ∫ Γ^< Γ^> |amplitude|². Their ratio
+    sets its temperature. They are held with the bare exchange, and with the Kondo effect."""
     middle, peaks = scales.edges.mean(), focus.peaks()
     below, above = peaks[peaks.real < middle], peaks[peaks.real > middle]
     if focus.kondo is None or not (below.size and above.size):
         return
+    # Near a resonance the flip is two real steps, and the leaks are pinned for those.
+    poles = np.array([below[-1], above[0]])
+    poles -= 1j * _SOFTENING * np.abs(poles - middle)
 
     def exchange(at: Array) -> Array:
-        return np.asarray(np.abs(1 / (at - below[-1]) - 1 / (at - above[0])) ** 2)
+        return np.asarray(np.abs(1 / (at - poles[0]) - 1 / (at - poles[1])) ** 2)
 
     window = scales.finest + np.ptp(scales.edges)
-    bare = np.tile(exchange(omega) / exchange(middle) / window, (2, 1))
-    yield _FLIP_WEIGHT * bare
+    bare = exchange(omega) / exchange(middle) / window
+    split = focus.splitting > scales.finest * _SPLIT
+    for gain in (focus.splitting, -focus.splitting) if split else (0.0,):
+        yield _FLIP_WEIGHT * bare * _unblocked(omega, scales, gain)
 
     # Hamann's scattering rate of a Kondo impurity, less its elastic part at low energies.
     distance = np.abs(omega[:, None] - scales.edges).min(axis=1)
@@ -66,4 +79,4 @@ def _spin_flips(omega: Array, scales: Scales, focus: Focus) -> Iterator[Array]:
     logarithm = np.log(cutoff / (focus.kondo / 2))
     scattering = (1 - logarithm / np.sqrt(logarithm**2 + 3 * np.pi**2 / 4)) / 2
     inelastic = energy / np.hypot(cutoff, focus.kondo / 2)
-    yield _KONDO_WEIGHT * bare * scattering * inelastic
+    yield _KONDO_WEIGHT * bare * scattering * inelastic * _unblocked(omega, scales)

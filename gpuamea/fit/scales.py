@@ -9,23 +9,24 @@ from gpuamea.arrays import Array
 from gpuamea.fit.focus import Focus
 from gpuamea.leads.lead import Lead
 
-# These were chosen by the misses against NRG, on cold Anderson problems with five sites. Half or
-# twice any one of them does nearly as well.
+# These were chosen by the misses against NRG, QmeQ and integrals at U = 0, with four and five
+# sites, on problems that no test has. The optimum is flat.
 SLOPE = 0.7  # of the contour, away from a Fermi edge
-_LEVEL_FLOOR = 0.3  # of a level's width
-_KONDO_FLOOR = 0.25  # of the Kondo temperature, or of the field or bias that cuts it off
-_RANGE_PER_SITE = 1.0  # e-folds in frequency that one site can cover
+_LEVEL_FLOOR = 0.4  # of a level's width
+_KONDO_FLOOR = 0.3  # of the Kondo temperature, or of the field or bias that cuts it off
+_RANGE_PER_SITE = 1.05  # e-folds in frequency that one site can cover
 _FARTHEST = 30.0  # a transition this many times as far as the nearest is only pinned
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
     """The impurity resolves a frequency no better than its distance from the nearest Fermi edge,
-    and an edge itself no better than the `floor` and the edge's temperature. It feels the lead out
-    to `reach` beyond the edges."""
+    and an edge itself no better than the `floor`, the edge's temperature and its `remoteness` from
+    the impurity's transitions. It feels the lead out to `reach` from the edges and transitions."""
 
     edges: Array
     temperatures: Array
+    remoteness: Array
     floor: float
     reach: float
 
@@ -34,16 +35,18 @@ class Scales:
         """What the problem asks for, however many sites there are."""
         edges = np.unique(lead.fermi_edges())
         positions, temperatures = edges.real, np.abs(edges.imag) / np.pi
-        distances = np.abs(np.subtract.outer(focus.transitions, positions)).min(axis=1)
-        nearest, farthest = (min(distances), max(distances)) if distances.size else (0.0, 0.0)
+        distances = np.abs(np.subtract.outer(focus.transitions or positions, positions))
+        nearest, farthest = distances.min(), distances.min(axis=1).max()
         floor = _LEVEL_FLOOR * np.hypot(focus.narrowest, nearest / 3)
+        remoteness = _LEVEL_FLOOR * (distances.min(axis=0) - nearest) / 3
         if focus.kondo is not None:
             cutoff = np.linalg.norm([focus.kondo, focus.splitting / 2, np.ptp(positions) / 2])
             floor = min(floor, _KONDO_FLOOR * cutoff)
         width = np.hypot(focus.broadest, temperatures.max())
         farthest = min(farthest, _FARTHEST * np.hypot(nearest, width))
         reach = 2 * width + (nearest + farthest) / 2
-        return Scales(positions, temperatures, float(max(floor, 1e-6 * reach)), float(reach))
+        floor = max(floor, 1e-6 * reach)
+        return Scales(positions, temperatures, remoteness, float(floor), float(reach))
 
     def for_sites(self, sites: int) -> "Scales":
         """With the floor raised to what the sites can reach. One that they cannot does harm: the
@@ -63,7 +66,7 @@ class Scales:
     @cached_property
     def floors(self) -> Array:
         """The finest feature at each edge."""
-        return np.asarray(np.hypot(self.floor, self.temperatures))
+        return np.asarray(np.hypot(np.hypot(self.floor, self.temperatures), self.remoteness))
 
     @property
     def finest(self) -> float:
@@ -78,5 +81,5 @@ class Scales:
 
     def _range(self) -> float:
         """Half of ∫ dω/resolution out to the reach; for one edge, ln(2 reach/floor)."""
-        rooms = np.concatenate([[self.reach], np.diff(self.edges) / 2, [self.reach]])
+        rooms = np.minimum(np.diff(self.edges, prepend=-np.inf, append=np.inf) / 2, self.reach)
         return float(np.sum(np.arcsinh(np.array([rooms[:-1], rooms[1:]]) / self.floors)) / 2)

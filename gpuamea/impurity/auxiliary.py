@@ -24,7 +24,7 @@ from gpuamea.lindblad.questions import Answers, Noise, Question, Spectra, Steady
 Outcomes = dict[str, Outcome]  # by the names in Auxiliary.questions
 STEADY, SPECTRA, NOISE = "steady state", "spectrum", "noise"
 _FEW = 30  # frequencies
-_SLOW_MOMENT = 0.2  # T_K in widths of a level, below which a leak can outrun its relaxation
+_SLOW_MOMENT = 0.1  # T_K in widths of a level, below which a leak can outrun its relaxation
 
 
 @dataclass(frozen=True, eq=False)

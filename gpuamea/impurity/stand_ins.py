@@ -167,22 +167,20 @@ class StandIns:
             distribution((terminals.retarded.imag, terminals.keldysh)).T,
         )
         retarded = green(self.hamiltonians, omega, terminals.on_orbitals(self.problem)[0])
-        waves = (
-            retarded[..., contacts] * np.sqrt(gamma / np.pi)[:, None]
-        )  # [..., orbital, reservoir]
+        waves = retarded[..., contacts]  # [..., orbital, reservoir]
 
         def projector(factors: Array) -> Array:
-            weighted = waves * (weights[:, None] * factors)[:, None]
+            weighted = waves * (weights[:, None] * gamma / np.pi * factors)[:, None]
             return np.asarray(np.einsum("ksfar,ksfbr->ksab", weighted, waves.conj()))
 
         missing = np.eye(retarded.shape[-1]) - projector(np.ones_like(filled))
         moment = self.hamiltonians - projector(omega[:, None] + 0 * filled)
         density = projector(filled) + self._bound_filling(missing, moment) * missing
 
-        scattering = (
-            np.eye(len(contacts)) - 2j * np.sqrt(np.pi * gamma)[..., None] * waves[..., contacts, :]
-        )
-        passing = np.abs(scattering) ** 2
+        # |S|² for S = 1 − 2i √Γ G √Γ, in a form that also holds where a signed bath has Γ < 0.
+        between = waves[..., contacts, :]
+        passing = 4 * gamma[..., None] * gamma[:, None] * np.abs(between) ** 2
+        passing += np.eye(len(contacts)) * (1 + 4 * gamma[..., None] * between.imag)
         arriving, holes = ((passing * f[:, None]).sum(axis=-1) for f in (filled, 1 - filled))
         flow = (filled - arriving).sum(axis=1) / (2 * np.pi)
         # Büttiker's formula, with the sums over both channels carried out.

@@ -170,5 +170,5 @@ def distribution(parts: tuple[Array, Array] | Array) -> Array:
     """f(ω), from Im Δ^R and Im Δ^K; ½ where there are no states."""
     retarded, keldysh = parts
     return np.asarray(
-        0.5 - np.divide(keldysh, 4 * retarded, np.zeros_like(keldysh), where=retarded < 0)
+        0.5 - np.divide(keldysh, 4 * retarded, np.zeros_like(keldysh), where=retarded != 0)
     )
