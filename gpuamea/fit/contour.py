@@ -99,10 +99,11 @@ class Contour:
     def _less_offset(self, residuals: Array) -> Array:
         return np.asarray(residuals - (residuals @ self._offset)[..., None] * self._offset)
 
-    def misfit(self, poles: Array, residues: Array) -> float:
-        """`residues` are [pole, (r^<, r^>)]."""
-        fitted = np.tensordot(residues, self.response(poles)[0], 2).real
-        return float(np.linalg.norm(fitted - self.goal))
+    def misfits(self, poles: Array, residues: Array) -> Array:
+        """On the contour, and in the pins. `residues` are [pole, (r^<, r^>)]."""
+        residuals = np.tensordot(residues, self.response(poles)[0], 2).real - self.goal
+        parts = np.split(residuals, [4 * len(self.points)])
+        return np.array([np.linalg.norm(part) for part in parts])
 
     def _points_and_weights(self, focus: Focus) -> tuple[Array, Array]:
         """The contour, and then the peaks. The weights are [(F^<, F^>), point]."""

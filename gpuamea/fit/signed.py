@@ -31,9 +31,9 @@ def signed_bath(
     return replace(bath, chi=Target(lead, FitOptions(), focus).chi(bath))
 
 
-def signed_misfit(lead: Lead, focus: Focus, bath: AuxiliaryBath) -> float:
-    """On a contour as fine as the problem asks for, whether or not the bath can reach that."""
-    return Contour(lead, focus).misfit(*to_poles(bath))
+def contour_misfits(lead: Lead, focus: Focus, bath: AuxiliaryBath) -> Array:
+    """Of any bath: on a contour as fine as the problem asks for, and in the pins."""
+    return Contour(lead, focus).misfits(*to_poles(bath))
 
 
 def from_poles(poles: Array, residues: Array) -> AuxiliaryBath:

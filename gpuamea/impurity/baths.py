@@ -10,7 +10,7 @@ from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FitRequest
-from gpuamea.fit.signed import signed_misfit
+from gpuamea.fit.signed import contour_misfits
 from gpuamea.fit.target import Target
 from gpuamea.fit.weights import ColdWeights
 from gpuamea.impurity.problem import Problem
@@ -106,7 +106,7 @@ def resolution(problem: Problem, focus: Focus) -> float:
 def misfit(problem: Problem, baths: Sequence[AuxiliaryBath]) -> float:
     """How far the baths are from the leads where it matters, however they were fitted."""
     focus, pairs = focus_of(problem), zip(problem.reservoirs, baths, strict=True)
-    misfits = [signed_misfit(reservoir.lead, focus, bath) for reservoir, bath in pairs]
+    misfits = [contour_misfits(reservoir.lead, focus, bath)[0] for reservoir, bath in pairs]
     return float(np.sqrt(np.mean(np.square(misfits))))
 
 

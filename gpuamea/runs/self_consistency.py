@@ -25,6 +25,7 @@ from gpuamea.trees import stored
 
 Map = Callable[[Array, Array, Array, float], tuple[Any, Any]]
 _FAR = 0.1  # a change beyond which the baths are fitted afresh, and the loop is not accelerated
+_NEAR_SIGNED = 0.02  # a fresh signed fit is quick, and an adjusted one may keep a poor minimum
 _OF_LEADS = ("currents", "conserved_currents", "heat_currents")
 
 
@@ -111,7 +112,8 @@ class Loop:
         self, context: Context, state: State, method: Method, compare: bool
     ) -> ImpurityResult:
         problem = self._problem(state.guesses[-1])
-        if state.result is not None and state.focus is not None and state.changes[-1] < _FAR:
+        near = _NEAR_SIGNED if method.signed else _FAR
+        if state.result is not None and state.focus is not None and state.changes[-1] < near:
             problem = replace(problem, start=state.result.baths)
         else:
             state.focus = focus_of(problem)
