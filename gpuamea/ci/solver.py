@@ -26,6 +26,8 @@ PATIENCE = 300.0  # seconds that one more K may be expected to take, without a t
 # their time, and changes them by about a hundredth of what the last K does.
 _FIRST_BORROWING = 5
 _SMALL = 5000  # states
+_ROUGH_STEPS = 3
+_NEAR = 0.15  # a reference whose occupations move by less than this is good enough
 _REMEDY = "use --method trajectories"
 Answers = dict[str, Samples]
 
@@ -187,20 +189,33 @@ class Solver:
         """The Gaussian state to expand around. The one-body density from a rough solution is a
         better one than Hartree-Fock's, and does not need that to have converged."""
         if self._expansion is None:
-            self._expansion = first = Expansion(self.dynamics, hartree_fock(self.dynamics))
+            density = hartree_fock(self.dynamics)
             worthwhile = self.dynamics.interaction.any() and not isinstance(question, Transient)
-            if (
-                worthwhile
-                and not self._is_small
-                and not self._obstacle(question, LEAST_TRUSTED, np.inf)
-            ):
-                rough = Truncated(first, LEAST_TRUSTED, self.ranks, self.threads, None)
-                rough.accuracy = 1e-3
-                with suppress(Stalled):
-                    density = first.density_of(rough.state)
-                    if self._is_plausible(density):
-                        self._expansion = Expansion(self.dynamics, density)
+            affordable = not self._is_small and not self._obstacle(question, LEAST_TRUSTED, np.inf)
+            if worthwhile and affordable:
+                density = self._improved(density)
+            self._expansion = Expansion(self.dynamics, density)
         return self._expansion
+
+    def _improved(self, density: Array) -> Array:
+        """In a small field Hartree-Fock polarises a moment fully. Rough solutions then swing
+        about the true occupations, so the later ones are averaged."""
+        acting = self.dynamics.interaction.any(axis=1)
+        for step in range(_ROUGH_STEPS):
+            expansion = Expansion(self.dynamics, density)
+            rough = Truncated(expansion, LEAST_TRUSTED, self.ranks, self.threads, None)
+            rough.accuracy = 1e-3
+            try:
+                found = expansion.density_of(rough.state)
+            except Stalled:
+                break
+            if not self._is_plausible(found):
+                break
+            moved = np.abs(np.diag(found - density)[acting]).max()
+            density = (density + found) / 2 if step else found
+            if moved < _NEAR:
+                break
+        return density
 
     def _is_plausible(self, density: Array) -> bool:
         """The modes of a signed bath have no occupations in any physical sense."""

@@ -145,14 +145,6 @@ class Target:
         scaled = parts * np.sqrt(weights * self.weight(omega))
         return np.asarray(scaled.reshape(*scaled.shape[:-2], -1))
 
-    def misfit(self, bath: AuxiliaryBath) -> float:
-        """The weighted distance from the lead, relative to the lead's own size."""
-        omega, weights = self.grid(bath)
-        lead = self.values(omega)
-        misses = np.imag(bath.hybridization(self.physical(omega))) / self.height - lead
-        size = np.sqrt((weights * self.weight(omega)) @ lead[0] ** 2)
-        return float(np.linalg.norm(self.weighted(misses, omega, weights)) / size)
-
     def chi(self, bath: AuxiliaryBath) -> float:
         """The paper's χ, by direct solves on a much finer grid than the fit's."""
         edges = np.union1d(self.panels(self.reduced(bath.poles()), 0.25), self.all_edges)

@@ -23,7 +23,7 @@ SHIFT_WEIGHT = 10.0  # of the miss in Re Δ, which moves the levels
 # A transition this many of its widths beyond the Fermi edges is blockaded, and its leak is pinned.
 # Closer ones are served by LEVEL_WEIGHT.
 BLOCKADED = 5.0
-PIN_WEIGHT = 0.3  # on the leak there, relative to the cotunnelling that it competes with
+PIN_WEIGHT = 1.0  # on the leak there, relative to the cotunnelling that it competes with
 
 
 @dataclass(frozen=True)

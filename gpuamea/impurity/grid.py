@@ -1,7 +1,7 @@
 """A problem over a grid of parameters, with baths that move smoothly across it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -74,6 +74,25 @@ class Grid:
         problem = replace(problem, model=model, leads=leads)
         steps = {name: place[name] for name in OF_LEADS[1:] if name in place}
         return problem.displaced(**steps) if steps else problem
+
+    def twins(self, numbers: Sequence[int]) -> dict[int, int]:
+        """Between two equal leads on one orbital, the opposite bias only swaps their names. For
+        each of these points that has such a twin among them, that twin."""
+        leads, orbitals = self.problem.leads, self.problem.lead_orbitals
+        equal = len(leads) == 2 and len({*map(fingerprint, leads)}) == len({*orbitals}) == 1
+        if not equal or "bias" not in self.axes or "temperature_difference" in self.axes:
+            return {}
+        step = 1e-9 * np.abs(self.axes["bias"]).max() or 1.0
+        by_place = {}
+        for number in numbers:
+            place = self.place(number)
+            bias = round(place.pop("bias") / step)
+            by_place[bias, *place.values()] = number
+        return {
+            number: by_place[-bias, *rest]
+            for (bias, *rest), number in by_place.items()
+            if bias > 0 and (-bias, *rest) in by_place
+        }
 
     def lead_state(self, place: Place) -> tuple[float, ...]:
         return tuple(value for name, value in place.items() if name in OF_LEADS)

@@ -149,11 +149,15 @@ class SweepStudy:
             return self._point(inner, number, own, method)
 
         waiting, began = np.flatnonzero(~points.finished).tolist(), time.monotonic()
+        twins = grid.twins(waiting) if method.signed else {}
+        waiting = sorted({*waiting} - {*twins.values()})
         for done, (number, point) in enumerate(context.each(work, waiting, method), 1):
             points.add(number, point)
+            if number in twins:
+                points.add(twins[number], _with_leads_swapped(point))
             context.save_progress()
             left = (time.monotonic() - began) / done * (len(waiting) - done)
-            count = grid.size - len(waiting) + done
+            count = int(points.finished.sum())
             context.report(
                 f"{count} of {grid.size} points, about {_duration(left)} left", count / grid.size
             )
@@ -181,11 +185,8 @@ class SweepStudy:
                 values |= triple(name, assembly.best_estimate(name), finding.error, systematic)
         if not np.isfinite(values["occupation"]).all():
             return Point(failure="the time limit left no result")
-        for suffix in ("", "_error", "_systematic"):
-            values[f"current{suffix}"] = values[f"currents{suffix}"][0]
-        summary = context.summary(warnings)
         arrays = {name: np.asarray(value) for name, value in values.items()}
-        return Point(arrays, signed=assembly.signed, **summary)
+        return Point(_with_current(arrays), signed=assembly.signed, **context.summary(warnings))
 
     def _result(self, context: Context, points: Points, warnings: tuple[str, ...]) -> SweepResult:
         grid, spectrum = self.grid, self.problem.spectrum
@@ -226,6 +227,17 @@ class SweepStudy:
             where = f"at {place}" + f" and {count - 1} more point(s)" * (count > 1)
             where = "at all points" if count == self.grid.size > 1 else where
             yield f"{'failed ' * (kind == 'failure')}{where}: {text}"
+
+
+def _with_current(values: dict[str, Array]) -> dict[str, Array]:
+    """That of the first lead."""
+    names = (name for name in values if name.startswith("currents"))
+    return values | {name.replace("currents", "current"): values[name][0, ...] for name in names}
+
+
+def _with_leads_swapped(point: Point) -> Point:
+    flows = {name: value[::-1] for name, value in point.values.items() if "currents" in name}
+    return replace(point, values=_with_current(point.values | flows))
 
 
 def _always(problem: Problem) -> list[str]:
