@@ -32,6 +32,12 @@ _PANEL_RATIO = 0.4
 _ORDER = 4
 
 
+def scales_for(needed: Scales, sites: int, caution: int) -> Scales:
+    """Those that a bath with so many sites is fitted on."""
+    scales = needed.for_sites(sites)
+    return replace(scales, floor=_CAUTIONS[caution][0] * scales.floor)
+
+
 class Contour:
     """For a bath with that many `sites`; without them, as fine as the problem asks for.
 
@@ -40,10 +46,8 @@ class Contour:
     """
 
     def __init__(self, lead: Lead, focus: Focus, sites: int | None = None) -> None:
-        scales = Scales.of(lead, focus)
-        scales = scales if sites is None else scales.for_sites(sites)
-        coarsening, warmth = _CAUTIONS[focus.caution]
-        self.scales = scales = replace(scales, floor=coarsening * scales.floor)
+        scales, warmth = Scales.of(lead, focus), _CAUTIONS[focus.caution][1]
+        self.scales = scales = scales if sites is None else scales_for(scales, sites, focus.caution)
         self.extent = _EXTENT * scales.reach + np.ptp(scales.edges)
         self.points, weights = self._points_and_weights(focus)
 

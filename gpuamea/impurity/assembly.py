@@ -11,9 +11,11 @@ from gpuamea.analysis.extrapolation import Extrapolation, extrapolate
 from gpuamea.arrays import Array
 from gpuamea.impurity import diagnostics
 from gpuamea.impurity.auxiliary import SPECTRA, STEADY
-from gpuamea.impurity.baths import misfit
-from gpuamea.impurity.budget import Budget, Setting, budget, kind_of_baths, strength
+from gpuamea.impurity.budget import Budget, Clues, budget, over_frequencies
+from gpuamea.impurity.clues import Setting, kind_of_baths
+from gpuamea.impurity.factors import FACTORS
 from gpuamea.impurity.findings import Findings, derived
+from gpuamea.impurity.guards import FRACTIONS, NOT_NEGATIVE, outside_range
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.solving import Solved
 from gpuamea.impurity.spectra import FUNCTIONS, SELF_ENERGY, chosen_orbitals, is_dressed
@@ -24,8 +26,6 @@ _KINDS: dict[str, type[results.ImpurityResult]] = {
     "anderson": results.AndersonResult,
     "irlm": results.IrlmResult,
 }
-_NOT_NEGATIVE = ("spectral", "pair_density", "noise", "fano")
-_FRACTIONS = ("occupation", "occupations", "double_occupancy")
 
 
 class Assembly:
@@ -42,21 +42,20 @@ class Assembly:
         self._settings = {self.largest: self._setting(self.largest)}
         self.budgets = {name: self._budget(name, self.largest) for name in self.found[self.largest]}
         interacting = problem.model.general().interaction.any()
-        self.uncompared = compared and interacting and not self._below(self.largest)
+        self.uncompared = compared and interacting and self._below(self.largest) is None
 
-    def _below(self, size: int) -> list[int]:
-        """The next two smaller sizes that have a result."""
+    def _below(self, size: int) -> int | None:
+        """The next smaller size that has a result."""
         finished = (
             s for s, found in self.found.items() if np.isfinite(found["occupation"].value).all()
         )
-        return sorted((other for other in finished if other < size), reverse=True)[:2]
+        return max((other for other in finished if other < size), default=None)
 
     def _setting(self, size: int) -> Setting:
-        own, sizes = self.solved[size], [size, *self._below(size)]
+        own, below = self.solved[size], self._below(size)
         partners = own.auxiliary.stand_ins(own.findings["occupation"].value).partners.mean()
-        misfits = [misfit(self.problem, self.solved[other].baths) for other in sizes]
-        kind = kind_of_baths(self.problem, own.signed)
-        return Setting(strength(self.problem), float(partners), misfits, kind)
+        smaller = self.solved[below].baths if below else None
+        return Setting.of(self.problem, own.baths, smaller, float(partners))
 
     def _named(self, found: Findings) -> Findings:
         model, spectrum = self.problem.model, self.problem.spectrum
@@ -74,13 +73,17 @@ class Assembly:
             )
         return model.named(named)
 
-    def _budget(self, name: str, size: int) -> Budget:
+    def clues(self, name: str, size: int) -> Clues:
         if size not in self._settings:
             self._settings[size] = self._setting(size)
-        smaller = [self.found[other][name] for other in self._below(size)]
-        is_fraction = name in (*_FRACTIONS, "pair_density", "distribution")
-        along = self.omega if name in _OF_FREQUENCY else None
-        return budget(self.found[size][name], smaller, self._settings[size], is_fraction, along)
+        smaller = self.found[below][name] if (below := self._below(size)) else None
+        return self._settings[size].clues(name, self.found[size][name], smaller)
+
+    def _budget(self, name: str, size: int) -> Budget:
+        found = budget(self.clues(name, size), FACTORS[kind_of_baths(self.problem, self.signed)])
+        if name in _OF_FREQUENCY and self.omega is not None:
+            return found.widened(over_frequencies(self.omega))
+        return found
 
     def systematic(self, name: str, size: int) -> Array:
         """A smaller size is as far off as it is from the largest, and that from the truth."""
@@ -88,22 +91,26 @@ class Assembly:
         total = self.budgets[name].systematic + np.abs(own - best)
         if size != self.largest and not np.isfinite(best).all():
             total = self._budget(name, size).systematic
-        if name in _FRACTIONS:
+        if self.signed:
+            total = np.maximum(total, outside_range(name, own))
+        if name in FRACTIONS:
             total = np.minimum(total, np.maximum(own, 1 - own))
         return np.asarray(total * (1 + 1j) if np.iscomplexobj(own) else total)
 
     def best_estimate(self, name: str) -> Array:
-        """The largest size, corrected as far as the stand-ins can be trusted."""
-        return _physical(name, self.found[self.largest][name].value + self.budgets[name].correction)
+        """The largest size, corrected as far as the stand-ins can be trusted. The correction does
+        not lead out of the physical range, but a value that is outside of it stays there."""
+        value = self.found[self.largest][name].value
+        corrected = _physical(name, value + self.budgets[name].correction)
+        overshoots = self.signed and name in (*FRACTIONS, *NOT_NEGATIVE)
+        return np.where(overshoots & (outside_range(name, value) > 0), value, corrected)
 
     def warnings(self) -> tuple[str, ...]:
         main = self.solved[self.largest]
         free = main.auxiliary.stand_ins(main.findings["occupation"].value)
         found = list(diagnostics.bath_warnings(self.problem, main, free))
         if self.uncompared:
-            found.append(
-                "no smaller bath was solved, so the systematic errors are only a rough guess"
-            )
+            found.append(diagnostics.UNCOMPARED)
         return tuple(found)
 
     def result(self) -> results.ImpurityResult:
@@ -184,6 +191,6 @@ def lead_states(problem: Problem) -> tuple[results.LeadState, ...]:
 
 
 def _physical(name: str, values: Array) -> Array:
-    if name in _FRACTIONS:
+    if name in FRACTIONS:
         return np.asarray(np.clip(values, 0, 1))
-    return np.asarray(np.maximum(values, 0) if name in _NOT_NEGATIVE else values)
+    return np.asarray(np.maximum(values, 0) if name in NOT_NEGATIVE else values)

@@ -103,11 +103,13 @@ def resolution(problem: Problem, focus: Focus) -> float:
     return ColdWeights.of(problem.all_leads.fermi_window(), focus).onset
 
 
-def misfit(problem: Problem, baths: Sequence[AuxiliaryBath]) -> float:
-    """How far the baths are from the leads where it matters, however they were fitted."""
+def misfits(problem: Problem, baths: Sequence[AuxiliaryBath]) -> tuple[float, float]:
+    """How far the baths are from the leads where it matters, however they were fitted: on the
+    contour of a signed fit, and in its pins."""
     focus, pairs = focus_of(problem), zip(problem.reservoirs, baths, strict=True)
-    misfits = [contour_misfits(reservoir.lead, focus, bath)[0] for reservoir, bath in pairs]
-    return float(np.sqrt(np.mean(np.square(misfits))))
+    each = [contour_misfits(reservoir.lead, focus, bath) for reservoir, bath in pairs]
+    on_contour, in_pins = np.sqrt(np.mean(np.square(each), axis=0)).tolist()
+    return on_contour, in_pins
 
 
 def recipes(
@@ -119,7 +121,7 @@ def recipes(
     focus = (focus or focus_of(problem)) if cold else None
     starts = problem.start if signed or not any(bath.signed for bath in problem.start) else ()
     starts = starts if starts and starts[0].bath_sites == bath_sites else ()
-    middle = _common_mu(problem, focus) if focus and not starts else None
+    middle = _common_mu(problem, focus, signed) if focus and not starts else None
     below = bool(signed and focus and sum(focus.transitions) < 0)  # the levels, on the whole
     found = []
     for side, reservoir in enumerate(problem.reservoirs):
@@ -149,7 +151,7 @@ def assembled(steps: Sequence[Recipe], fits: Sequence[AuxiliaryBath]) -> Baths:
     return Baths(tuple(shifted), unshifted)
 
 
-def _common_mu(problem: Problem, focus: Focus) -> float | None:
+def _common_mu(problem: Problem, focus: Focus, signed: bool) -> float | None:
     """Their mean, if the baths' μ are so close that separate fits would differ by more."""
     states = [reservoir.lead.thermal() for reservoir in problem.reservoirs]
     mus = [state[0] for state in states if state]
@@ -157,6 +159,8 @@ def _common_mu(problem: Problem, focus: Focus) -> float | None:
         return None
     narrowest_band = min(np.ptp(lead.band()) for lead in problem.leads)
     limit = min(_SMALL_BIAS * resolution(problem, focus), 0.03 * narrowest_band)
+    if signed:  # a shift moves the band too, which in a warm lead is far worse than their misfit
+        limit = min(limit, _SMALL_BIAS * focus.narrowest)
     middle = float(np.mean(mus))
     return float(f"{middle:.12g}") * (abs(middle) > 1e-12 * limit) if np.ptp(mus) <= limit else None
 

@@ -4,28 +4,52 @@ Three things are known about it. The stand-ins show exactly what the baths do to
 interaction. The next smaller baths show how strongly the result answers to a misfit, and the misfit
 that is left then says how far it has still to go. And since two sizes can agree by chance, that
 misfit also counts by itself. The last two matter the more, the stronger the interaction is.
-
-tests/impurity/test_calibration.py checks the constants.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.impurity.baths import focus_of
-from gpuamea.impurity.findings import Finding
-from gpuamea.impurity.problem import Problem
 
-_WEAK = 0.6  # the `strength` up to which the first stand-in is good
-_HARTREE_FACTORS = 1.1, 0.5  # on that stand-in: without interaction, and with a strong one
-_PARTNER_FACTOR = 1.6  # on the mean of the other two
-_SIZE_FACTORS = 2.2, 0.8  # on the change from the next smaller bath, and from any below that
-_MISFIT_POWER = 1.5
-_MISFIT_FACTORS = {"fraction": 0.1, "other": 0.45}
-_PAPERS_COST = 2.0  # on the change between sizes: its results creep towards their limit
-_WITHOUT_SIZES = 3.0  # on the rest, where there is no smaller bath
+
+@dataclass(frozen=True)
+class Clues:
+    """What is known about the error of one result. All broadcast against each other."""
+
+    change: Array  # from the next smaller baths, beyond the noise; NaN if there are none
+    misfit: Array  # of the baths, on the contour
+    pin_misfit: Array
+    shrinkage: Array  # the misfit, over that of the smaller baths
+    fraction: Array  # √(n(1 − n)) for a probability n, and else 0
+    moment: Array  # the same for an occupation that a field polarises, as far as it does
+    magnitude: Array  # of any other result
+    strength: Array  # of the interaction: U/πΓ, or its like
+    steady: Array  # whether the stand-ins are exact without interaction
+    hartree: Array  # the miss of the first stand-in
+    partners: Array  # the mean miss of the other two
+    truncation: Array
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The weights of the `Clues` with these names. Each kind of bath has its own, in factors.py."""
+
+    change: float
+    fraction: float
+    moment: float
+    magnitude: float
+    pin_misfit: float
+    free: float  # on the first stand-in's miss without interaction
+    hartree: float  # and with a strong one
+    partners: float
+    alone: float  # on the misfit's part, where there is no smaller bath
+    weak: float  # the strength up to which the first stand-in is good
+    shrinkage_power: float
+    misfit_power: float
+    blockade_power: float  # of 1 + strength: a blockade magnifies a misfit, and shields the charge
+    margin: float  # on all of it, for problems unlike those that set the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,72 +65,42 @@ class Budget:
     def systematic(self) -> Array:
         return np.asarray(np.hypot(self.from_sizes, self.from_stand_ins) + self.truncation)
 
-
-@dataclass(frozen=True)
-class Setting:
-    """`misfits` are those of the baths and of any smaller ones. `partners` is the mean occupation
-    of the modes that a particle interacts with."""
-
-    strength: float
-    partners: float
-    misfits: Sequence[float]
-    kind: str
+    def widened(self, envelope: Callable[[Array], Array]) -> "Budget":
+        """Along frequency or time, an error does not vanish where two curves cross."""
+        parts = ("from_sizes", "from_stand_ins", "truncation")
+        return replace(self, **{name: envelope(getattr(self, name)) for name in parts})
 
 
-def kind_of_baths(problem: Problem, signed: bool) -> str:
-    """Each kind has its own factors."""
-    return "signed" if signed else "paper" if problem.fit.cost == "paper" else "positive"
+def budget(clues: Clues, factors: Factors) -> Budget:
+    correlated = clues.strength / np.hypot(clues.strength, factors.weak)
+    blockade = (1 + clues.strength) ** factors.blockade_power
 
+    misfit = np.minimum(np.hypot(clues.misfit, factors.pin_misfit * clues.pin_misfit), 1)
+    delicate = factors.moment * clues.moment + factors.magnitude * clues.magnitude
+    floor = misfit**factors.misfit_power * (factors.fraction * clues.fraction + blockade * delicate)
+    change = factors.change * clues.change * np.minimum(clues.shrinkage, 1) ** factors.shrinkage_power
+    from_sizes = np.where(np.isnan(change), factors.alone * floor, np.hypot(change, floor))
+    from_sizes = from_sizes * np.where(clues.steady, correlated, 1)
 
-def strength(problem: Problem) -> float:
-    """U/πΓ, or its like for several orbitals and at high temperature."""
-    interaction = np.linalg.norm(problem.model.general().between_modes(), axis=1).max()
-    thermal = -problem.all_leads.fermi_edges().imag.max() / np.pi
-    return float(interaction / (np.pi * np.hypot(focus_of(problem).narrowest, thermal)))
-
-
-def budget(
-    finding: Finding,
-    smaller: Sequence[Finding],
-    setting: Setting,
-    is_fraction: bool,
-    along: Array | None = None,
-) -> Budget:
-    """If the last axis runs `along` frequencies, an error does not vanish where two curves
-    cross."""
-    correlated = setting.strength / np.hypot(setting.strength, _WEAK)
-    misfit, change = setting.misfits[0], np.full(finding.value.shape, np.nan)
-    for other, its_misfit, factor in zip(smaller, setting.misfits[1:], _SIZE_FACTORS, strict=False):
-        noise = np.abs(finding.error) ** 2 + np.abs(other.error) ** 2
-        step = np.sqrt(np.maximum(np.abs(finding.value - other.value) ** 2 - noise, 0))
-        change = np.fmax(change, factor * step * min(misfit / its_misfit, 1) ** 1.2)
-    change = change * (_PAPERS_COST if setting.kind == "paper" else 1)
-    size = np.abs(finding.value)
-    size = np.sqrt(np.abs(size * (1 - size))) if is_fraction else size
-    floor = (
-        _MISFIT_FACTORS["fraction" if is_fraction else "other"]
-        * size
-        * min(misfit, 1) ** _MISFIT_POWER
-    )
-    from_sizes = correlated * np.where(
-        np.isnan(change), _WITHOUT_SIZES * floor, np.hypot(change, floor)
+    on_hartree = factors.free * (1 - correlated**2) + factors.hartree * correlated**2 / blockade
+    on_partners = factors.partners * correlated
+    from_stand_ins = np.hypot(on_hartree * np.abs(clues.hartree), on_partners * clues.partners)
+    return Budget(
+        factors.margin * from_sizes,
+        factors.margin * from_stand_ins,
+        clues.truncation,
+        clues.hartree / (1 + clues.strength**2) * clues.steady,
     )
 
-    hartree, away, there = finding.misses
-    averaged = (1 - setting.partners) * away + setting.partners * there
-    factor = np.interp(correlated**2, [0, 1], np.square(_HARTREE_FACTORS)) ** 0.5
-    from_stand_ins = np.hypot(
-        factor * np.abs(hartree), _PARTNER_FACTOR * correlated * np.abs(averaged)
-    )
-    parts = [from_sizes, from_stand_ins, np.abs(finding.truncation)]
-    if along is not None:
-        parts = [_envelope(part, along) for part in parts]
-    return Budget(parts[0], parts[1], parts[2], hartree / (1 + setting.strength**2))
 
-
-def _envelope(values: Array, omega: Array) -> Array:
+def over_frequencies(omega: Array) -> Callable[[Array], Array]:
+    """An envelope along the last axis."""
     from scipy.ndimage import maximum_filter1d
 
-    order = np.argsort(omega)
-    widened = maximum_filter1d(np.nan_to_num(values[..., order]), 1 + 2 * (len(omega) // 50))
-    return np.asarray(np.maximum(values, 0.7 * widened[..., np.argsort(order)]))
+    order, width = np.argsort(omega), 1 + 2 * (len(omega) // 50)
+
+    def envelope(values: Array) -> Array:
+        widened = maximum_filter1d(np.nan_to_num(values[..., order]), width)
+        return np.asarray(np.maximum(values, 0.7 * widened[..., np.argsort(order)]))
+
+    return envelope

@@ -6,6 +6,8 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.fit.contour import scales_for
+from gpuamea.fit.scales import Scales
 from gpuamea.impurity.baths import focus_of, kondo_temperature, resolution
 from gpuamea.impurity.findings import Findings
 from gpuamea.impurity.guards import warnings_of
@@ -16,7 +18,9 @@ from gpuamea.leads.lead import Lead, distribution, graded_breakpoints
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
 from gpuamea.quadrature import nodes_and_weights
 
+UNCOMPARED = "no smaller bath was solved, so the systematic errors are only a rough guess"
 _LARGER = "use more bath sites"
+_UNRESOLVED = 2.5  # times the finest scale of the problem
 
 
 def bath_temperatures(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Array:
@@ -58,6 +62,7 @@ def bath_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterator[
     found = solved.findings
     if solved.signed:
         yield from warnings_of(solved.overshoots)
+        yield from _too_coarse(problem, solved)
     else:
         yield from too_warm(problem, solved.baths)
     yield from _outside_band(problem, free)
@@ -95,6 +100,24 @@ def too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
             f"the bath is too warm: its effective temperature is {warmest:.2g}, where the leads "
             f"have {own + 0.0:.2g} and {name} is {size}; {_LARGER}"
         )
+
+
+def _too_coarse(problem: Problem, solved: Solved) -> Iterator[str]:
+    """The sites of a signed bath cover a limited range of energies, from the largest downwards."""
+    focus = focus_of(problem)
+    delicate = problem.spectrum or problem.driven or problem.conductance or focus.splitting
+    if focus.kondo is None or not delicate:
+        return
+    caution = solved.focus.caution if solved.focus else 0
+    for reservoir, bath in zip(problem.reservoirs, solved.baths, strict=True):
+        needed = Scales.of(reservoir.lead, focus)
+        reached = scales_for(needed, bath.bath_sites, caution).finest
+        if reached > _UNRESOLVED * needed.finest:
+            yield (
+                f"the bath is too coarse: it resolves the Fermi edge to about {reached:.2g}, where "
+                f"the impurity's moment feels {needed.finest:.2g}; {_LARGER}"
+            )
+            return
 
 
 def _outside_band(problem: Problem, free: StandIns) -> Iterator[str]:

@@ -13,6 +13,8 @@ from gpuamea.impurity.dyson import Dyson
 from gpuamea.impurity.findings import Findings
 from gpuamea.impurity.stand_ins import StandIns
 
+FRACTIONS = ("occupation", "occupations", "double_occupancy")
+NOT_NEGATIVE = ("spectral", "pair_density", "noise", "fano")
 # The overshoots that are let pass. They are of the size of the solvers' own tolerances.
 PROBABILITY = 1e-4
 _SPECTRUM = 1e-3  # Im Σ |G|, which is the relative change that it makes in G
@@ -37,6 +39,15 @@ def warnings_of(found: Iterable[Overshoot]) -> list[str]:
         f"a signed bath overshoots: {worst.text}. The result is not physical; use more bath "
         "sites, or --rates positive"
     ]
+
+
+def outside_range(name: str, values: Array) -> Array:
+    """How far the result with this name lies outside of what is possible. Its error is no less."""
+    if name in FRACTIONS:
+        return np.asarray(np.abs(values - np.clip(values, 0, 1)))
+    if name == "self_energy_retarded":
+        return np.asarray(np.maximum(values.imag, 0))
+    return np.asarray(np.maximum(-values, 0) if name in NOT_NEGATIVE else np.zeros(values.shape))
 
 
 def overshoots(auxiliary: Auxiliary, outcomes: Outcomes, found: Findings) -> list[Overshoot]:

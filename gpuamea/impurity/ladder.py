@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.errors import NotSolved
 from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FitRequest
@@ -91,10 +92,21 @@ def solve_sizes(
         asker.note(FELL_BACK)
         ladder = Ladder(asker, problem, asked_for, label, focus)
         (baths,) = fit_problems(asker, [replace(problem, start=())], focus, f"{label}positive")
-    if missing := [size for size in spare if size not in baths]:
+    return ladder.solve(_completed(asker, problem, baths, spare, focus), effort, spare)
+
+
+def positive_baths(asker: Asker, problem: Problem, sizes: Sequence[int]) -> BathsBySize:
+    return _completed(asker, problem, fit_problems(asker, [problem])[0], sizes, None)
+
+
+def _completed(
+    asker: Asker, problem: Problem, baths: BathsBySize, sizes: Sequence[int], focus: Focus | None
+) -> BathsBySize:
+    """A fit from a `start` gives no smaller sizes."""
+    if missing := [size for size in sizes if size not in baths]:
         fresh = replace(problem, start=(), bath_sites=missing)
-        baths = fit_problems(asker, [fresh], focus)[0] | baths
-    return ladder.solve(baths, effort, spare)
+        return fit_problems(asker, [fresh], focus)[0] | baths
+    return baths
 
 
 def _nearly_settled(solved: Solved) -> bool:
@@ -142,11 +154,15 @@ class Ladder:
 
     def solve_size(self, size: int, baths: BathsBySize, effort: Effort) -> Solved:
         asker, problem, method, name = self.asker, self.problem, self.method, self._name(size)
-        if method.signed:
-            return solve_guarded(asker, problem, size, name, method, effort, self._signed_focus)
-        return SizeSolver(
-            asker, problem, baths[size], name, method, effort, self.focus, self.first_format
-        ).solve()
+
+        def solve(own: Baths, focus: Focus | None, stages: str, asked: list[Outcome]) -> Solved:
+            return SizeSolver(
+                asker, problem, own, stages, method, effort, focus, self.first_format, asked
+            ).solve()
+
+        if not method.signed:
+            return solve(baths[size], self.focus, name, [])
+        return solve_guarded(asker, problem, size, name, self._signed_focus, solve, effort.spare)
 
     def _name(self, size: int) -> str:
         return f"{self.label}{size} bath sites"

@@ -1,9 +1,8 @@
-"""An impurity that is coupled to its baths at time 0, and the errors of what follows."""
+"""An impurity that is coupled to its baths at time 0, and what its physical results then do."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,14 +10,15 @@ from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import Samples, combination
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.impurity.baths import focus_of
 from gpuamea.impurity.embedding import Embedding
+from gpuamea.impurity.findings import Finding, Findings
+from gpuamea.impurity.guards import Overshoot, growing_levels, probabilities
 from gpuamea.impurity.problem import Problem
+from gpuamea.impurity.stand_ins import StandIns
 from gpuamea.lindblad.questions import Transient, outflow
 from gpuamea.lindblad.relaxation import steady_density
 from gpuamea.lindblad.system import interacting_pairs
-from gpuamea.results import triple
-
-_SIZE_FACTORS = {1: 1.0, 2: 0.3}  # on the change from the bath with that many sites fewer
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,34 +57,83 @@ class Quench:
             np.array([own.floor for own in at_times]),
         )
         return {
+            "occupation": one_body[:, modes, modes].real,
             "one_body": one_body[:, modes[:, None], modes],
             "pair_density": answers["densities"],
             "currents": currents,
         }
 
 
-def physical_fields(runs: Mapping[int, tuple[Quench, Outcome]]) -> dict[str, Any]:
-    """The currents, and the systematic errors of the largest size. A bath's own modes stand for
-    nothing physical, so theirs are NaN."""
-    quench, outcome = runs[max(runs)]
-    found = {size: own.physical(answer.samples) for size, (own, answer) in runs.items()}
-    best, coarser = found.pop(max(runs)), quench.physical(outcome.coarser or outcome.samples)
-    errors = {}
-    for name, samples in best.items():
-        squares = np.full(samples.mean.shape, 0.0 if found else np.nan)
-        for size, other in found.items():
-            noise = np.abs(samples.error) ** 2 + np.abs(other[name].error) ** 2
-            change = np.maximum(np.abs(samples.mean - other[name].mean) ** 2 - noise, 0)
-            squares += _SIZE_FACTORS[max(runs) - size] ** 2 * change
-        # An error does not vanish where two curves cross.
-        spread = np.maximum(np.sqrt(squares), 0.5 * np.maximum.accumulate(np.sqrt(squares)))
-        errors[name] = spread + np.abs(samples.mean - coarser[name].mean)
-    modes, size = quench.embedding.orbital_modes.ravel(), quench.embedding.system.modes
-    one_body = np.full((len(quench.times), size, size), np.nan)
-    one_body[:, modes[:, None], modes] = errors["one_body"]
-    return triple("currents", best["currents"].mean, best["currents"].error, errors["currents"]) | {
-        "one_body_systematic": one_body * (1 + 1j),
-        "occupation_systematic": np.einsum("tii->ti", one_body),
-        "pair_density_systematic": errors["pair_density"],
-        "orbital_modes": modes,
-    }
+@dataclass(frozen=True, eq=False)
+class Evolved:
+    """A quench with its answer."""
+
+    quench: Quench
+    outcome: Outcome
+
+    @cached_property
+    def _samples(self) -> dict[str, Samples]:
+        return self.quench.physical(self.outcome.samples)
+
+    @property
+    def finished(self) -> bool:
+        return self.has_result and self.outcome.stopped_by == "tolerance"
+
+    @property
+    def has_result(self) -> bool:
+        return bool(np.isfinite(self._samples["occupation"].mean).all())
+
+    @cached_property
+    def stand_ins(self) -> StandIns:
+        """For the steady state that the last time suggests."""
+        quench, last = self.quench, self._samples["occupation"].mean[-1]
+        shape = quench.embedding.orbital_modes.shape
+        return StandIns(quench.problem, quench.baths, last.reshape(shape))
+
+    @cached_property
+    def overshoots(self) -> tuple[Overshoot, ...]:
+        if not (self.has_result and any(bath.signed for bath in self.quench.baths)):
+            return ()
+        occupation, pairs = (self._samples[name].mean for name in ("occupation", "pair_density"))
+        found = (*probabilities(occupation), *growing_levels(self.stand_ins))
+        if pairs.size:
+            found += (*probabilities(pairs),)
+        return tuple(overshoot for overshoot in found if overshoot.excess > 1)
+
+    def findings(self, with_misses: bool = True) -> Findings:
+        """Time is their first axis."""
+        outcome, misses = self.outcome, self._misses() if with_misses else {}
+        coarser = self.quench.physical(outcome.coarser or outcome.samples)
+        return {
+            name: Finding(
+                own.mean,
+                own.error,
+                own.mean - coarser[name].mean,
+                misses.get(name, np.zeros((3, *own.mean.shape))),
+            )
+            for name, own in self._samples.items()
+        }
+
+    def _misses(self) -> dict[str, Array]:
+        """The sizes of those in the steady state. They build up in a level's lifetime, and a
+        current fills the orbitals as they do."""
+        quench, steady = self.quench, self.stand_ins.misses()
+        rate, modes = 2 * focus_of(quench.problem).broadest, quench.embedding.orbital_modes.ravel()
+        built_up = -np.expm1(-rate * quench.times)
+        occupation = np.abs(steady["occupation"]).reshape(len(steady["pairs"]), -1)
+        place = {int(mode): k for k, mode in enumerate(modes)}
+        first, second = np.array(
+            [[place[mode] for mode in pair] for pair in quench.question.densities], int
+        ).reshape(-1, 2).T
+
+        def in_time(miss: Array, course: Array) -> Array:
+            return np.asarray(np.einsum("k...,t->kt...", np.abs(miss), course))
+
+        filling = rate * occupation.sum(axis=1, keepdims=True)
+        return {
+            "occupation": in_time(occupation, built_up),
+            "one_body": in_time(np.sqrt(occupation[:, None] * occupation[..., None]), built_up),
+            "pair_density": in_time(steady["pairs"][:, first, second], built_up),
+            "currents": in_time(steady["particles"], built_up)
+            + in_time(filling, (1 - built_up) * (quench.times > 0)),
+        }

@@ -11,19 +11,23 @@ from gpuamea.impurity.baths import focus_of
 from gpuamea.impurity.embedding import stand_in_bath
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.solving import Asker
+from gpuamea.lindblad.questions import Question
 from gpuamea.options import Method
 
 _COLD = 0.3  # T in widths of the narrowest level, below which a positive bath is too warm
 _BLOCKADED = 8.0  # U in the same unit, above which its leaks compete with cotunnelling
 
 
-def planned(asker: Asker, problem: Problem, method: Method) -> Method:
-    """The `method`, with the kind of bath that it is to use."""
+def planned(
+    asker: Asker, problem: Problem, method: Method, question: Question | None = None
+) -> Method:
+    """The `method`, with the kind of bath that it is to use. `question` is what will be asked, if
+    that is not the problem's steady state."""
     require_compatible(problem, method)
     if may_be_signed(problem) and method.name in ("ci", "exact"):
         return replace(method, signed=True)
     is_open = may_be_signed(problem) and method.name == "auto"
-    if is_open and (problem.fit.rates == "signed" or _affords_ci(asker, problem)):
+    if is_open and (problem.fit.rates == "signed" or _affords_ci(asker, problem, question)):
         asker.note("auto chose the method ci, with signed baths")
         return Method("ci", signed=True)
     if any(bath.signed for bath in problem.start):
@@ -46,12 +50,12 @@ def may_be_signed(problem: Problem) -> bool:
     return not (problem.fit.for_positive_baths() or positive_start)
 
 
-def advise(asker: Asker, problem: Problem) -> None:
+def advise(asker: Asker, problem: Problem, question: Question | None = None) -> None:
     """For a problem that goes to trajectories because those are the default."""
     impurity, width = problem.model.general(), focus_of(problem).narrowest
     cold = -problem.all_leads.fermi_edges().imag.min() / np.pi < _COLD * width
     blockaded = np.abs(impurity.interaction).max() > _BLOCKADED * width
-    if (cold or blockaded) and may_be_signed(problem) and _affords_ci(asker, problem):
+    if (cold or blockaded) and may_be_signed(problem) and _affords_ci(asker, problem, question):
         asker.note(
             f"this problem is {'blockaded' if blockaded else 'cold'}, and --method auto would "
             "come much closer to its physical answer: it can use signed baths, which trajectories "
@@ -59,8 +63,10 @@ def advise(asker: Asker, problem: Problem) -> None:
         )
 
 
-def _affords_ci(asker: Asker, problem: Problem) -> bool:
+def _affords_ci(asker: Asker, problem: Problem, question: Question | None) -> bool:
     """With `accuracy`, the sizes go up only as far as they can."""
+    if question is not None:
+        return asker.affords_ci([question])
     size = min(problem.sizes[-1], 3) if problem.accuracy else problem.sizes[-1]
     baths = (stand_in_bath(size),) * len(problem.reservoirs)
     return asker.affords_ci(list(Auxiliary(problem, baths, sampled=False).questions.values()))

@@ -1,20 +1,34 @@
 """One size with signed baths: fitted, solved, and fitted more cautiously if they overshoot."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol, TypeVar
 
-import numpy as np
-
+from gpuamea.analysis.outcome import Outcome
 from gpuamea.errors import NotSolved
 from gpuamea.fit.contour import MOST_CAUTION
 from gpuamea.fit.focus import Focus
 from gpuamea.impurity.baths import Baths, assembled, recipes
+from gpuamea.impurity.guards import Overshoot
 from gpuamea.impurity.problem import Problem
-from gpuamea.impurity.solving import Asker, SizeSolver, Solved
-from gpuamea.options import Effort, Method
+from gpuamea.impurity.solving import Asker
 from gpuamea.trees import fingerprint
 
 _GAIN = 0.5  # a refit is less faithful, so it must shrink the overshoot to this part, or end it
+
+
+class Attempt(Protocol):
+    @property
+    def overshoots(self) -> tuple[Overshoot, ...]: ...
+
+    @property
+    def finished(self) -> bool: ...
+
+
+Tried = TypeVar("Tried", bound=Attempt)
+# From the baths, their focus and the name of their stages. It lists each outcome as it gets it.
+Solve = Callable[[Baths, Focus, str, list[Outcome]], Tried]
 
 
 def signed_baths(asker: Asker, problem: Problem, size: int, focus: Focus, name: str) -> Baths:
@@ -35,45 +49,42 @@ def solve_guarded(
     problem: Problem,
     size: int,
     name: str,
-    method: Method,
-    effort: Effort,
     focus: Focus,
-) -> Solved:
-    """The first attempt without an overshoot, or else the one with the least. Raises NotSolved."""
-    best: Solved | None = None
-    solvers: list[SizeSolver] = []
-    for caution in range(focus.caution, MOST_CAUTION + 1):
-        own = replace(focus, caution=caution)
-        stages = attempt_name(name, own)
-        try:
-            baths = signed_baths(asker, problem, size, own, stages)
-            solvers.append(SizeSolver(asker, problem, baths, stages, method, effort, own))
-            solved = solvers[-1].solve()
-        except NotSolved:
-            if best is None and caution == MOST_CAUTION:
-                asker.discard(outcome for solver in solvers for outcome in solver.asked)
-                raise
-            continue
-        if best is None or _excess(solved) <= max(_GAIN * _excess(best), 1):
-            best = solved
-        spent = sum(outcome.seconds for outcome in solved.asked)
-        stopped = not _is_finished(solved) or asker.seconds_left(math.inf) < spent
-        if effort.spare or stopped or _excess(best) <= 1:
-            break
+    solve: Solve[Tried],
+    spare: bool,
+) -> Tried:
+    """The first attempt without an overshoot, or else the one with the least. A `spare` size is
+    fitted again only if it has no answer. Raises NotSolved."""
+    best: Tried | None = None
+    asked: dict[int, list[Outcome]] = {}
+    chosen = focus.caution
+    try:
+        for caution in range(focus.caution, MOST_CAUTION + 1):
+            own, asked[caution] = replace(focus, caution=caution), []
+            stages = attempt_name(name, own)
+            try:
+                baths = signed_baths(asker, problem, size, own, stages)
+                tried = solve(baths, own, stages, asked[caution])
+            except NotSolved:
+                if best is None and caution == MOST_CAUTION:
+                    raise
+                continue
+            if best is None or _excess(tried) <= max(_GAIN * _excess(best), 1):
+                best, chosen = tried, caution
+            spent = sum(outcome.seconds for outcome in asked[caution])
+            stopped = not tried.finished or asker.seconds_left(math.inf) < spent
+            if spare or stopped or _excess(best) <= 1:
+                break
+    finally:
+        for caution, outcomes in asked.items():
+            asker.discard(outcomes if best is None or caution != chosen else ())
     assert best is not None
-    asker.discard(o for solver in solvers for o in solver.asked if o not in best.asked)
-    if best.focus and best.focus.caution > focus.caution and not effort.spare:
+    if chosen > focus.caution and not spare:
         asker.note("a signed bath overshot, and was fitted again with a softer Fermi edge")
     return best
 
 
-def _is_finished(solved: Solved) -> bool:
-    return bool(np.isfinite(solved.findings["occupation"].value).all()) and all(
-        outcome.stopped_by == "tolerance" for outcome in solved.asked
-    )
-
-
-def _excess(solved: Solved) -> float:
-    if not _is_finished(solved):
+def _excess(tried: Attempt) -> float:
+    if not tried.finished:
         return math.inf
-    return max((overshoot.excess for overshoot in solved.overshoots), default=0.0)
+    return max((overshoot.excess for overshoot in tried.overshoots), default=0.0)

@@ -62,6 +62,12 @@ class Solved:
     asked: tuple[Outcome, ...] = ()
     overshoots: tuple[Overshoot, ...] = ()
 
+    @property
+    def finished(self) -> bool:
+        return bool(np.isfinite(self.findings["occupation"].value).all()) and all(
+            outcome.stopped_by == "tolerance" for outcome in self.asked
+        )
+
 
 def shares(costs: Sequence[float]) -> list[float]:
     """For steps with these costs, each one's part of what the earlier ones have left."""
@@ -80,7 +86,7 @@ class SizeSolver:
     effort: Effort
     focus: Focus | None = None
     first_format: bool = False
-    asked: list[Outcome] = field(default_factory=list, init=False)
+    asked: list[Outcome] = field(default_factory=list)
     _overshoots: list[Overshoot] = field(default_factory=list, init=False)
     _runs_left: int = field(default=1, init=False)
     _share_left: float = field(default=1.0, init=False)

@@ -17,6 +17,7 @@ Found = TypeVar("Found", bound=Result, covariant=True)
 _Value = TypeVar("_Value")
 
 _STREAMS_PER_POINT = 256
+_NO_DEVICE = {"device": "cpu", "device_detail": "nothing was sampled", "ranks": 1}
 _ENDINGS = ("tolerance", "time_limit", "signal")
 
 
@@ -34,6 +35,7 @@ class Context(ABC):
         self._discarded: set[int] = set()
         self._notes: list[str] = []
         self._fits_taken = 0
+        self._in_place_of_sampling = False  # callers then still expect a `Run`
         self._stream_offsets = 0, 0  # of the stages that are used, and of the spare ones
         self.ending = "signal"  # of a study of many runs, if it is not finished
 
@@ -62,7 +64,10 @@ class Context(ABC):
         self, name: str, questions: Sequence[Question], method: Method, effort: Effort
     ) -> Method:
         """The solver for these questions, once it is known to be able to answer them."""
-        if method.name == "auto":
+        if method.name in ("auto", "trajectories") and questions[0].dynamics.system.signed:
+            self.note("trajectories cannot sample negative rates, so ci solves this system")
+            self._in_place_of_sampling, method = True, Method("ci")
+        elif method.name == "auto":
             method = self.choose(name, questions, effort)
         elif method.name == "trajectories":
             self.advise(questions, effort)
@@ -168,7 +173,8 @@ class Context(ABC):
             fields |= {"method": result.method, "excitations": result.excitations}
         everything = self._used + self._spare
         ending = last_ending([*self._used, *(o for o in self._spare if o.stopped_by == "signal")])
-        if "run" in settings and any(outcome.method == "trajectories" for outcome in everything):
+        sampled = any(outcome.method == "trajectories" for outcome in everything)
+        if self._in_place_of_sampling or ("run" in settings and sampled):
             fields["run"] = Run(
                 seed=settings["seed"],
                 precision=settings["precision"],
@@ -176,7 +182,7 @@ class Context(ABC):
                 stopped_by=ending,
                 simulated_time=sum(outcome.simulated_time for outcome in everything),
                 solve_seconds=self.seconds,
-                **settings["run"],
+                **settings.get("run", _NO_DEVICE),
             )
         elif ending != "tolerance":
             fields["stopped_by"] = ending

@@ -34,6 +34,8 @@ def _seconds_by_ci(questions: Sequence[Question]) -> float:
     dynamics = questions[0].dynamics
     interactions = int(np.count_nonzero(dynamics.interaction)) // 2
     pairs = _USUAL_PAIRS + (interactions > 1) if interactions else 2
+    if interactions and isinstance(questions[0], Transient):
+        pairs = min(pairs + 1, sizing.most_pairs(dynamics))
     fits = all(sizing.memory(question, pairs) < available_memory() / 2 for question in questions)
     # The K before it and the one after it may be needed too.
     by_ci = 3 * sum(sizing.seconds(question, pairs) for question in questions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,22 @@ import numpy as np
 from gpuamea.analysis.outcome import Outcome
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError, positive, whole
+from gpuamea.fit.focus import Focus
 from gpuamea.impurity.assembly import lead_states
-from gpuamea.impurity.baths import focus_of
+from gpuamea.impurity.baths import Baths, focus_of
 from gpuamea.impurity.embedding import stand_in_bath
-from gpuamea.impurity.ladder import fit_problems, stage_cost
+from gpuamea.impurity.ladder import positive_baths, stage_cost
 from gpuamea.impurity.problem import Problem
-from gpuamea.impurity.quench import Quench, physical_fields
+from gpuamea.impurity.quench import Evolved, Quench
+from gpuamea.impurity.quench_errors import QuenchErrors
+from gpuamea.impurity.rates import advise, planned
+from gpuamea.impurity.refits import solve_guarded
 from gpuamea.impurity.solving import shares
 from gpuamea.lindblad.questions import Transient
 from gpuamea.lindblad.system import Dynamics, LindbladSystem, interacting_pairs
 from gpuamea.lindblad.windows import even_times
 from gpuamea.options import Effort, Method, Sampling
-from gpuamea.results import EvolutionResult, answered
+from gpuamea.results import EvolutionResult, answered, rates_of
 from gpuamea.runs.context import Context
 from gpuamea.runs.session import run_study
 from gpuamea.studies.arguments import ProblemSource, impurity_file, system_file
@@ -39,6 +44,7 @@ def evolve(
     method: str | None = None,
     excitations: int | None = None,
     sampling: Sampling | None = None,
+    rates: str | None = None,
 ) -> EvolutionResult:
     """⟨c_i†c_j⟩(t) under dρ/dt = −i[H, ρ] + 𝒟ρ, from a state with given occupations.
 
@@ -52,6 +58,7 @@ def evolve(
         method: "trajectories" (the default), "ci", "exact" or "auto".
         excitations: For "ci", the number of particle-hole pairs.
         sampling: The tolerance, the hardware and the output file.
+        rates: For a problem, as for `run`.
 
     Returns:
         A result with `times`, and over them `occupation`, `one_body` and `pair_density`. For a
@@ -65,10 +72,12 @@ def evolve(
         system = system_file(system, sampling)
     warnings: tuple[str, ...] = ()
     if isinstance(system, LindbladSystem):
+        if rates is not None:
+            raise InputError("rates are those of fitted baths, and a system has none to fit")
         count, rate = system.modes, Dynamics(system).energy_scale
         chosen = Method.of(method, excitations, "trajectories")
     else:
-        file = impurity_file(system, sampling, method=method, excitations=excitations)
+        file = impurity_file(system, sampling, method=method, excitations=excitations, rates=rates)
         system, sampling, warnings = file.problem, file.sampling, file.warnings
         if len(system.sizes) > 1 or system.accuracy is not None:
             raise InputError("a time evolution takes one value of bath_sites, and no accuracy")
@@ -105,9 +114,12 @@ class EvolveStudy:
 
     def execute(self, context: Context) -> EvolutionResult:
         method, effort = Method(self.method, self.excitations), Effort(tolerance=context.tolerance)
-        context.warn_early(self.warnings)
+        warnings = context.warn_early(self.warnings)
         if isinstance(self.system, Problem):
-            fields = self._of_problem(context, self.system, method, effort)
+            errors = self.of_problem(context, self.system)
+            fields = _fields(errors.main.outcome) | errors.fields()
+            fields |= {"leads": lead_states(self.system), "rates": rates_of(errors.signed)}
+            warnings += () if self.first_format else errors.warnings()
         else:
             question = Transient(
                 dynamics=Dynamics(self.system),
@@ -117,24 +129,45 @@ class EvolveStudy:
             )
             method = context.prepare("evolution", [question], method, effort)
             fields = _fields(context.ask("evolution", question, method, effort))
-        return EvolutionResult(times=self.times, warnings=self.warnings, **fields)
+        return EvolutionResult(times=self.times, warnings=warnings, **fields)
 
-    def _of_problem(
-        self, context: Context, problem: Problem, method: Method, effort: Effort
-    ) -> dict[str, Any]:
-        (largest,) = problem.sizes
+    def of_problem(self, context: Context, problem: Problem) -> QuenchErrors:
+        """At its size, and with one site less for the systematic errors."""
+        (largest,), effort = problem.sizes, Effort(tolerance=context.tolerance)
         stand_ins = (stand_in_bath(largest),) * len(problem.reservoirs)
         question = Quench(problem, stand_ins, self.occupations, self.times).question
+        method = planned(context, problem, Method(self.method, self.excitations), question)
+        if problem.method is None and method.name == "trajectories":
+            advise(context, problem, question)
         method = context.prepare("evolution", [question], method, effort)
-        (baths,) = fit_problems(context, [problem])
-        sizes = [size for size in (largest, largest - 1, largest - 2) if size in baths]
-        sizes, runs = sizes[:1] if self.first_format else sizes, {}
+        sizes = [largest] if self.first_format or largest == 1 else [largest, largest - 1]
+        baths = {} if method.signed else positive_baths(context, problem, sizes)
+        runs = []
         for size, share in zip(sizes, shares([stage_cost(size) for size in sizes]), strict=True):
-            quench = Quench(problem, baths[size].baths, self.occupations, self.times)
-            name = "evolution" if size == largest else f"evolution, {size} bath sites"
             own = replace(effort, share=share, spare=size < largest)
-            runs[size] = quench, context.ask(name, quench.question, method, own)
-        return _fields(runs[largest][1]) | physical_fields(runs) | {"leads": lead_states(problem)}
+            solve = partial(self._evolved, context, problem, method, own)
+            name = f"evolution, {size} bath sites" if own.spare else "evolution"
+            if method.signed:
+                focus = focus_of(problem)
+                runs.append(solve_guarded(context, problem, size, name, focus, solve, own.spare))
+            else:
+                runs.append(solve(baths[size], None, name, []))
+        return QuenchErrors(runs[0], runs[1] if runs[1:] else None, method.signed)
+
+    def _evolved(
+        self,
+        context: Context,
+        problem: Problem,
+        method: Method,
+        effort: Effort,
+        baths: Baths,
+        _: Focus | None,
+        name: str,
+        asked: list[Outcome],
+    ) -> Evolved:
+        quench = Quench(problem, baths.baths, self.occupations, self.times)
+        asked.append(context.ask(name, quench.question, method, effort))
+        return Evolved(quench, asked[-1])
 
 
 def _fields(outcome: Outcome) -> dict[str, Any]:

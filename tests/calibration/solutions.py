@@ -7,10 +7,13 @@ formulas. So positive baths are solved without noise here, and what is left is t
 from pathlib import Path
 
 import gpuamea
+import gpuamea.studies.impurity  # a file names its study, which must be known by then
 from gpuamea.impurity.rates import planned
+from gpuamea.options import Method
 from gpuamea.runs.context import Replay
 from gpuamea.storage.archive import read_archive
-from tests.calibration.problems import case
+from gpuamea.studies.evolve import EvolveStudy
+from tests.calibration.problems import CASES, HALVES, TRANSIENTS, case, transient
 from tests.support import cpu
 
 STEADY_KINDS = {
@@ -18,20 +21,43 @@ STEADY_KINDS = {
     "positive": {"rates": "positive"},
     "paper": {"cost": "paper"},
 }
+EVOLUTION_KINDS = {"signed evolution": "signed", "positive evolution": "positive"}
+KINDS = (*STEADY_KINDS, *EVOLUTION_KINDS)
 
 
-def steady_file(kind, number, folder):
+def numbers(kind, half):
+    """Of the problems for this kind of bath. With six positive sites in blockade, the spin relaxes
+    so slowly that `ci` does not finish, so that one pair is left to signed baths."""
+    if kind in EVOLUTION_KINDS:
+        return list(range(HALVES.index(half), TRANSIENTS, 2))
+    everything = range(HALVES.index(half), CASES, 2)
+    too_slow = [n for n in everything if (case(n).kind, case(n).problem.sizes[-1]) == ("qmeq", 6)]
+    return [n for n in everything if kind == "signed" or n not in too_slow]
+
+
+def result_file(kind, number, folder):
+    """One that is in the `folder` already is used again."""
     path = Path(folder) / f"{kind}-{number}.h5"
-    if not path.exists():
-        draft = path.with_suffix(".part.h5")
-        sampling = cpu(threads=1, output=draft, force=True)
-        gpuamea.run(case(number).problem, sampling, method="ci", **STEADY_KINDS[kind])
-        draft.replace(path)
-    return path
+    if path.exists():
+        return path
+    draft = path.with_suffix(".part.h5")
+    options = {"method": "ci", "sampling": cpu(threads=1, output=draft, force=True)}
+    if kind in STEADY_KINDS:
+        gpuamea.run(case(number).problem, **options, **STEADY_KINDS[kind])
+    else:
+        posed = transient(number)
+        options |= {"t_max": posed.t_max, "dt": posed.dt, "rates": EVOLUTION_KINDS[kind]}
+        gpuamea.evolve(posed.problem, posed.start, **options)
+    return draft.replace(path)
 
 
-def assembly(kind, number, folder):
-    """All that is known about the errors of that run, by today's code."""
-    archive = read_archive(steady_file(kind, number, folder))
-    context, problem = Replay(archive), archive.study.problem
-    return archive.study.assembly(context, planned(context, problem, problem.solver("ci")))
+def errors_in(path):
+    """All that today's code knows about the errors of the run in that file: an `Assembly` or the
+    `QuenchErrors`; and its warnings."""
+    archive = read_archive(path)
+    context, study = Replay(archive), archive.study
+    if isinstance(study, EvolveStudy):
+        found = study.of_problem(context, study.system)
+    else:
+        found = study.assembly(context, planned(context, study.problem, Method("ci")))
+    return found, context.summary(found.warnings())["warnings"]

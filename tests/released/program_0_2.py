@@ -82,7 +82,7 @@ for system in (by_hand, dot.system(bath), wire.system(bath, bath)):
     estimated(truncated, "one_body pair_density")
     close(truncated.one_body, exact.one_body, 0.01)
     sampled = g.solve(system, sampling=quick)
-    assert sampled.method == "trajectories"
+    assert sampled.run.stopped_by in ("tolerance", "time_limit")
     close(sampled.one_body, exact.one_body, 0.12)
     pairs.append(exact.pair_density[0])
 close(pairs[:2], found.double_occupancy, 0.03)

@@ -1,0 +1,98 @@
+"""The clues to a systematic error, from a problem, its baths and its findings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.impurity.baths import focus_of, misfits
+from gpuamea.impurity.budget import Clues
+from gpuamea.impurity.findings import Finding
+from gpuamea.impurity.problem import Problem
+
+_OCCUPATIONS = ("occupation", "occupations")
+_PROBABILITIES = (*_OCCUPATIONS, "double_occupancy", "pair_density", "distribution")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all results of one size share. `partners` is the mean occupation of the modes that a
+    particle interacts with. See `Clues` for the rest."""
+
+    strength: float
+    polarisation: float
+    partners: float
+    misfit: float
+    pin_misfit: float
+    shrinkage: float
+    steady: bool
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        baths: Sequence[AuxiliaryBath],
+        smaller: Sequence[AuxiliaryBath] | None,
+        partners: float,
+        steady: bool = True,
+    ) -> "Setting":
+        misfit, pin_misfit = misfits(problem, baths)
+        shrinkage = misfit / max(misfits(problem, smaller)[0], 1e-300) if smaller else 1.0
+        return Setting(
+            _strength(problem),
+            _polarisation(problem),
+            partners,
+            misfit,
+            pin_misfit,
+            shrinkage,
+            steady,
+        )
+
+    def clues(self, name: str, finding: Finding, smaller: Finding | None) -> Clues:
+        """For the result with this `name`."""
+        change, size = np.full(finding.value.shape, np.nan), np.abs(finding.value)
+        if smaller is not None:
+            noise = np.abs(finding.error) ** 2 + np.abs(smaller.error) ** 2
+            change = np.sqrt(np.maximum(np.abs(finding.value - smaller.value) ** 2 - noise, 0))
+        is_probability = name in _PROBABILITIES
+        fraction = np.sqrt(np.abs(size * (1 - size))) * is_probability
+        hartree, away, there = finding.misses
+        return Clues(
+            change=change,
+            misfit=np.array(self.misfit),
+            pin_misfit=np.array(self.pin_misfit),
+            shrinkage=np.array(self.shrinkage),
+            fraction=fraction,
+            moment=fraction * self.polarisation * (name in _OCCUPATIONS),
+            magnitude=size * (not is_probability),
+            strength=np.array(self.strength),
+            steady=np.array(self.steady),
+            hartree=hartree,
+            partners=np.abs((1 - self.partners) * away + self.partners * there),
+            truncation=np.abs(finding.truncation),
+        )
+
+
+def kind_of_baths(problem: Problem, signed: bool) -> str:
+    """Each kind has its own factors."""
+    return "signed" if signed else "paper" if problem.fit.cost == "paper" else "positive"
+
+
+def _temperature(problem: Problem) -> float:
+    return float(-problem.all_leads.fermi_edges().imag.max() / np.pi)
+
+
+def _strength(problem: Problem) -> float:
+    """U/πΓ, or its like for several orbitals and at high temperature."""
+    interaction = np.linalg.norm(problem.model.general().between_modes(), axis=1).max()
+    width = np.hypot(focus_of(problem).narrowest, _temperature(problem))
+    return float(interaction / (np.pi * width))
+
+
+def _polarisation(problem: Problem) -> float:
+    """From 0 to 1: how far a splitting polarises a moment, against T, T_K and the bias."""
+    focus, bias = focus_of(problem), np.ptp(problem.all_leads.fermi_edges().real)
+    if focus.kondo is None or not focus.splitting:
+        return 0.0
+    rivals = [focus.splitting, 4 * focus.kondo, 2 * _temperature(problem), bias / 2]
+    return float(focus.splitting / np.linalg.norm(rivals))

@@ -1,0 +1,73 @@
+"""From a time evolution at two bath sizes to the errors and warnings that users get."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuamea.arrays import Array
+from gpuamea.impurity import diagnostics
+from gpuamea.impurity.budget import Clues, budget
+from gpuamea.impurity.clues import Setting
+from gpuamea.impurity.factors import FACTORS
+from gpuamea.impurity.guards import outside_range, warnings_of
+from gpuamea.impurity.quench import Evolved
+from gpuamea.results import triple
+
+_OVER_TIME = ("change", "fraction", "moment", "magnitude", "truncation")
+
+
+class QuenchErrors:
+    """`smaller` is the run with one bath site less."""
+
+    def __init__(self, main: Evolved, smaller: Evolved | None, signed: bool) -> None:
+        self.main, self.signed = main, signed
+        self.smaller = smaller if smaller and smaller.has_result else None
+        self.found = main.findings()
+        self._before = self.smaller.findings(with_misses=False) if self.smaller else {}
+        self._setting = Setting.of(
+            main.quench.problem,
+            main.quench.baths,
+            self.smaller.quench.baths if self.smaller else None,
+            float(main.stand_ins.partners.mean()),
+            steady=False,
+        )
+
+    def clues(self, name: str) -> Clues:
+        counts_as = "occupation" if name == "one_body" else name
+        clues = self._setting.clues(counts_as, self.found[name], self._before.get(name))
+        return replace(clues, **{key: _over_time(getattr(clues, key)) for key in _OVER_TIME})
+
+    def systematic(self, name: str) -> Array:
+        factors = FACTORS["signed evolution" if self.signed else "positive evolution"]
+        total = budget(self.clues(name), factors).systematic
+        return np.asarray(np.maximum(total, outside_range(name, self.found[name].value)))
+
+    def fields(self) -> dict[str, Any]:
+        """The currents, and the systematic errors. A bath's own modes stand for nothing physical,
+        so theirs are NaN."""
+        quench, currents = self.main.quench, self.found["currents"]
+        modes, size = quench.embedding.orbital_modes.ravel(), quench.embedding.system.modes
+        one_body = np.full((len(quench.times), size, size), np.nan)
+        one_body[:, modes[:, None], modes] = self.systematic("one_body")
+        one_body[:, modes, modes] = self.systematic("occupation")
+        return triple("currents", currents.value, currents.error, self.systematic("currents")) | {
+            "one_body_systematic": one_body * (1 + 1j),
+            "occupation_systematic": np.einsum("tii->ti", one_body),
+            "pair_density_systematic": self.systematic("pair_density"),
+            "orbital_modes": modes,
+        }
+
+    def warnings(self) -> tuple[str, ...]:
+        quench = self.main.quench
+        if self.signed:
+            found = warnings_of(self.main.overshoots)
+        else:
+            found = list(diagnostics.too_warm(quench.problem, quench.baths))
+        return (*found, *[diagnostics.UNCOMPARED] * (self.smaller is None))
+
+
+def _over_time(values: Array) -> Array:
+    """An error does not vanish where two curves cross, or where the value does."""
+    ahead = np.concatenate([0 * values[:1], values[2:], values[-1:]])[: len(values)]
+    return np.asarray(np.maximum(values, np.maximum(np.maximum.accumulate(values), ahead) / 2))
