@@ -22,6 +22,7 @@ class Clues:
     misfit: Array  # of the baths, on the contour
     pin_misfit: Array
     shrinkage: Array  # the misfit, over that of the smaller baths
+    is_probability: Array
     fraction: Array  # √(n(1 − n)) for a probability n, and else 0
     moment: Array  # the same for an occupation that a field polarises, as far as it does
     magnitude: Array  # of any other result
@@ -37,6 +38,7 @@ class Factors:
     """The weights of the `Clues` with these names. Each kind of bath has its own, in factors.py."""
 
     change: float
+    change_of_probability: float
     fraction: float
     moment: float
     magnitude: float
@@ -49,7 +51,7 @@ class Factors:
     shrinkage_power: float
     misfit_power: float
     blockade_power: float  # of 1 + strength: a blockade magnifies a misfit, and shields the charge
-    margin: float  # on all of it, for problems unlike those that set the rest
+    margin: float  # on all that is not exact, for problems unlike those that set the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +80,18 @@ def budget(clues: Clues, factors: Factors) -> Budget:
     misfit = np.minimum(np.hypot(clues.misfit, factors.pin_misfit * clues.pin_misfit), 1)
     delicate = factors.moment * clues.moment + factors.magnitude * clues.magnitude
     floor = misfit**factors.misfit_power * (factors.fraction * clues.fraction + blockade * delicate)
-    change = factors.change * clues.change * np.minimum(clues.shrinkage, 1) ** factors.shrinkage_power
+    change = clues.change * np.minimum(clues.shrinkage, 1) ** factors.shrinkage_power
+    change = change * np.where(clues.is_probability, factors.change_of_probability, factors.change)
     from_sizes = np.where(np.isnan(change), factors.alone * floor, np.hypot(change, floor))
     from_sizes = from_sizes * np.where(clues.steady, correlated, 1)
 
-    on_hartree = factors.free * (1 - correlated**2) + factors.hartree * correlated**2 / blockade
-    on_partners = factors.partners * correlated
+    on_hartree = factors.margin * factors.hartree * correlated**2 / blockade
+    on_hartree = on_hartree + factors.free * (1 - correlated**2)
+    on_partners = factors.margin * factors.partners * correlated
     from_stand_ins = np.hypot(on_hartree * np.abs(clues.hartree), on_partners * clues.partners)
     return Budget(
         factors.margin * from_sizes,
-        factors.margin * from_stand_ins,
+        from_stand_ins,
         clues.truncation,
         clues.hartree / (1 + clues.strength**2) * clues.steady,
     )

@@ -62,6 +62,7 @@ class Setting:
             misfit=np.array(self.misfit),
             pin_misfit=np.array(self.pin_misfit),
             shrinkage=np.array(self.shrinkage),
+            is_probability=np.array(is_probability),
             fraction=fraction,
             moment=fraction * self.polarisation * (name in _OCCUPATIONS),
             magnitude=size * (not is_probability),

@@ -24,6 +24,7 @@ from tests.calibration.solutions import KINDS, numbers
 # Orders of magnitude. They hold a factor that the problems say little about.
 PRIOR = Factors(
     change=1.0,
+    change_of_probability=1.0,
     fraction=0.3,
     moment=1.0,
     magnitude=0.3,
@@ -44,12 +45,13 @@ _PRIOR_WEIGHT = 2.0  # in results
 _PRICE = 30.0  # of an e-fold of miss beyond a bar, in e-folds of bar
 _PRICE_IF_WARNED = 5.0
 _TRUSTED_ERROR = 1 / 3  # the part of an answer's stated error that excuses a miss
+_DIGITS = 1e-6  # the relative precision of the integrals
 _FOLDS = 6
 _COVERED = 0.97  # of the problems that were left out
 
 
 class Table:
-    """The entries of all results, end to end, in units of their scales."""
+    """The entries of all results, end to end."""
 
     def __init__(self, results):
         def joined(values):
@@ -60,7 +62,7 @@ class Table:
             *(joined(getattr(r.clues, field.name) for r in results) for field in fields(Clues))
         )
         self.misses = joined(r.misses for r in results)
-        self.excuses = _TRUSTED_ERROR * joined(r.own_error for r in results)
+        self.excuses = joined(_TRUSTED_ERROR * r.own_error + _DIGITS * r.scale for r in results)
         self.starts = np.cumsum([0] + [len(r.misses) for r in results[:-1]])
         self.prices = np.array([_PRICE_IF_WARNED if r.warned else _PRICE for r in results])
 
