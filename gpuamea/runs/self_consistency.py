@@ -116,7 +116,9 @@ class Loop:
         if state.result is not None and state.focus is not None and state.changes[-1] < near:
             problem = replace(problem, start=state.result.baths)
         else:
-            state.focus = focus_of(problem)
+            # Near the solution, baths that overshot would do so again.
+            caution = state.focus.caution if state.focus and state.changes[-1] < _FAR else 0
+            state.focus = replace(focus_of(problem), caution=caution)
         baths = {} if method.signed else fit_problems(context, [problem], state.focus)[0]
         effort = Effort(tolerance=context.tolerance)
         solved = solve_sizes(

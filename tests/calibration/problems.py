@@ -145,6 +145,17 @@ def _equilibrium_dot(random, unit):
     return Problem(model=_anderson(unit, interaction, level, field), leads=leads, conductance=True)
 
 
+def _kondo_dot(random, unit):
+    """Γ = 1, with a moment, and T or a field within two decades of its Kondo temperature."""
+    interaction = random.choice([6, 7, 8, 9, 10, 11, 12, 14])
+    level = _uniform(random, 1.5 - interaction, -1.5)
+    field = random.choice([0, 0.02, 0.1], p=[0.7, 0.15, 0.15])
+    temperature = random.choice([0.005, 0.01, 0.02, 0.05, 0.1])
+    shape, half_width = random.choice(["flat", "semicircle"]), random.choice([20, 40, 100])
+    leads = _leads(random, unit, shape, half_width, [(0.5, 0), (0.5, 0)], temperature)
+    return Problem(model=_anderson(unit, interaction, level, field), leads=leads, conductance=True)
+
+
 def _warm_problem(random, unit, model, orbitals):
     """Biased Lorentzians with Γ = 1 together. The hierarchy converges where T is Γ or more."""
     temperature, half_width = random.choice([1, 1.5, 2, 3]), random.choice([5, 8, 12])
@@ -256,6 +267,7 @@ _STEADY_PAIRS = _pairs(
     ("free", _free_level, {3: 1, 4: 1, 5: 2}),
     ("free", _narrow_level, {4: 1, 5: 2, 6: 1}),
     ("free", _free_double_dot, {3: 1, 4: 1, 5: 2}),
+    ("nrg", _kondo_dot, {4: 5, 5: 11}),
 )
 _TRANSIENT_PAIRS = _pairs(
     ("free", _free_dot, {3: 1, 4: 2}),
