@@ -57,8 +57,7 @@ def overshoots(auxiliary: Auxiliary, outcomes: Outcomes, found: Findings) -> lis
     everything = (
         *probabilities(found["occupation"].value, _double_occupancies(auxiliary, found)),
         *_causality(auxiliary, outcomes),
-        *_negative_spectrum(found),
-        *_negative_noise(found),
+        *negative_values(found),
         *growing_levels(auxiliary.stand_ins(found["occupation"].value)),
         *_growing_moment(auxiliary, outcomes),
     )
@@ -105,16 +104,14 @@ def _causality(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
     )
 
 
-def _negative_spectrum(found: Findings) -> Iterator[Overshoot]:
+def negative_values(found: Findings) -> Iterator[Overshoot]:
+    """Of the spectrum and the noise. In equilibrium at T = 0 the noise vanishes, so it may be below
+    zero within its errors."""
     if (spectral := found.get("spectral")) and np.isfinite(spectral.value).all():
         lowest, highest = spectral.value.min(), np.abs(spectral.value).max()
         yield Overshoot(
             float(-lowest / (_SPECTRUM * highest or 1)), f"the spectrum falls to {lowest:.2g}"
         )
-
-
-def _negative_noise(found: Findings) -> Iterator[Overshoot]:
-    """In equilibrium at T = 0 the noise vanishes, so it may be below zero within its errors."""
     if (noise := found.get("noise")) and noise.value < 0:
         allowed = abs(noise.truncation) + np.abs(noise.misses).max() / _HARMLESS
         yield Overshoot(

@@ -122,9 +122,11 @@ class Evolved:
         built_up = -np.expm1(-rate * quench.times)
         occupation = np.abs(steady["occupation"]).reshape(len(steady["pairs"]), -1)
         place = {int(mode): k for k, mode in enumerate(modes)}
-        first, second = np.array(
-            [[place[mode] for mode in pair] for pair in quench.question.densities], int
-        ).reshape(-1, 2).T
+        first, second = (
+            np.array([[place[mode] for mode in pair] for pair in quench.question.densities], int)
+            .reshape(-1, 2)
+            .T
+        )
 
         def in_time(miss: Array, course: Array) -> Array:
             return np.asarray(np.einsum("k...,t->kt...", np.abs(miss), course))

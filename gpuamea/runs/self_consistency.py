@@ -26,6 +26,7 @@ from gpuamea.trees import stored
 Map = Callable[[Array, Array, Array, float], tuple[Any, Any]]
 _FAR = 0.1  # a change beyond which the baths are fitted afresh, and the loop is not accelerated
 _NEAR_SIGNED = 0.02  # a fresh signed fit is quick, and an adjusted one may keep a poor minimum
+_ROUNDING = 1e-6  # of Σ, in units of U
 _OF_LEADS = ("currents", "conserved_currents", "heat_currents")
 
 
@@ -208,6 +209,11 @@ class Loop:
         )
         own["spectrum"] = replace(found.spectrum, spectral_systematic=unsettled)
         own["leads"] = lead_states(problem)[bool(self.leads) :]
+        assert found.self_energy is not None
+        gain = found.self_energy.self_energy_retarded.imag.max()
+        if found.rates == "signed" and gain > _ROUNDING * abs(self.model.interaction) > 0:
+            text = f"Im Σ rises to +{gain:.2g}; the result keeps that, but the lattice got 0 there"
+            own["notes"] = (*(found.notes or ()), text)
         return DmftResult(
             **own,
             converged=converged,

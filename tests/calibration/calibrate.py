@@ -123,7 +123,7 @@ def calibrated(results):
 
 def source(by_kind):
     lines = [
-        '"""The factors of the systematic error. tests/calibration/calibrate.py writes this file."""',
+        '"""The systematic error\'s factors. tests/calibration/calibrate.py writes this file."""',
         "",
         "from gpuamea.impurity.budget import Factors",
         "",

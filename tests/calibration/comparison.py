@@ -121,9 +121,10 @@ class Verdict:
 
     def __str__(self):
         return (
-            f"{self.problems} problems, {self.interacting} interacting: {self.covered:.1%} covered, "
-            f"{self.covered_or_warned:.1%} covered or warned, worst without a warning "
-            f"{self.worst_unwarned:.2f} bars, {self.warned_at_five_sites:.0%} warn at 5 sites; "
+            f"{self.problems} problems, {self.interacting} interacting: "
+            f"{self.covered:.1%} covered, {self.covered_or_warned:.1%} covered or warned, "
+            f"worst without a warning {self.worst_unwarned:.2f} bars, "
+            f"{self.warned_at_five_sites:.0%} warn at 5 sites; "
             f"median bar {self.median_bar:.2g}, miss {self.median_miss:.2g}, "
             f"answer's own error {self.median_own_error:.2g}"
         )

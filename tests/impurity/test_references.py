@@ -1,23 +1,22 @@
 """Against values from other methods. Γ is −Im Δ^R(0) of all leads, and d is ⟨n↑n↓⟩."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import gpuamea
 from gpuamea import Anderson, FlatBand, Problem, Semicircle, SpectrumOptions
-from gpuamea.impurity.irlm import self_dual_noise
-from tests.support import cpu
+from gpuamea.impurity.irlm import self_dual_current, self_dual_noise
+from tests.calibration.answers import CONDUCTANCE_QUANTUM, NRG_ERRORS
+from tests.support import ROOT, cpu
 
 LONG = pytest.mark.validate
-# By J' and V: where baths of 13 to 17 sites settle, at U = 2 and T = 0.025.
-LATTICE = {
-    (0.5, 0.6): 0.0941,
-    (0.5, 1.2): 0.1697,
-    (0.5, 2.0): 0.1726,
-    (0.2, 0.6): 0.0501,
-    (0.2, 1.2): 0.0377,
-    (0.2, 2.0): 0.0296,
-}
+# G in e²/h against ε, for examples/kondo.toml; by NRG.
+PLATEAU = {-3: 1.972, -2: 1.923, -1.5: 1.832, -1: 1.660, -0.5: 1.396, 0: 1.079, 1: 0.555, 3: 0.165}
+# Z and Wilson's R − 1 against U, for the symmetric model in an infinite band at T = 0.
+BETHE_ANSATZ = {2: (0.8163, 0.5619), 4: (0.4954, 0.8526), 6: (0.2630, 0.9549), 8: (0.1326, 0.9863)}
+COLDEST = [(6, 5, 0.03), (6, 6, 0.03), (8, 6, 0.05)]  # U, bath sites, and the miss in πΓA(0)
 # U, ε, the lead and d. The first two are from NRG, in the guide of TRIQS/nrgljubljana_interface and
 # an example of rokzitko/nrgljubljana; the third is from the Graz AMEA code, as quoted in
 # mazzocch/neq-kk-ipt-solver.
@@ -29,15 +28,16 @@ DOUBLE_OCCUPANCIES = [
 
 
 @LONG
-@pytest.mark.parametrize(("hopping", "bias"), LATTICE)
-def test_the_irlm_without_extrapolation(hopping, bias):
-    truth = LATTICE[hopping, bias]
-    sampling = cpu(precision="single", tolerance=1e-3 * truth)
-    (point,) = gpuamea.iv(hopping=hopping, bias=bias, sites=[11, 13], sampling=sampling).points
-    misses = [size.current / truth - 1 for size in point.sizes]
-    systematic = point.sizes[1].current_systematic / truth
-    print(f"misses {misses[0]:+.1%} and {misses[1]:+.1%}; systematic {systematic:.1%}")
-    assert abs(misses[0]) < 0.02 and abs(misses[1]) < 0.01 and systematic < 0.03
+@pytest.mark.parametrize("hopping", [0.2, 0.5])
+@pytest.mark.parametrize("bias", [0.6, 1.2, 2.0])
+def test_the_current_of_the_self_dual_irlm(hopping, bias):
+    """The closed form is for T = 0 in the continuum. The lattice's corrections to it, of the order
+    of (V/4)² and (πT/V)², are not known, so it cannot test a systematic error of 1%."""
+    exact = self_dual_current(bias, hopping)
+    sampling = cpu(precision="single", tolerance=1e-3 * exact)
+    result = gpuamea.current(hopping=hopping, bias=bias, sampling=sampling)
+    print(f"miss {result.current / exact - 1:+.1%}, bar {result.current_systematic / exact:.1%}")
+    assert result.current == pytest.approx(exact, rel=0.05)
 
 
 @pytest.mark.parametrize("unit", [1, pytest.param(1e-3, marks=LONG), pytest.param(700, marks=LONG)])
@@ -51,30 +51,95 @@ def test_double_occupancies_in_any_unit(interaction, level, lead, truth, unit):
     result = gpuamea.run(problem, cpu(), method="ci")
     miss, systematic = result.double_occupancy - truth, result.double_occupancy_systematic
     print(f"miss {miss:+.4f}, systematic {systematic:.4f}")
-    assert abs(miss) < 0.003 and abs(miss) < 1.5 * systematic < 0.03
-
-
-def at_zero_temperature(interaction, bath_sites):
-    problem = Problem(
-        model=Anderson(interaction=interaction),
-        leads=FlatBand(half_width=20, temperature=0),
-        bath_sites=bath_sites,
-        spectrum=SpectrumOptions(omega=[0.0]),
-    )
-    return gpuamea.run(problem, cpu(), method="ci")
+    assert abs(miss) < 0.002 and abs(miss) < systematic + NRG_ERRORS["double_occupancy"] < 0.01
 
 
 @LONG
+def test_the_kondo_plateau():
+    levels = np.array(list(PLATEAU))
+    both_sides = np.concatenate([levels, -6 - levels[1:]])
+    truth = np.array([*PLATEAU.values(), *list(PLATEAU.values())[1:]])
+    found = gpuamea.sweep(ROOT / "examples" / "kondo.toml", {"level": both_sides})
+    misses = np.abs(found.conductance / CONDUCTANCE_QUANTUM - truth)
+    bars = found.conductance_systematic / CONDUCTANCE_QUANTUM
+    print(f"misses {misses.round(4)}, bars {bars.round(4)}")
+    assert misses.max() < 0.02 and not found.flagged.any()
+    assert np.all(misses < bars + NRG_ERRORS["conductance"]) and bars.max() < 0.06
+
+
+def test_the_middle_of_the_plateau():
+    problem = replace(
+        gpuamea.read_problem(ROOT / "examples" / "kondo.toml").problem, conductance=True
+    )
+    result = gpuamea.run(problem, cpu())
+    miss = abs(result.conductance / CONDUCTANCE_QUANTUM - PLATEAU[-3])
+    assert miss < 0.02 and not result.warnings
+    assert miss < result.conductance_systematic / CONDUCTANCE_QUANTUM + NRG_ERRORS["conductance"]
+
+
 @pytest.mark.parametrize(
-    ("interaction", "bath_sites", "allowed", "bethe_ansatz"),
-    [(2, 5, 0.02, 0.8163), (4, 6, 0.02, 0.4954), (6, 6, 0.05, None)],
+    ("interaction", "bath_sites", "allowed"),
+    [(2, 5, 0.01), (4, 5, 0.01), *(pytest.param(*a, marks=LONG) for a in COLDEST)],
 )
-def test_friedel_and_the_quasiparticle_weight(interaction, bath_sites, allowed, bethe_ansatz):
-    result = at_zero_temperature(interaction, bath_sites)
-    height, weight = np.pi * result.spectrum.spectral[0, 0], result.quasiparticle_weight[0]
-    print(f"πΓA(0) = {height:.3f}, Z = {weight:.3f}, K = {result.excitations}", result.warnings)
-    assert height == pytest.approx(1, abs=allowed)
-    assert bethe_ansatz is None or weight == pytest.approx(bethe_ansatz, rel=0.1)
+def test_friedel_and_the_quasiparticle_weight(interaction, bath_sites, allowed):
+    exact = BETHE_ANSATZ[interaction][0]
+    problem = Problem(
+        model=Anderson(interaction=interaction),
+        leads=FlatBand(half_width=1000, temperature=0),
+        bath_sites=bath_sites,
+        spectrum=SpectrumOptions(omega=exact * np.linspace(-0.4, 0.4, 21)),
+    )
+    result = gpuamea.run(problem, cpu(), method="ci")
+    spectrum, weight = result.spectrum, result.quasiparticle_weight[0]
+    height, bar = np.pi * spectrum.spectral[0, 10], np.pi * spectrum.spectral_systematic[0, 10]
+    weight_bar = result.quasiparticle_weight_systematic[0]
+    print(f"πΓA(0) = {height:.4f} ± {bar:.4f}, Z = {weight:.4f} ± {weight_bar:.4f}")
+    assert abs(height - 1) < min(allowed, bar) and not result.warnings
+    assert result.self_energy.self_energy_retarded.imag.max() <= 0
+    assert abs(weight - exact) < (weight_bar if interaction > 6 else min(0.03 * exact, weight_bar))
+
+
+@pytest.mark.parametrize("interaction", [2, pytest.param(4, marks=LONG)])
+def test_the_cubic_term_of_the_current(interaction):
+    """Fermi-liquid theory has I = (V/π) [1 − (1 + 5 (R − 1)²)/12 (V/ZΓ)² + ...] at T = 0. The term
+    comes from two biases, so that an error in the conductance does not enter."""
+    weight, wilson_excess = BETHE_ANSATZ[interaction]
+    reduced, ratios = np.array([0.1, 0.2]), []
+    for bias in weight * reduced:
+        sides = [
+            FlatBand(gamma=0.5, half_width=1000, mu=side * bias / 2, temperature=0)
+            for side in (1, -1)
+        ]
+        problem = Problem(model=Anderson(interaction=interaction), leads=sides, bath_sites=6)
+        ratios.append(np.pi * gpuamea.run(problem, cpu(), method="ci").currents[0] / bias)
+    exact = (1 + 5 * wilson_excess**2) / 12
+    from_two, from_one = -np.diff(ratios)[0] / np.diff(reduced**2)[0], (1 - ratios[1]) / 0.2**2
+    print(f"{from_two / exact:.3f} and {from_one / exact:.3f} of the exact term")
+    assert [from_two, from_one] == pytest.approx([exact, exact], rel=0.2)
+
+
+@pytest.mark.parametrize(("bias", "current"), [(10, 7.5e-5), (14, 1.54e-4), (18, 2.49e-4)])
+def test_inelastic_cotunnelling(bias, current):
+    """By QmeQ's real-time diagrams, to second order in Γ. The Zeeman splitting is 8."""
+    leads = [
+        FlatBand(gamma=0.04, half_width=4000, mu=side * bias / 2, temperature=1) for side in (1, -1)
+    ]
+    problem = Problem(model=Anderson(interaction=40, field=4), leads=leads, bath_sites=5)
+    result = gpuamea.run(problem, cpu(), method="ci")
+    print(result.currents[0] / current, result.occupation)
+    assert result.currents[0] == pytest.approx(current, rel=0.1)
+    assert bias != 10 or result.occupation[1] == pytest.approx(0.054, abs=0.02)
+
+
+@pytest.mark.parametrize(("bath_sites", "allowed"), [(4, 0.05), (5, 0.02)])
+def test_a_moment_in_a_small_field(bath_sites, allowed):
+    """NRG has n↑ = 0.657 and d = 0.0289."""
+    lead = FlatBand(half_width=40, temperature=0.1)
+    problem = Problem(model=Anderson(interaction=20, field=0.04), leads=lead, bath_sites=bath_sites)
+    result = gpuamea.run(problem, cpu(), method="ci")
+    bar = result.occupation_systematic[0] + NRG_ERRORS["occupation"]
+    assert abs(result.occupation[0] - 0.657) < min(allowed, bar)
+    assert result.double_occupancy == pytest.approx(0.0289, abs=0.002)
 
 
 @pytest.mark.parametrize("excitations", [1, 2, 3, 4, pytest.param(5, marks=LONG)])
@@ -85,20 +150,6 @@ def test_strong_coupling_is_right_or_flagged_at_every_truncation(excitations):
     result = gpuamea.run(problem, cpu())
     flagged = any(f"K = {excitations} has not been shown" in text for text in result.warnings)
     assert flagged or abs(result.double_occupancy - truth) < 0.003
-
-
-@LONG
-@pytest.mark.parametrize(
-    ("interaction", "truth"), [(0, 0.991), (2, 0.896), (4, 0.689), (6, 0.488), (8, 0.336)]
-)
-def test_currents_under_bias(interaction, truth):
-    """2πI/Γ for one spin, from the tensor-network results in guochu/GTEMPO."""
-    leads = [Semicircle(gamma=0.5, half_width=20, mu=mu, temperature=0) for mu in (0.5357, -0.5357)]
-    problem = Problem(model=Anderson(interaction=interaction), leads=leads, bath_sites=6)
-    result = gpuamea.run(problem, cpu(), method="ci")
-    found, systematic = np.pi * result.currents[0], np.pi * result.currents_systematic[0]
-    print(f"miss {found / truth - 1:+.1%}, systematic {systematic / truth:.1%}")
-    assert found == pytest.approx(truth, rel=0.05)
 
 
 @LONG

@@ -43,8 +43,8 @@ def test_the_metal_is_pinned(interaction):
 
 
 @LONG
-def test_an_insulator_converges_or_says_why_not():
-    result = gpuamea.dmft(Anderson(interaction=4), Bethe(temperature=0.02), iterations=15)
+def test_an_insulator_converges():
+    result = gpuamea.dmft(Anderson(interaction=4), Bethe(temperature=0.02))
     print(
         result.converged,
         result.iterations,
@@ -52,8 +52,20 @@ def test_an_insulator_converges_or_says_why_not():
         result.double_occupancy,
         result.warnings,
     )
-    assert result.converged or "has not converged" in result.warnings[0]
-    assert at_zero(result) < 0.02 and result.double_occupancy < 0.02
+    assert result.converged and at_zero(result) < 0.02
+    # Second order in the hopping gives d = (D/2)²/2U².
+    assert result.double_occupancy == pytest.approx(1 / 128, rel=0.2)
+
+
+@LONG
+def test_the_doped_metal():
+    """By NRG, in the guide of TRIQS/nrgljubljana_interface: n = 0.8, d = 0.0381 and Z = 0.414."""
+    result = gpuamea.dmft(Anderson(interaction=2, level=-0.40903), Bethe(temperature=1e-4))
+    filling, weight = result.occupation.sum(), result.quasiparticle_weight[0]
+    print(result.iterations, filling, result.double_occupancy, weight)
+    assert result.converged and result.double_occupancy == pytest.approx(0.0381, abs=0.001)
+    assert abs(filling - 0.8) < result.occupation_systematic.sum()
+    assert abs(weight - 0.414) < result.quasiparticle_weight_systematic[0]
 
 
 @pytest.mark.parametrize("sites", [2, pytest.param(4, marks=LONG)])
