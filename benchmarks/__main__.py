@@ -20,6 +20,8 @@ from gpuamea.storage.archive import versions
 SECTIONS = {
     section.__name__: section
     for section in (
+        release.plateau,
+        release.diamond,
         answers.irlm,
         answers.anderson,
         answers.spectrum,

@@ -3,7 +3,6 @@
 import math
 import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,36 +14,40 @@ from benchmarks.peers import Peers
 from benchmarks.release import probe
 from benchmarks.speed import qutip_options
 from gpuamea.backends.cpu import CpuBackend
-from gpuamea.impurity.irlm import current_operator
+from gpuamea.impurity.irlm import current_operator, self_dual_current
 from gpuamea.lindblad.relaxation import relaxation
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.parallel import Ranks
 from gpuamea.trajectories.stage import Hooks, Stage
 from gpuamea.trajectories.steady import BURN_IN, SteadyState
 
-LATTICE_CURRENT = 0.1697  # where cold baths settle, at U = 2, J' = 0.5 and V = 1.2
-_ERROR = 0.0025 * LATTICE_CURRENT  # a quarter of the goal
-_PAPERS_SIZE = 21  # with 19 sites the paper's cost still misses by 1.6%
+_CLOSED_FORM = self_dual_current(1.2, 0.5)
+_ERROR = 0.0025 * _CLOSED_FORM  # a quarter of the goal
+_PAPERS_SIZE = 21  # with 19 sites, the paper's cost is still 1.6% from where cold baths settle
 _FEWEST = 16  # trajectories, for the least burn-in
-_BIAS, _INTERACTION, _HALF_WIDTH = 2.0, 4.0, 10.0
+INTERACTION, HALF_WIDTH = 4.0, 10.0
+_BIAS, _SMALL_BIAS = 2.0, 0.02  # at the second, the current is linear within 0.1%
+_DEEP = 4, 4  # the depth and the poles of a hierarchy that serves as an answer
+# G in e²/h against T, by the NRG of the tests; tests/oracles/test_nrg.py finds them again.
+LINEAR_CONDUCTANCES = {0.1: 1.673, 0.01: 1.993}
 
 
 def irlm(full: bool) -> Iterator[Row]:
-    """The IRLM's current at V = 1.2, to a statistical error of 0.25%. The paper's procedure needs
-    21 sites at least, and is scaled: its time per unit at that size, times the units that it needs.
-    Those are the burn-in of 16 trajectories, and the rest as at 13 sites. Without --full, the time
-    per unit is itself scaled up from 15 sites."""
+    """The IRLM's current at V = 1.2: by `--accuracy 0.01` with default options, and with settings
+    picked by hand for a statistical error of 0.25%. The miss is from the closed form.
+
+    The paper's procedure needs 21 sites at least, and is scaled: its time per unit at that size,
+    times the units that it needs. Those are the burn-in of 16 trajectories, and the rest as at 13
+    sites. Without --full, the time per unit is itself scaled up from 15 sites."""
     options = {"precision": "single", "tolerance": _ERROR}
     with without_cache():
-        ours, seconds = timed(gpuamea.current, sampling=one_core(trajectories=64, **options))
+        chosen, seconds = timed(gpuamea.current, accuracy=0.01, sampling=one_core())
     with without_cache():
-        chosen, climbing = timed(
-            gpuamea.current, accuracy=0.01, sampling=one_core(precision="single")
-        )
-    for name, found, spent in (("13 sites", ours, seconds), ("--accuracy 0.01", chosen, climbing)):
+        picked, quick = timed(gpuamea.current, sampling=one_core(trajectories=64, **options))
+    for name, found, spent in (("--accuracy 0.01", chosen, seconds), ("by hand", picked, quick)):
         yield {
             "what": f"gpuamea, {name}",
-            "miss": found.current / LATTICE_CURRENT - 1,
+            "miss": found.current / _CLOSED_FORM - 1,
             "seconds": spent,
             "ratio": spent / seconds,
         }
@@ -55,7 +58,7 @@ def irlm(full: bool) -> Iterator[Row]:
     largest = gpuamea.Irlm().system(fits[-1], fits[-1].mirrored())
     burn_in = BURN_IN * relaxation(Dynamics(largest)).time
     units = [_sampled_time(case(13), controls) for controls in (True, False)]
-    per_unit = probe(True, "current", sites, _FEWEST, 20 if full else 3)["seconds_per_unit"]
+    per_unit = probe("0.1", "current", sites, _FEWEST, 20 if full else 3)["seconds_per_unit"]
     spent = growth * per_unit * (_FEWEST * burn_in + units[0])
     yield {
         "what": "the paper's cost in release 0.1, scaled",
@@ -90,35 +93,32 @@ def _sampled_time(system: gpuamea.LindbladSystem, control_variates: bool) -> flo
 
 
 def anderson(full: bool) -> Iterator[Row]:
-    """The current of a dot with U = 4Γ at V = 2Γ, in Lorentzian bands of half-width 10Γ. Each side
-    gets the cheapest setting that is within 1% of the answer with 7 bath sites (6 without --full),
-    and whose next larger setting is too, where that fits in the cap."""
+    """The current of a dot with U = 4Γ, in Lorentzian bands of half-width 10Γ. gpuamea has
+    `--method auto --accuracy 0.01` and no other option. The hierarchy gets its cheapest setting
+    that is within 1% of the answer, and whose larger ones are too, as far as they fit in the cap.
+    The answer is a deep hierarchy where it is warm, and NRG's linear response where it is cold."""
     cap = 40 if full else 4
-    for temperature in (10, 1, 0.1, 0.01):
-        bands = [(0.5, _HALF_WIDTH, side * _BIAS / 2, temperature) for side in (1, -1)]
-        model = gpuamea.Anderson(interaction=_INTERACTION)
-        problem = gpuamea.Problem(
-            model=model, leads=[centred_lorentzian(*band) for band in bands], method="ci"
-        )
-        currents, times = {}, {}
-        for size in range(2, 8 if full else 7):
-            with without_cache():
-                found, times[size] = timed(
-                    gpuamea.run, replace(problem, bath_sites=size), one_core()
-                )
-            currents[size] = found.currents[0]
-        truth = currents[max(currents)]
-        misses = {size: current / truth - 1 for size, current in currents.items()}
-        size = max([1, *(size for size, miss in misses.items() if abs(miss) > 0.01)]) + 1
+    model = gpuamea.Anderson(interaction=INTERACTION)
+    for temperature in (10, 1, *LINEAR_CONDUCTANCES):
+        bias = _SMALL_BIAS if temperature in LINEAR_CONDUCTANCES else _BIAS
+        bands = [(0.5, HALF_WIDTH, side * bias / 2, temperature) for side in (1, -1)]
+        if temperature in LINEAR_CONDUCTANCES:
+            truth = LINEAR_CONDUCTANCES[temperature] * bias / (2 * np.pi)
+        else:
+            truth = heom(model.general(), bands, [0, 0], *_DEEP)["currents"][0]
+        problem = gpuamea.Problem(model=model, leads=[centred_lorentzian(*band) for band in bands])
+        with without_cache():
+            found, seconds = timed(gpuamea.run, problem, one_core(), method="auto", accuracy=0.01)
         peer = _cheapest_hierarchy(model.general(), bands, truth, cap)
         yield {
             "temperature": temperature,
+            "bias": bias,
             "current": truth,
-            "bath_sites": size,
-            "miss": misses[size],
-            "gpuamea": times[size],
+            "bath_sites": found.bath_sites,
+            "miss": found.currents[0] / truth - 1,
+            "gpuamea": seconds,
             **peer,
-            "heom_over_gpuamea": peer["heom"] / times[size],
+            "heom_over_gpuamea": peer["heom"] / seconds,
         }
 
 
@@ -139,7 +139,7 @@ def _cheapest_hierarchy(
         last = next(reversed(tried), None)
         if last and tried[last][1] * members(setting) / members(last) > cap:
             break
-        found, seconds = timed(heom, impurity, bands, [0, 0], *setting, 1e-4)
+        found, seconds = timed(heom, impurity, bands, [0, 0], *setting, 1e-3 * min(truth, 0.1))
         tried[setting] = found["currents"][0] / truth - 1, seconds
 
     def holds(setting: tuple[int, int]) -> bool:
@@ -160,14 +160,14 @@ def _cheapest_hierarchy(
 
 _KONDO = """model = {kind = "anderson", interaction = 4}
 leads = [{shape = "flat", half_width = 20, temperature = 0.05}]
-solver = {bath_sites = 5, threads = 1, seed = 1, device = "cpu"}
+solver = {bath_sites = 5, rates = "positive", threads = 1, seed = 1, device = "cpu"}
 measure = {spectrum = true}
 """
 
 
 def spectrum(full: bool) -> Iterator[Row]:
-    """A whole spectrum at U = 4Γ with 5 bath sites, as commands that have their fit. Trajectories
-    run for a while in single precision, and are scaled to an error of 1% of the peak."""
+    """A whole spectrum at U = 4Γ with 5 positive bath sites, as commands that have their fit.
+    Trajectories run for a while in single precision, and are scaled to an error of 1% of the peak."""
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder) / "kondo.toml").write_text(_KONDO)
         command("run", file, "--method", "ci", "--excitations", 1)

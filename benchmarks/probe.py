@@ -1,9 +1,11 @@
 """One measurement as a process of its own, with whichever gpuamea is on the path. It uses only what
-release 0.1 has too, and prints JSON."""
+the releases that it runs in have too, and prints JSON."""
 
 import json
 import sys
 import tempfile
+import time as clock
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -40,6 +42,32 @@ def current(sites: str, trajectories: str, seconds: str) -> dict[str, Any]:
         precision="single", trajectories=int(trajectories), time_limit=float(seconds)
     )
     return _speed(gpuamea.current(sites=int(sites), sampling=sampling).run)
+
+
+def conductance(file: str, sites: str) -> dict[str, Any]:
+    """In e²/h. The time includes the imports that the run needs."""
+    began = clock.monotonic()
+    problem = replace(gpuamea.read_problem(file).problem, bath_sites=int(sites), conductance=True)
+    found = gpuamea.run(problem, _one_core())
+    assert found.conductance is not None and found.conductance_systematic is not None
+    return {
+        "sites": int(sites),
+        "conductance": 2 * np.pi * found.conductance,
+        "systematic": 2 * np.pi * found.conductance_systematic,
+        "seconds": clock.monotonic() - began,
+    }
+
+
+def diamond(file: str, steps: str) -> dict[str, Any]:
+    began = clock.monotonic()
+    axes = {"bias": np.linspace(-10, 10, int(steps)), "level": np.linspace(-9, 3, int(steps))}
+    found = gpuamea.sweep(file, axes)
+    return {
+        "points": found.flagged.size,
+        "flagged": float(found.flagged.mean()),
+        "failed": int(found.failed.sum()),
+        "seconds": clock.monotonic() - began,
+    }
 
 
 def spectrum(sites: str, seconds: str) -> dict[str, Any]:

@@ -49,6 +49,7 @@ def test_a_checkpoint_resumes_on_other_ranks(tmp_path, command):
     words = [
         *command.split(),
         ROOT / "examples" / "anderson.toml",
+        *("--method", "trajectories", "--bath-sites", "3"),
         *SAME,
         "--trajectories",
         "70",

@@ -15,6 +15,7 @@ from tests.support import COMMAND, ROOT, complex_array, expected, numbers, path_
 
 SAMPLED = {"seed", "device", "stopped_by", "simulated_time", "solve_seconds"}
 QUICK = "--device cpu --threads 1 --trajectories 64 --tolerance 0.05"
+BY_JUMPS = f"--method trajectories {QUICK}"
 SPECTRUM = {"omega", "spectral", "spectral_error"}
 COMMANDS = {
     "fit --bath-sites 2": {"fits"},
@@ -27,10 +28,10 @@ COMMANDS = {
     f"solve {path_of('two-modes')} --green 0 --t-max 2 --dt 0.5 {QUICK}": SAMPLED
     | {"one_body", "green"},
     f"solve {path_of('two-modes')} --method exact": {"one_body", "one_body_error"},
-    f"run {ROOT}/examples/anderson.toml {QUICK}": SAMPLED
+    f"run {ROOT}/examples/anderson.toml --bath-sites 3 {BY_JUMPS}": SAMPLED
     | SPECTRUM
     | {"occupation", "double_occupancy_error", "currents", "currents_error", "chi"},
-    f"run {ROOT}/examples/ring.toml --bath-sites 1,2 {QUICK}": SAMPLED
+    f"run {ROOT}/examples/ring.toml --bath-sites 1,2 {BY_JUMPS}": SAMPLED
     | {"currents", "extrapolated"},
     f"run {ROOT}/examples/double_dot.toml --bath-sites 2 --noise --conductance": {
         "noise",
@@ -42,7 +43,8 @@ COMMANDS = {
         "current",
     },
     f"dmft {ROOT}/examples/bethe.toml --bath-sites 2": SPECTRUM | {"converged", "iterations"},
-    f"evolve {ROOT}/examples/double_dot.toml --bath-sites 2 {QUICK}": SAMPLED | {"currents"},
+    f"evolve {ROOT}/examples/double_dot.toml --bath-sites 2 {BY_JUMPS}": SAMPLED | {"currents"},
+    f"evolve {ROOT}/examples/double_dot.toml --bath-sites 2 --t-max 2": {"currents", "rates"},
     f"evolve {path_of('two-modes')} --occupations 1,0 {QUICK}": SAMPLED
     | {"times", "occupation", "one_body_error"},
 }

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuamea
-from gpuamea import Anderson, FlatBand, Problem, Semicircle, SpectrumOptions
+from gpuamea import Anderson, FlatBand, Problem, SpectrumOptions
 from gpuamea.impurity.irlm import self_dual_current, self_dual_noise
 from tests.calibration.answers import CONDUCTANCE_QUANTUM, NRG_ERRORS
 from tests.support import ROOT, cpu

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import trapezoid
 
+from benchmarks import answers, release
 from gpuamea import Anderson, FlatBand, Problem, Semicircle, TabulatedLead
 from tests import known
 from tests.impurity.test_references import DOUBLE_OCCUPANCIES
@@ -50,3 +51,14 @@ def test_the_nrg_meets_published_double_occupancies(interaction, level, lead, pu
     found = nrg.anderson(interaction, level, 0, band_of(lead), lead.temperature)
     print(f"miss {found.double_occupancy - published:+.5f}")
     assert found.double_occupancy == pytest.approx(published, abs=5e-4)
+
+
+@pytest.mark.validate
+def test_the_answers_of_the_benchmarks():
+    interaction, width = answers.INTERACTION, answers.HALF_WIDTH
+    band = Band(lambda omega: 1 / (1 + (omega / width) ** 2), -30 * width, 30 * width)
+    for temperature, stated in answers.LINEAR_CONDUCTANCES.items():
+        found = nrg.anderson(interaction, -interaction / 2, 0, band, temperature)
+        assert found.conductance == pytest.approx(stated, abs=0.001)
+    found = nrg.anderson(6, -3, 0, band_of(FlatBand(half_width=20)), 0.01)
+    assert found.conductance == pytest.approx(release.PLATEAU, abs=0.004)
