@@ -167,7 +167,7 @@ measure = {spectrum = true}
 
 def spectrum(full: bool) -> Iterator[Row]:
     """A whole spectrum at U = 4Γ with 5 positive bath sites, as commands that have their fit.
-    Trajectories run for a while in single precision, and are scaled to an error of 1% of the peak."""
+    Trajectories run for a while in single precision, scaled to an error of 1% of the peak."""
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder) / "kondo.toml").write_text(_KONDO)
         command("run", file, "--method", "ci", "--excitations", 1)
