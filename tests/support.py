@@ -23,6 +23,7 @@ from gpuamea.trajectories.samplers import make_sampler
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
 SMALL = ["two-modes", "dense-5", "anderson-6", "irlm-7"]
+POSITIVE = gpuamea.FitOptions(rates="positive")  # all methods then have the same baths
 COMMAND = [sys.executable, str(ROOT / "cli.py")]
 
 

@@ -96,7 +96,8 @@ class Solver:
                 return _outcome(self._level(question, full, accuracy / 10), None)
         levels: list[_Level] = []
         obstacle = "its equations stalled"
-        for pairs in range(min(2, full), full + 1):
+        first = min(self._first_pairs(question, seconds_left()), full)
+        for pairs in range(first, full + 1):
             if pairs > LEAST_TRUSTED and (found := self._obstacle(question, pairs, seconds_left())):
                 obstacle = found
                 break
@@ -115,6 +116,13 @@ class Solver:
             f"or {_REMEDY}"
         )
         return _outcome(levels[-1], levels[-2], warning)
+
+    def _first_pairs(self, question: Question, seconds: float) -> int:
+        """Where the steady state needed many pairs, Green's functions with few are far off, and
+        their equations are the hardest to solve."""
+        many = LEAST_TRUSTED + 2
+        hard = isinstance(question, Spectra) and many in self._truncations
+        return many - 1 if hard and not self._obstacle(question, many, seconds / 2) else 2
 
     @property
     def _is_small(self) -> bool:
@@ -237,8 +245,9 @@ def _settled(question: Question, tolerance: float | None, levels: list[_Level]) 
     goal = tolerance or question.default_tolerance(question.main(after.answers))
     if after.pairs <= LEAST_TRUSTED:
         goal /= 4
-    elif earlier and tolerance is None:
-        goal = float(np.clip(_change(question, earlier[0], before) / 3, goal, 3 * goal))
+    elif tolerance is None and (earlier or before.pairs > LEAST_TRUSTED):
+        previous = _change(question, earlier[0], before) if earlier else np.inf
+        goal = float(np.clip(previous / 3, goal, 3 * goal))
     positive = not question.dynamics.system.signed  # or else the baths are the likelier cause
     if isinstance(question, Spectra) and positive and _acausal(question, after.answers):
         goal /= 20  # beyond that, the truncation is not the cause

@@ -49,6 +49,11 @@ class Focus:
         since either spin can end the state."""
         return np.asarray(np.array(self.transitions) - 2j * np.array(self.widths))
 
+    def without_pins(self) -> "Focus":
+        """Positive fits that differ in no more than those are made only once. Files keep such fits
+        in the order of their requests, so this must not change."""
+        return Focus(self.narrowest, self.broadest, self.levels, self.resonance)
+
     def mirrored(self) -> "Focus":
         return replace(
             self,

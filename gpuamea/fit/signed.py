@@ -59,7 +59,7 @@ def from_poles(poles: Array, residues: Array) -> AuxiliaryBath:
     density = identity / 2 + half + adjoint(half)
     gain, damping = (_hermitian_part(1j * own) for own in (matrix @ density, matrix))
     return AuxiliaryBath(
-        len(poles), np.nan, _hermitian_part(matrix), coupling, damping - gain, gain
+        len(poles), np.nan, _hermitian_part(matrix), coupling + 0j, damping - gain, gain
     )
 
 

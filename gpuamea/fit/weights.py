@@ -20,8 +20,8 @@ REACH = 4.0  # in widths of the broadest level: how far from the Fermi edges the
 LEVEL_WEIGHT = 0.3  # at the impurity's levels, against 1 near the Fermi edges
 EDGE_WEIGHT = 4.0  # at the Fermi edges themselves
 SHIFT_WEIGHT = 10.0  # of the miss in Re Δ, which moves the levels
-# A transition this many of its widths beyond the Fermi edges is blockaded, and its leak is pinned.
-# Closer ones are served by LEVEL_WEIGHT.
+# A transition this many widths of the broadest level beyond the Fermi edges is blockaded, and its
+# leak is pinned. Closer ones are served by LEVEL_WEIGHT.
 BLOCKADED = 5.0
 PIN_WEIGHT = 1.0  # on the leak there, relative to the cotunnelling that it competes with
 
@@ -50,7 +50,7 @@ class ColdWeights:
             float(np.hypot(LEAK_ONSET * (focus.resonance or focus.narrowest), thermal)),
             float(REACH * np.hypot(focus.broadest, thermal)),
             np.array(focus.levels),
-            peaks[beyond > BLOCKADED * np.hypot(peaks.imag / 2, thermal / 2)],
+            peaks[beyond > BLOCKADED * np.hypot(focus.broadest, thermal / 2)],
         )
 
     @property

@@ -20,6 +20,8 @@ from gpuamea.leads.lead import Lead, LeadSum
 _SMALL_BIAS = 0.5  # in units of the leak's onset: below it, baths are shifted and not fitted anew
 _MOST_LEVELS = 8
 _KONDO_WIDTH = 0.6  # in units of T_K
+_DEEPEST = 0.01  # of a level's width: how near to a Fermi edge a dip in Γ is looked for
+_SHALLOW = 0.9  # of that width: a Γ above it has no dip
 _FINEST = 0.15  # of a level's width: a few sites can resolve no narrower peak
 
 
@@ -60,9 +62,21 @@ def focus_of(problem: Problem) -> Focus:
     if problem.spectrum or problem.conductance:
         kondo = _KONDO_WIDTH * kondo_temperature(problem, narrowest)
         resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
-    isolated = transitions_of(impurity, damping, problem.all_leads.fermi_edges())
+    edges = problem.all_leads.fermi_edges()
+    isolated = transitions_of(impurity, damping, edges, depth_at_edges(problem))
     broadest = float(f"{widths.max():.2g}")
     return Focus(narrowest, broadest, _few(levels, narrowest), resonance, **vars(isolated))
+
+
+def depth_at_edges(problem: Problem) -> float:
+    """Below 1 if Γ has a dip or a gap at the Fermi edges: its mean there on a logarithmic scale, as
+    it enters the Kondo effect, over the width of a level."""
+    leads = problem.all_leads
+    width, edges = leads.resonance_width(), np.unique(leads.fermi_edges())
+    lowest = np.clip(-edges.imag.max() / np.pi, _DEEPEST * width, width / 2)
+    distances = np.geomspace(lowest, width, 12)
+    gamma = -leads.imaginary_parts(np.add.outer(edges.real, [*distances, *-distances]).ravel())[0]
+    return float(min(gamma.mean() / (_SHALLOW * width), 1))
 
 
 def kondo_temperature(problem: Problem, width: float) -> float:

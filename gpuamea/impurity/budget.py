@@ -30,6 +30,7 @@ class Clues:
     steady: Array  # whether the stand-ins are exact without interaction
     hartree: Array  # the miss of the first stand-in
     partners: Array  # the mean miss of the other two
+    in_time: Array  # for an evolution, from the first stand-in's miss in G(t)
     truncation: Array
 
 
@@ -46,6 +47,7 @@ class Factors:
     free: float  # on the first stand-in's miss without interaction
     hartree: float  # and with a strong one
     partners: float
+    in_time: float
     alone: float  # on the misfit's part, where there is no smaller bath
     weak: float  # the strength up to which the first stand-in is good
     shrinkage_power: float
@@ -89,6 +91,7 @@ def budget(clues: Clues, factors: Factors) -> Budget:
     on_hartree = on_hartree + factors.free * (1 - correlated**2)
     on_partners = factors.margin * factors.partners * correlated
     from_stand_ins = np.hypot(on_hartree * np.abs(clues.hartree), on_partners * clues.partners)
+    from_stand_ins = np.hypot(from_stand_ins, factors.margin * factors.in_time * clues.in_time)
     return Budget(
         factors.margin * from_sizes,
         from_stand_ins,

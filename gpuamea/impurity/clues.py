@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuamea.fit.bath import AuxiliaryBath
-from gpuamea.impurity.baths import focus_of, misfits
+from gpuamea.impurity.baths import depth_at_edges, focus_of, misfits
 from gpuamea.impurity.budget import Clues
 from gpuamea.impurity.findings import Finding
 from gpuamea.impurity.problem import Problem
 
+_LEAST_DEPTH = 0.1
 _OCCUPATIONS = ("occupation", "occupations")
 _PROBABILITIES = (*_OCCUPATIONS, "double_occupancy", "pair_density", "distribution")
 
@@ -38,12 +39,14 @@ class Setting:
     ) -> "Setting":
         misfit, pin_misfit = misfits(problem, baths)
         shrinkage = misfit / max(misfits(problem, smaller)[0], 1e-300) if smaller else 1.0
+        # A misfit is relative to the whole lead, but in a dip it competes with less.
+        depth = max(depth_at_edges(problem), _LEAST_DEPTH) if steady else 1.0
         return Setting(
-            _strength(problem),
+            _strength(problem) / depth,
             _polarisation(problem),
             partners,
-            misfit,
-            pin_misfit,
+            misfit / depth,
+            pin_misfit / depth,
             shrinkage,
             steady,
         )
@@ -70,6 +73,7 @@ class Setting:
             steady=np.array(self.steady),
             hartree=hartree,
             partners=np.abs((1 - self.partners) * away + self.partners * there),
+            in_time=np.array(0.0),
             truncation=np.abs(finding.truncation),
         )
 

@@ -8,7 +8,7 @@ from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.fit.contour import scales_for
 from gpuamea.fit.scales import Scales
-from gpuamea.impurity.baths import focus_of, kondo_temperature, resolution
+from gpuamea.impurity.baths import depth_at_edges, focus_of, kondo_temperature, resolution
 from gpuamea.impurity.findings import Findings
 from gpuamea.impurity.guards import warnings_of
 from gpuamea.impurity.problem import Problem
@@ -20,6 +20,7 @@ from gpuamea.quadrature import nodes_and_weights
 
 UNCOMPARED = "no smaller bath was solved, so the systematic errors are only a rough guess"
 _LARGER = "use more bath sites"
+_DIP = 0.5
 _UNRESOLVED = 2.5  # times the finest scale of the problem
 
 
@@ -65,6 +66,7 @@ def bath_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterator[
         yield from _too_coarse(problem, solved)
     else:
         yield from too_warm(problem, solved.baths)
+    yield from _moment_in_a_dip(problem)
     yield from _outside_band(problem, free)
     yield from _sum_rules(problem, free, found)
     if (spectral := found.get("spectral")) and not solved.signed:
@@ -102,20 +104,33 @@ def too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
         )
 
 
-def _too_coarse(problem: Problem, solved: Solved) -> Iterator[str]:
-    """The sites of a signed bath cover a limited range of energies, from the largest downwards."""
+def _moment_matters(problem: Problem) -> bool:
+    """Without a field, the charge in equilibrium hardly feels what a moment does."""
     focus = focus_of(problem)
     delicate = problem.spectrum or problem.driven or problem.conductance or focus.splitting
-    if focus.kondo is None or not delicate:
+    return focus.kondo is not None and bool(delicate)
+
+
+def _moment_in_a_dip(problem: Problem) -> Iterator[str]:
+    if _moment_matters(problem) and depth_at_edges(problem) < _DIP:
+        yield (
+            "Γ has a dip or a gap at the Fermi edge, where the ripples of a bath decide how the "
+            "impurity's moment relaxes; compare several numbers of bath sites"
+        )
+
+
+def _too_coarse(problem: Problem, solved: Solved) -> Iterator[str]:
+    """The sites of a signed bath cover a limited range of energies, from the largest downwards."""
+    if not _moment_matters(problem):
         return
-    caution = solved.focus.caution if solved.focus else 0
+    focus, caution = focus_of(problem), solved.focus.caution if solved.focus else 0
     for reservoir, bath in zip(problem.reservoirs, solved.baths, strict=True):
         needed = Scales.of(reservoir.lead, focus)
         reached = scales_for(needed, bath.bath_sites, caution).finest
         if reached > _UNRESOLVED * needed.finest:
             yield (
                 f"the bath is too coarse: it resolves the Fermi edge to about {reached:.2g}, where "
-                f"the impurity's moment feels {needed.finest:.2g}; {_LARGER}"
+                f"the impurity feels {needed.finest:.2g}; {_LARGER}"
             )
             return
 

@@ -154,5 +154,5 @@ def _keys(request: FitRequest) -> tuple[str, str]:
         request.lead.leads if isinstance(request.lead, LeadSum) else (request.lead,)
     )
     bands = [lead.with_thermal(0.0, 0.0) if lead.thermal() else lead for lead in members]
-    family = fingerprint((bands, request.options, request.focus))
+    family = fingerprint((bands, request.options, request.focus and request.focus.without_pins()))
     return family, " ".join(sorted(map(fingerprint, members)))

@@ -11,15 +11,18 @@ from gpuamea.impurity.auxiliary import SPECTRA, STEADY, Auxiliary, Outcomes
 from gpuamea.impurity.baths import focus_of
 from gpuamea.impurity.dyson import Dyson
 from gpuamea.impurity.findings import Findings
+from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.stand_ins import StandIns
 
 FRACTIONS = ("occupation", "occupations", "double_occupancy")
 NOT_NEGATIVE = ("spectral", "pair_density", "noise", "fano")
 # The overshoots that are let pass. They are of the size of the solvers' own tolerances.
 PROBABILITY = 1e-4
+_MAGNETISATION = 1e-3
 _SPECTRUM = 1e-3  # Im Σ |G|, which is the relative change that it makes in G
 _SPECTRUM_IN_CURRENTS = 5e-3
 _HARMLESS = 3.0  # an overshoot up to this many times as large only widens the error bars
+_USELESS = 100.0  # and with one beyond this, positive baths do better
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,10 @@ def warnings_of(found: Iterable[Overshoot]) -> list[str]:
     ]
 
 
+def is_useless(found: Iterable[Overshoot]) -> bool:
+    return any(overshoot.excess > _USELESS for overshoot in found)
+
+
 def outside_range(name: str, values: Array) -> Array:
     """How far the result with this name lies outside of what is possible. Its error is no less."""
     if name in FRACTIONS:
@@ -57,6 +64,7 @@ def overshoots(auxiliary: Auxiliary, outcomes: Outcomes, found: Findings) -> lis
     everything = (
         *probabilities(found["occupation"].value, _double_occupancies(auxiliary, found)),
         *_causality(auxiliary, outcomes),
+        *_against_the_field(auxiliary.problem, found["occupation"].value),
         *negative_values(found),
         *growing_levels(auxiliary.stand_ins(found["occupation"].value)),
         *_growing_moment(auxiliary, outcomes),
@@ -79,6 +87,17 @@ def probabilities(occupation: Array, double: Array | None = None) -> Iterator[Ov
         lowest = float(np.min([empty, *(occupation.T - double), double]))
         yield Overshoot(
             -lowest / PROBABILITY, f"a state of an orbital has the probability {lowest:.2g}"
+        )
+
+
+def _against_the_field(problem: Problem, occupation: Array) -> Iterator[Overshoot]:
+    """In equilibrium, a magnetisation follows its field."""
+    field = problem.model.general().field
+    if field and not problem.driven and all(lead.thermal() for lead in problem.leads):
+        up, down = occupation.sum(axis=0)
+        yield Overshoot(
+            float(np.sign(field) * (down - up) / _MAGNETISATION),
+            f"the magnetisation of {up - down:.2g} points against the field",
         )
 
 

@@ -12,6 +12,7 @@ from gpuamea.fit.requests import FitRequest
 from gpuamea.impurity.auxiliary import Auxiliary
 from gpuamea.impurity.baths import Baths, assembled, focus_of, recipes
 from gpuamea.impurity.embedding import stand_in_bath
+from gpuamea.impurity.guards import is_useless
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.refits import attempt_name, signed_baths, solve_guarded
 from gpuamea.impurity.solving import Asker, SizeSolver, Solved, shares
@@ -19,7 +20,7 @@ from gpuamea.options import Effort, Method
 from gpuamea.trees import fingerprint
 
 BathsBySize = dict[int, Baths]
-FELL_BACK = "signed baths gave no settled answer, so positive ones took over"
+FELL_BACK = "signed baths gave no settled and physical answer, so positive ones took over"
 _UNSETTLED = 0.02  # the relative truncation error beyond which trajectories may do better
 
 
@@ -49,7 +50,7 @@ def fit_problems(
     """Positive baths of all sizes up to the largest, or of that of `start`. Each lead is fitted
     once."""
     needed = [recipes(problem, problem.sizes[-1], focus) for problem in problems]
-    keys = [[fingerprint(vars(recipe.request)) for recipe in own] for own in needed]
+    keys = [[_key(recipe.request) for recipe in own] for own in needed]
     requests: dict[str, FitRequest] = {}
     for own, names in zip(needed, keys, strict=True):
         requests |= {key: recipe.request for key, recipe in zip(names, own, strict=True)}
@@ -61,6 +62,10 @@ def fit_problems(
         }
         for own, names in zip(needed, keys, strict=True)
     ]
+
+
+def _key(request: FitRequest) -> str:
+    return fingerprint(vars(request) | {"focus": request.focus and request.focus.without_pins()})
 
 
 def solve_sizes(
@@ -83,7 +88,8 @@ def solve_sizes(
         asked_for = problem.solver("auto")
         try:
             main = ladder.solve({}, effort, spare)[problem.sizes[-1]]
-            if problem.fit.rates == "signed" or asked_for.name != "auto" or _nearly_settled(main):
+            settled = asked_for.name != "auto" or _nearly_settled(main)
+            if problem.fit.rates == "signed" or (settled and not is_useless(main.overshoots)):
                 return ladder.solved
         except NotSolved:
             if problem.fit.rates == "signed":

@@ -15,7 +15,7 @@ from gpuamea.impurity.embedding import Embedding
 from gpuamea.impurity.findings import Finding, Findings
 from gpuamea.impurity.guards import Overshoot, growing_levels, probabilities
 from gpuamea.impurity.problem import Problem
-from gpuamea.impurity.stand_ins import StandIns
+from gpuamea.impurity.stand_ins import COUNT, StandIns
 from gpuamea.lindblad.questions import Transient, outflow
 from gpuamea.lindblad.relaxation import steady_density
 from gpuamea.lindblad.system import interacting_pairs
@@ -44,6 +44,13 @@ class Quench:
         density[block] = steady_density(dynamics.retarded[block], dynamics.gain[block])
         pairs = interacting_pairs(dynamics.system)
         return Transient(dynamics=dynamics, densities=pairs, density=density, times=self.times)
+
+    @property
+    def pairs(self) -> Array:
+        """[(first, second), pair]: those that interact, as places in `occupations`."""
+        place = {int(mode): k for k, mode in enumerate(self.embedding.orbital_modes.ravel())}
+        pairs = [[place[mode] for mode in pair] for pair in self.question.densities]
+        return np.array(pairs, int).reshape(-1, 2).T
 
     def physical(self, answers: Mapping[str, Samples]) -> dict[str, Samples]:
         """What does not depend on the baths' modes. `currents` flow out of each bath."""
@@ -109,7 +116,7 @@ class Evolved:
                 own.mean,
                 own.error,
                 own.mean - coarser[name].mean,
-                misses.get(name, np.zeros((3, *own.mean.shape))),
+                misses.get(name, np.zeros((COUNT, *own.mean.shape))),
             )
             for name, own in self._samples.items()
         }
@@ -118,15 +125,9 @@ class Evolved:
         """The sizes of those in the steady state. They build up in a level's lifetime, and a
         current fills the orbitals as they do."""
         quench, steady = self.quench, self.stand_ins.misses()
-        rate, modes = 2 * focus_of(quench.problem).broadest, quench.embedding.orbital_modes.ravel()
+        rate, (first, second) = 2 * focus_of(quench.problem).broadest, quench.pairs
         built_up = -np.expm1(-rate * quench.times)
         occupation = np.abs(steady["occupation"]).reshape(len(steady["pairs"]), -1)
-        place = {int(mode): k for k, mode in enumerate(modes)}
-        first, second = (
-            np.array([[place[mode] for mode in pair] for pair in quench.question.densities], int)
-            .reshape(-1, 2)
-            .T
-        )
 
         def in_time(miss: Array, course: Array) -> Array:
             return np.asarray(np.einsum("k...,t->kt...", np.abs(miss), course))

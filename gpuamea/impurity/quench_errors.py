@@ -1,6 +1,7 @@
 """From a time evolution at two bath sizes to the errors and warnings that users get."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from gpuamea.impurity.guards import outside_range, warnings_of
 from gpuamea.impurity.quench import Evolved
 from gpuamea.results import triple
 
-_OVER_TIME = ("change", "fraction", "moment", "magnitude", "truncation")
+_OVER_TIME = ("change", "fraction", "moment", "magnitude", "in_time", "truncation")
+_MOST_TIMES = 200
 
 
 class QuenchErrors:
@@ -33,9 +35,30 @@ class QuenchErrors:
             steady=False,
         )
 
+    @cached_property
+    def _in_time(self) -> dict[str, Array]:
+        """What the first stand-in's misses in G(t) suggest for each result."""
+        quench = self.main.quench
+        some = quench.times[1 :: 1 + len(quench.times) // _MOST_TIMES]
+
+        def at_all_times(values: Array) -> Array:
+            columns = values.reshape(len(some), -1).T
+            found = np.transpose([np.interp(quench.times, some, own) for own in columns])
+            return np.asarray(found * (quench.times > 0)[:, None])
+
+        of_functions, of_rates = self.main.stand_ins.misses_in_time(some)
+        occupation, (first, second) = at_all_times(of_functions), quench.pairs
+        return {
+            "occupation": occupation,
+            "one_body": np.sqrt(occupation[:, None] * occupation[..., None]),
+            "pair_density": (occupation[:, first] + occupation[:, second]) / 2,
+            "currents": at_all_times(of_rates.sum(axis=1)[:, list(quench.problem.contacts)]),
+        }
+
     def clues(self, name: str) -> Clues:
         counts_as = "occupation" if name == "one_body" else name
         clues = self._setting.clues(counts_as, self.found[name], self._before.get(name))
+        clues = replace(clues, in_time=self._in_time[name])
         return replace(clues, **{key: _over_time(getattr(clues, key)) for key in _OVER_TIME})
 
     def systematic(self, name: str) -> Array:

@@ -10,7 +10,7 @@ from gpuamea.errors import NotSolved
 from gpuamea.fit.contour import MOST_CAUTION
 from gpuamea.fit.focus import Focus
 from gpuamea.impurity.baths import Baths, assembled, recipes
-from gpuamea.impurity.guards import Overshoot
+from gpuamea.impurity.guards import Overshoot, is_useless
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.solving import Asker
 from gpuamea.trees import fingerprint
@@ -73,7 +73,9 @@ def solve_guarded(
                 best, chosen = tried, caution
             spent = sum(outcome.seconds for outcome in asked[caution])
             stopped = not tried.finished or asker.seconds_left(math.inf) < spent
-            if spare or stopped or _excess(best) <= 1:
+            # A softer Fermi edge cures only what that edge has caused.
+            hopeless = caution > focus.caution and is_useless(best.overshoots)
+            if spare or stopped or hopeless or _excess(best) <= 1:
                 break
     finally:
         for caution, outcomes in asked.items():

@@ -14,7 +14,7 @@ import numpy as np
 from gpuamea.arrays import Array, adjoint, inverse
 from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.impurity.problem import Problem
-from gpuamea.leads.lead import distribution
+from gpuamea.leads.lead import LESSER_AND_GREATER, distribution
 from gpuamea.quadrature import nodes_and_weights, refine
 
 COUNT = 3
@@ -159,6 +159,26 @@ class StandIns:
             both = retarded, retarded @ delta_keldysh @ adjoint(retarded)
             found.append(function(*(np.einsum("...aa->...a", part) for part in both)))
         return np.array([found[0] - found[1]] * COUNT)
+
+    def misses_in_time(self, times: Array) -> tuple[Array, Array]:
+        """|δG^<(t)| + |δG^>(t)| of the first stand-in, and the same for their rates of change. Both
+        are [time, spin, orbital], at times after 0."""
+        omega, contacts = self._grid[0], list(self.problem.contacts)
+        spectra = []
+        for terminals in (Terminals.true(self.problem, omega), Terminals.fitted(self.baths, omega)):
+            retarded = green(self.hamiltonians[0], omega, terminals.on_orbitals(self.problem)[0])
+            rates = np.tensordot(
+                LESSER_AND_GREATER, [terminals.retarded.imag, terminals.keldysh], 1
+            )
+            spectra.append(np.einsum("sfar,prf->psaf", np.abs(retarded[..., contacts]) ** 2, rates))
+        miss = (spectra[0] - spectra[1]) / np.pi
+        detuning = omega - np.einsum("saa->sa", self.hamiltonians[0]).real[..., None]
+        # They are taken as straight between the nodes, which holds however fast the phase turns.
+        slopes = np.diff([miss, miss * detuning]) / np.diff(omega)
+        bends = np.diff(slopes, prepend=0, append=0)
+        sizes = np.abs(bends @ np.expm1(-1j * np.outer(omega, times))).sum(axis=1) / times**2
+        of_functions, of_rates = np.moveaxis(sizes, -1, 1)
+        return of_functions + self.bound_weight[0], of_rates
 
     def _integrals(self, terminals: Terminals) -> dict[str, Array]:
         (omega, weights), contacts = self._grid, list(self.problem.contacts)

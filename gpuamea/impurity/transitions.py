@@ -23,8 +23,9 @@ class Transitions:
     splitting: float = 0.0
 
 
-def transitions_of(impurity: Impurity, damping: Array, edges: Array) -> Transitions:
-    """`damping` is the Γ of each orbital, and `edges` are the Fermi edges, as μ − iπT."""
+def transitions_of(impurity: Impurity, damping: Array, edges: Array, depth: float) -> Transitions:
+    """`damping` is the Γ of each orbital, and `edges` are the Fermi edges, as μ − iπT. Near those,
+    Γ is smaller by the factor `depth`."""
     if impurity.orbitals * impurity.spins > _MOST_MODES:
         return Transitions()
     energies, numbers, strengths = _eigenstates(impurity, np.tile(damping, impurity.spins))
@@ -43,7 +44,9 @@ def transitions_of(impurity: Impurity, damping: Array, edges: Array) -> Transiti
     order = np.argsort(excitations, kind="stable")
     doublet = order[(numbers[order] - numbers[order[0]]) % 2 == 0][:2]
     in_doublet = np.isin(np.arange(len(energies)), doublet)
-    kondo = _haldane(*involving(in_doublet), mu) if impurity.interaction.any() else None
+    positions, widths = involving(in_doublet)
+    screening = widths * max(depth, _FAINT)
+    kondo = _haldane(positions, screening, mu) if impurity.interaction.any() else None
     if kondo is None:
         return Transitions(*_merged(*involving(visited)))
     splitting = float(excitations[doublet[-1]])
@@ -101,5 +104,7 @@ def _merged(positions: Array, widths: Array) -> tuple[tuple[float, ...], tuple[f
         (float(np.average(positions[group], weights=widths[group])), float(widths[group].max()))
         for group in groups
     )
-    centres, strongest = zip(*peaks, strict=True)
-    return centres, strongest
+    # Rounded, so that those that should be equal or opposite are.
+    step = 10 ** np.floor(np.log10(np.abs(peaks).max()) - 11)
+    centres, strongest = (np.round(np.transpose(peaks) / step) * step + 0.0).tolist()
+    return tuple(centres), tuple(strongest)

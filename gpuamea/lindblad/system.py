@@ -54,7 +54,8 @@ class LindbladSystem:
                 if not self._is_in_a_bath(modes[0]):
                     raise InputError(
                         f"{name} must be positive semidefinite, but has the negative eigenvalue "
-                        f"{lowest:.3g} on modes {modes.tolist()}"
+                        f"{lowest:.3g} on modes {modes.tolist()}. Only a signed bath that is "
+                        'coupled to other modes may have one; rates="positive" fits baths without'
                     )
 
     @property
@@ -65,6 +66,22 @@ class LindbladSystem:
     def signed(self) -> bool:
         """Whether some of its rates are negative."""
         return any(list(negative_blocks(gamma)) for gamma in (self.gamma1, self.gamma2))
+
+    def sign_warnings(self, occupation: Array) -> tuple[str, ...]:
+        """For a system that users give, with the `occupation` [..., mode] that was found."""
+        if not self.signed:
+            return ()
+        blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))
+        negative = {m[0] for gamma in (self.gamma1, self.gamma2) for m, _ in negative_blocks(gamma)}
+        modes = sorted(int(m) for block in blocks if negative & {*block} for m in block)
+        found = [
+            f"modes {modes} have negative rates, so their occupations mean nothing. That is right "
+            "for a signed bath; otherwise check the signs in gamma1 and gamma2"
+        ]
+        others = np.delete(occupation, modes, axis=-1).ravel()
+        if others.size and abs((worst := others[np.abs(others - 0.5).argmax()]) - 0.5) > 0.5001:
+            found.append(f"the result is not physical: another mode has the occupation {worst:.5g}")
+        return tuple(found)
 
     def _is_in_a_bath(self, mode: int) -> bool:
         blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))

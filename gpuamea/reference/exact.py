@@ -132,7 +132,10 @@ class _Stationary:
         rate = 1 / relaxation(space.dynamics).time
         self.blocks = Blocks(space)
         self.generators = [-1j * space.effective[rows][:, rows] for rows, _ in self.blocks.pairs]
-        self.inverses = [_no_jump_inverse(g.toarray(), rate / 100) for g in self.generators]
+        self.inverses = [
+            _no_jump_inverse(-1j * space.damped[rows][:, rows].toarray(), rate / 100)
+            for rows, _ in self.blocks.pairs
+        ]
         self.source = (
             rate * _join([np.eye(len(rows)) for rows, _ in self.blocks.pairs]) / space.size
         )

@@ -66,8 +66,16 @@ class FockSpace:
     @cached_property
     def effective(self) -> Sparse:
         """H_eff = H − (i/2) Σ ±L†L, with the sign of each rate."""
+        return self._with_damping(self.dynamics.jump_signs)
+
+    @cached_property
+    def damped(self) -> Sparse:
+        """The same with all rates positive, so that no state grows."""
+        return self._with_damping(np.abs(self.dynamics.jump_signs))
+
+    def _with_damping(self, signs: Array) -> Sparse:
         total = self.hamiltonian
-        for sign, jump in zip(self.dynamics.jump_signs, self.jumps, strict=True):
+        for sign, jump in zip(signs, self.jumps, strict=True):
             total = total - 0.5j * sign * jump.conj().T @ jump
         return sparse.csr_array(total)
 

@@ -12,8 +12,8 @@ from gpuamea.errors import InputError
 from gpuamea.fit.focus import Focus
 from gpuamea.impurity.anderson import Anderson
 from gpuamea.impurity.assembly import Assembly, lead_states
-from gpuamea.impurity.baths import focus_of
-from gpuamea.impurity.ladder import check_size, fit_problems, solve_sizes
+from gpuamea.impurity.baths import depth_at_edges, focus_of
+from gpuamea.impurity.ladder import FELL_BACK, check_size, fit_problems, solve_sizes
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.rates import planned
 from gpuamea.leads.lead import Lead
@@ -26,6 +26,7 @@ from gpuamea.trees import stored
 Map = Callable[[Array, Array, Array, float], tuple[Any, Any]]
 _FAR = 0.1  # a change beyond which the baths are fitted afresh, and the loop is not accelerated
 _NEAR_SIGNED = 0.02  # a fresh signed fit is quick, and an adjusted one may keep a poor minimum
+_GAPPED = 0.2  # Γ near the Fermi edges, over the width of a level
 _ROUNDING = 1e-6  # of Σ, in units of U
 _OF_LEADS = ("currents", "conserved_currents", "heat_currents")
 
@@ -33,7 +34,8 @@ _OF_LEADS = ("currents", "conserved_currents", "heat_currents")
 @stored("loop_state")
 @dataclass(eq=False)
 class State:
-    """A guess is Im Δ^R, Im Δ^K and the level, end to end. The last one is still to be solved."""
+    """A guess is Im Δ^R, Im Δ^K and the level, end to end. The last one is still to be solved.
+    `signed_failed` once such baths have given no physical answer."""
 
     guesses: Array
     residuals: Array
@@ -41,6 +43,7 @@ class State:
     result: DmftResult | None = None
     focus: Focus | None = None
     settled: bool = False
+    signed_failed: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +60,7 @@ class Loop:
     iterations: int
     convergence: float
     mixing: float
+    starts_near: bool = False
 
     @property
     def omega(self) -> Array:
@@ -113,12 +117,15 @@ class Loop:
         self, context: Context, state: State, method: Method, compare: bool
     ) -> ImpurityResult:
         problem = self._problem(state.guesses[-1])
+        if method.signed and not self._suits_signed(context, state, problem, compare):
+            method = problem.solver("auto")
+        last = state.result if state.result and _is_signed(state.result) == method.signed else None
         near = _NEAR_SIGNED if method.signed else _FAR
-        if state.result is not None and state.focus is not None and state.changes[-1] < near:
-            problem = replace(problem, start=state.result.baths)
+        if last is not None and state.focus is not None and state.changes[-1] < near:
+            problem = replace(problem, start=last.baths)
         else:
-            # Near the solution, baths that overshot would do so again.
-            caution = state.focus.caution if state.focus and state.changes[-1] < _FAR else 0
+            # Baths that overshot in the last iteration would do so again.
+            caution = state.focus.caution if last and state.focus else 0
             state.focus = replace(focus_of(problem), caution=caution)
         baths = {} if method.signed else fit_problems(context, [problem], state.focus)[0]
         effort = Effort(tolerance=context.tolerance)
@@ -127,7 +134,23 @@ class Loop:
         )
         state.focus = solved[problem.sizes[-1]].focus  # with any caution that the baths needed
         result = Assembly(problem, solved, compared=compare).result()
+        state.signed_failed |= method.signed and not _is_signed(result)
         return replace(result, **context.summary(result.warnings))
+
+    def _suits_signed(self, context: Context, state: State, problem: Problem, last: bool) -> bool:
+        """Signed baths ripple about zero where Γ vanishes: in a gap, and in the first iterations
+        where the Hubbard bands are still missing."""
+        if problem.fit.rates == "signed" or not self.model.interaction:
+            return True
+        if state.signed_failed:
+            context.note(FELL_BACK)
+            return False
+        if depth_at_edges(problem) < _GAPPED:
+            context.note("the solution has a gap, which positive baths fit more safely")
+            return False
+        if state.result is None:
+            return self.starts_near
+        return last or _is_signed(state.result) or state.changes[-1] < _FAR
 
     def _mapped(self, sigma: Array, sigma_keldysh: Array, level: float) -> Array:
         found = self.lattice(self.omega.copy(), sigma, sigma_keldysh, level)
@@ -182,7 +205,8 @@ class Loop:
         goal = max(self.convergence, 3 * noise)
 
         jumped = len(state.changes) and change > min(1.5 * state.changes[-1], _FAR)
-        kept = 1 if jumped else min(len(state.guesses), MEMORY)
+        other_baths = state.result and _is_signed(state.result) != _is_signed(found)
+        kept = 1 if jumped or other_baths else min(len(state.guesses), MEMORY)
         guesses, residuals = state.guesses[-kept:], np.vstack([state.residuals, residual])[-kept:]
         following = _causal(next_guess(guesses, residuals, weights, self.mixing), guess + residual)
         state.guesses, state.residuals = np.vstack([guesses, following]), residuals
@@ -211,7 +235,7 @@ class Loop:
         own["leads"] = lead_states(problem)[bool(self.leads) :]
         assert found.self_energy is not None
         gain = found.self_energy.self_energy_retarded.imag.max()
-        if found.rates == "signed" and gain > _ROUNDING * abs(self.model.interaction) > 0:
+        if _is_signed(found) and gain > _ROUNDING * abs(self.model.interaction) > 0:
             text = f"Im Σ rises to +{gain:.2g}; the result keeps that, but the lattice got 0 there"
             own["notes"] = (*(found.notes or ()), text)
         return DmftResult(
@@ -256,6 +280,10 @@ class Loop:
                     f"{text}, and the change has stopped falling; lower --mixing, or use more "
                     "bath sites"
                 )
+
+
+def _is_signed(result: ImpurityResult) -> bool:
+    return result.rates == "signed"
 
 
 def _causal(guess: Array, mapped: Array) -> Array:

@@ -197,6 +197,7 @@ class DmftStudy:
             iterations=self.iterations,
             convergence=self.convergence,
             mixing=self.mixing,
+            starts_near=self.first_guess is not None,
         )
 
         def first() -> Array:

@@ -129,6 +129,7 @@ class EvolveStudy:
             )
             method = context.prepare("evolution", [question], method, effort)
             fields = _fields(context.ask("evolution", question, method, effort))
+            warnings += self.system.sign_warnings(fields["occupation"])
         return EvolutionResult(times=self.times, warnings=warnings, **fields)
 
     def of_problem(self, context: Context, problem: Problem) -> QuenchErrors:

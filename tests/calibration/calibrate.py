@@ -32,6 +32,7 @@ PRIOR = Factors(
     free=1.1,
     hartree=0.5,
     partners=0.3,
+    in_time=0.5,
     alone=1.0,
     weak=0.6,
     shrinkage_power=0.7,

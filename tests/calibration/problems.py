@@ -235,6 +235,15 @@ def _free_double_dot(random, unit):
     return _free_problem(random, unit, _double_dot(random, unit, 0), [0, 1])
 
 
+def _level_near_the_edge(random, unit):
+    """A spinless level within a few widths of the end of a cold band."""
+    level = random.choice([-1, 1]) * _uniform(random, 2.5, 4)
+    shape, temperature = random.choice(["semicircle", "table"]), random.choice([0.01, 0.1])
+    sides = _sides(random, 1, random.choice([0, 1]))
+    leads = _leads(random, unit, shape, 5.5, sides, temperature)
+    return Problem(model=Impurity([[unit * level]], spin=False), leads=leads)
+
+
 def _narrow_level(random, unit):
     """A spinless level that is far narrower than the bias, at or near the first Fermi edge."""
     gamma, bias = random.choice([0.02, 0.05, 0.1]), random.choice([1, 2, 3])
@@ -276,5 +285,7 @@ _TRANSIENT_PAIRS = _pairs(
     ("free", _free_double_dot, {3: 1, 4: 1, 5: 1}),
     ("heom", _warm_dot, {3: 2, 4: 2}),
     ("heom", _warm_double_dot, {3: 1, 4: 1}),
+    ("free", _level_near_the_edge, {3: 1, 4: 2, 5: 2}),
+    ("free", _free_dot, {4: 2, 5: 2}),
 )
 CASES, TRANSIENTS = 2 * len(_STEADY_PAIRS), 2 * len(_TRANSIENT_PAIRS)

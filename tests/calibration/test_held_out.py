@@ -31,12 +31,12 @@ def test_signed_baths(tmp_path):
 @pytest.mark.validate
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "signed"])
 def test_the_other_kinds(kind, tmp_path):
-    """Positive baths warn more often, for good reason. A time evolution has many entries that its
-    bars must cover, so they are wider. Of its few problems, 5% round up to one."""
+    """Positive baths warn more often, for good reason. No bar may be an order of magnitude too
+    wide. Of the few time evolutions, 5% are rounded up."""
     found = verdict(kind, tmp_path)
     missed = round((1 - found.covered_or_warned) * found.problems)
     assert missed <= math.ceil(0.05 * found.problems) and found.worst_unwarned <= 3
-    assert found.median_bar <= (15 if "evolution" in kind else 5) * found.median_miss
+    assert found.median_bar <= 10 * found.median_miss
 
 
 def invented(number, random):

@@ -137,7 +137,7 @@ def test_auto_picks_by_cost_and_a_slow_command_gets_a_hint(capsys):
     problem = Problem(model=Anderson(interaction=4), leads=leads)
     assert gpuamea.run(problem, method="auto").method == "ci"
     gpuamea.run(problem, cpu(time_limit=0.3))
-    assert "--method ci" in capsys.readouterr().err
+    assert "--method auto" in capsys.readouterr().err
     assert (
         gpuamea.solve(system_of("irlm-13"), method="auto", sampling=cpu(tolerance=0.02)).method
         == "trajectories"

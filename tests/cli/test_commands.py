@@ -65,7 +65,7 @@ def test_every_command_prints_saves_shows_draws_and_resumes(cli, command):
     header, *rows = csv.reader(Path("run.csv").read_text().splitlines())
     assert rows and all(len(row) == len(header) and np.isfinite(float(row[1])) for row in rows)
     with h5py.File("run.h5") as file:
-        assert file.attrs["format_version"] == 2 and {
+        assert file.attrs["format_version"] == 3 and {
             "study",
             "settings",
             "versions",

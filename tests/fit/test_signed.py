@@ -93,4 +93,4 @@ def test_pins_keep_leaks_from_outrunning_cotunnelling(rates, monkeypatch):
     plain = miss()
     focus_of.cache_clear()
     print(f"misses {pinned:.0%} with pins, and {plain:.0%} without")
-    assert pinned < plain / 2
+    assert pinned < 0.1 and plain > 0.5

@@ -6,7 +6,7 @@ import pytest
 
 import gpuamea
 from gpuamea import Anderson, FlatBand, Irlm, Problem, Semicircle
-from gpuamea.impurity.irlm import biased_chains, landauer_current
+from gpuamea.impurity.irlm import biased_chains, landauer_current, self_dual_current
 from tests import known
 from tests.support import cpu
 
@@ -55,9 +55,10 @@ def test_a_bound_state():
 
 def test_a_bath_that_is_too_warm_for_the_kondo_peak():
     spectrum = gpuamea.SpectrumOptions(omega=[0.0])
-    cold = dot(10, None, 1, 20, 0, 3, "ci", spectrum=spectrum)
+    positive = {"spectrum": spectrum, "fit": gpuamea.FitOptions(rates="positive")}
+    cold = dot(10, None, 1, 20, 0, 3, "ci", **positive)
     assert f"effective temperature is {cold.bath_temperatures[0]:.2g}" in " ".join(cold.warnings)
-    warm = dot(2, None, 1, 20, 1, 4, "ci", spectrum=spectrum)
+    warm = dot(2, None, 1, 20, 1, 4, "ci", **positive)
     assert not warm.warnings and warm.bath_temperatures == pytest.approx([1], rel=0.1)
 
 
@@ -95,7 +96,10 @@ def test_accuracy_climbs_until_it_is_met():
 def test_accuracy_says_when_the_time_ends_the_climb():
     result = gpuamea.current(accuracy=1e-5, sampling=cpu(time_limit=1))
     assert "accuracy of 1e-05 was not met" in result.warnings[-1] and "time" in result.warnings[-1]
-    assert abs(result.current - 0.1697) < result.current_systematic + 3 * result.current_error
+    exact = self_dual_current(1.2, 0.5)  # in the continuum, which is good to 2% here
+    assert abs(result.current - exact) < (
+        result.current_systematic + 3 * result.current_error + 0.02 * exact
+    )
 
 
 def test_the_papers_model_to_one_percent():

@@ -11,7 +11,7 @@ import gpuamea
 from benchmarks.heom import centred_lorentzian, heom
 from gpuamea import Anderson, FlatBand, Impurity, Irlm, Lorentzian, Problem, Semicircle
 from tests import known
-from tests.support import ROOT, assert_within, cpu
+from tests.support import POSITIVE, ROOT, assert_within, cpu
 
 LONG = pytest.mark.validate
 
@@ -139,7 +139,9 @@ def test_short_forms_give_the_numbers_of_the_general_model(tmp_path):
 def test_all_methods_give_one_answer():
     model = Impurity([[-0.6, 0.4j], [-0.4j, 0.1]], [[0, 1.5], [1.5, 0]], spin=False)
     omega = gpuamea.SpectrumOptions(omega=np.linspace(-2, 2, 5))
-    problem = Problem(model=model, leads=LEADS, orbitals=[0, 1], bath_sites=2, spectrum=omega)
+    problem = Problem(
+        model=model, leads=LEADS, orbitals=[0, 1], bath_sites=2, spectrum=omega, fit=POSITIVE
+    )
     exact, sampled = gpuamea.run(problem, method="exact"), gpuamea.run(problem, cpu(tolerance=0.01))
     truncated = gpuamea.run(problem, excitations=6)
     for name in ("occupation", "pair_density", "currents", "heat_currents"):
@@ -226,7 +228,7 @@ def test_their_small_currents_and_their_conductance():
 def test_a_symmetric_problem_gives_a_symmetric_spectrum(model, mus, symmetric, monkeypatch):
     options = gpuamea.SpectrumOptions(omega=[-1, -0.3, 0.3, 1], current_check=False)
     leads = [Semicircle(mu=mu, temperature=0.2) for mu in mus]
-    problem = Problem(model=model, leads=leads, bath_sites=1, spectrum=options)
+    problem = Problem(model=model, leads=leads, bath_sites=1, spectrum=options, fit=POSITIVE)
     found = gpuamea.run(problem, cpu(tolerance=0.02, trajectories=64)).spectrum
     assert np.array_equal(found.spectral, found.spectral[..., ::-1]) == symmetric
     monkeypatch.setattr("gpuamea.impurity.spectra.symmetric_orbitals", lambda _: set())
@@ -242,6 +244,7 @@ def test_without_interaction_the_controls_leave_no_noise():
             sites=7,
             options=gpuamea.SpectrumOptions(omega=[-4, -0.1, 0, 1.9]),
             method=m,
+            fit=POSITIVE,
             sampling=cpu(),
         )
         for m in ("trajectories", "ci")

@@ -8,6 +8,8 @@ import pytest
 import gpuamea
 from gpuamea import Anderson, FlatBand, Problem, SpectrumOptions
 from gpuamea.impurity.irlm import self_dual_current, self_dual_noise
+from gpuamea.lindblad.system import Dynamics
+from gpuamea.reference.operators import FockSpace
 from tests.calibration.answers import CONDUCTANCE_QUANTUM, NRG_ERRORS
 from tests.support import ROOT, cpu
 
@@ -142,6 +144,28 @@ def test_a_moment_in_a_small_field(bath_sites, allowed):
     assert result.double_occupancy == pytest.approx(0.0289, abs=0.002)
 
 
+def test_a_bath_of_four_sharp_levels():
+    """The answer is that of the five sites without any broadening, in their thermal state."""
+    levels, couplings, temperature = np.array([-0.9, -0.2, 0.2, 0.9]), [0.3, 0.15, 0.15, 0.3], 0.04
+    omega = np.linspace(-4, 4, 4001)
+    gamma = 0.01 / ((omega[:, None] - levels) ** 2 + 0.01**2) @ np.square(couplings)
+    lead = gpuamea.TabulatedLead(omega, -gamma, temperature=temperature)
+    result = gpuamea.run(Problem(model=Anderson(interaction=1.2), leads=lead), cpu(), method="ci")
+
+    one_spin = np.diag([0, *levels])
+    one_spin[0, 1:] = one_spin[1:, 0] = couplings
+    zero = np.zeros((10, 10))
+    cluster = gpuamea.LindbladSystem(np.kron(np.eye(2), one_spin), zero, zero, [(0, 5, 1.2)])
+    space = FockSpace(Dynamics(cluster))
+    energies, states = np.linalg.eigh(space.hamiltonian.toarray().real)
+    weights = np.exp((energies[0] - energies) / temperature)
+    double = (space.number(0) @ space.number(5)).diagonal().real
+    truth = double @ states**2 @ weights / weights.sum()
+    miss = abs(result.double_occupancy - truth)
+    print(f"{result.double_occupancy:.4f} ± {result.double_occupancy_systematic:.4f}; {truth:.4f}")
+    assert miss < min(result.double_occupancy_systematic, 0.02)
+
+
 @pytest.mark.parametrize("excitations", [1, 2, 3, 4, pytest.param(5, marks=LONG)])
 def test_strong_coupling_is_right_or_flagged_at_every_truncation(excitations):
     interaction, level, lead, truth = DOUBLE_OCCUPANCIES[0]
@@ -150,6 +174,7 @@ def test_strong_coupling_is_right_or_flagged_at_every_truncation(excitations):
     result = gpuamea.run(problem, cpu())
     flagged = any(f"K = {excitations} has not been shown" in text for text in result.warnings)
     assert flagged or abs(result.double_occupancy - truth) < 0.003
+    assert flagged == (excitations < 3) or excitations in (3, 4)
 
 
 @LONG

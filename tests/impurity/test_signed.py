@@ -15,10 +15,12 @@ from gpuamea.impurity.baths import Baths
 from gpuamea.impurity.findings import Finding
 from gpuamea.impurity.guards import negative_values, warnings_of
 from tests import known
+from tests.oracles.free_transient import free_transient
 from tests.support import cpu
 
 WIDE = FlatBand(half_width=20, temperature=0.02)
 COLD = Problem(model=Anderson(interaction=3, level=-1), leads=WIDE, bath_sites=2)
+SIGNED = {"method": "ci", "rates": "signed"}
 QUICK = {"tolerance": 0.03, "trajectories": 32}
 
 
@@ -112,8 +114,10 @@ def test_a_narrow_level_fills_from_a_cold_edge(rates):
     found = gpuamea.evolve(problem, [0], t_max=150, dt=50, method="exact", rates=rates)
     misses = np.abs(found.occupation[:, 0] - [0, 0.0920, 0.1435, 0.1758])  # by integrals
     assert found.rates == rates and np.all(misses <= found.occupation_systematic[:, 0] + 1e-4)
-    assert (misses.max() < 1e-3 and not found.warnings) or "too warm" in found.warnings[0]
-    assert bool(found.warnings) == (rates == "positive")
+    if rates == "signed":
+        assert misses.max() < 1e-3 and not found.warnings
+    else:
+        assert "too warm" in found.warnings[0] and np.nanmax(found.occupation_systematic) < 0.15
 
 
 def test_a_stored_run_resumes_with_its_baths(tmp_path, monkeypatch):
@@ -167,13 +171,66 @@ LEVEL = Problem(model=Impurity([[0.0]], spin=False), leads=WIDE, bath_sites=2)
 
 def test_an_occupation_above_one_is_reported_as_it_is(monkeypatch):
     with_bath(monkeypatch, *OVERFILLING)
-    result = gpuamea.run(LEVEL, method="ci")
-    swept = gpuamea.sweep(replace(LEVEL, model=Anderson(interaction=0)), {"level": [0]})
+    result = gpuamea.run(LEVEL, method="ci", rates="signed")
+    spinful = replace(LEVEL, model=Anderson(interaction=0))
+    swept = gpuamea.sweep(spinful, {"level": [0]}, rates="signed")
     evolved = gpuamea.evolve(LEVEL, [1], t_max=3, dt=1, method="exact")
     for found in (result, swept, evolved):
         value, bar = found.occupation[..., 0], found.occupation_systematic[..., 0]
         assert value.max() > 1.01 and "outside [0, 1]" in found.warnings[0]
         assert np.all(value - bar <= 1 + 1e-9)
+
+
+def test_positive_baths_take_over_from_useless_ones(monkeypatch):
+    with_bath(monkeypatch, *OVERFILLING)
+    found = gpuamea.run(LEVEL, method="ci")
+    assert found.rates == "positive" and any("took over" in note for note in found.notes)
+    assert found.occupation == pytest.approx([0.5], abs=0.01)
+
+
+def test_negative_rates_in_a_system_get_a_warning():
+    hopping = [[0, 1, 0], [1, 0, 0.5], [0, 0.5, 0]]
+    loss = [[0, 0, 0], [0, -0.15, 0.01], [0, 0.01, -0.1]]
+    system = gpuamea.LindbladSystem(hopping, loss, np.diag([0, 0.4, 0.4]))
+    for found in (gpuamea.solve(system, method="exact"), gpuamea.evolve(system, [1, 0, 0])):
+        assert "modes [1, 2] have negative rates" in found.warnings[0]
+        assert "not physical" in found.warnings[1]
+
+
+def test_the_exact_method_solves_a_cold_dot():
+    problem = Problem(model=Anderson(interaction=6), leads=WIDE, bath_sites=3)
+    exact, by_ci = (gpuamea.run(problem, method=method) for method in ("exact", "ci"))
+    assert exact.rates == "signed"
+    assert exact.double_occupancy == pytest.approx(by_ci.double_occupancy, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("bottom", "sites", "by_nrg", "words"),
+    [(0, 4, 0.776, "moment grows"), (0, 5, 0.776, "a dip"), (0.3, 5, 0.589, None)],
+)
+def test_a_moment_in_a_dip_is_covered_or_warned_of(bottom, sites, by_nrg, words):
+    omega = np.linspace(-10, 10, 2001)
+    gamma = bottom + (1 - bottom) * np.minimum(np.abs(omega), 1)
+    lead = gpuamea.TabulatedLead(omega, -gamma, temperature=0.01)
+    model = Anderson(interaction=4, level=-1.5, field=0.02)
+    found = gpuamea.run(Problem(model=model, leads=lead, bath_sites=sites), **SIGNED)
+    if words:
+        assert words in " ".join(found.warnings)
+    else:
+        assert abs(found.occupation[0] - by_nrg) < found.occupation_systematic[0] < 0.03
+
+
+@pytest.mark.parametrize("level", [1.3, 1.5])
+def test_a_level_that_empties_near_the_edge_of_a_band(level):
+    lead = gpuamea.Semicircle(gamma=0.4, temperature=0.01)
+    problem = Problem(model=Impurity([[level]], spin=False), leads=lead, bath_sites=5)
+    found = gpuamea.evolve(problem, [1], t_max=20, dt=2.5, method="ci")
+    misses = np.abs(
+        found.occupation[:, :1] - free_transient(problem, [1], found.times)["occupation"]
+    )
+    bars = found.occupation_systematic[:, :1]
+    print(misses.T, bars.T)
+    assert np.all(misses <= bars + 1e-6) and bars.max() < 0.1
 
 
 def test_a_refit_cures_an_overshoot(monkeypatch):

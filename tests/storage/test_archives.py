@@ -70,6 +70,7 @@ def test_a_run_killed_at_random_moments_ends_with_the_same_bits(tmp_path, comman
         "--json",
     ]
     file, chance, whole = tmp_path / "run.h5", random.Random(0), run_cli(*command).stdout
+    simulated = 0
     for kill in range(3):
         before = file.stat().st_mtime_ns if kill else 0
         process = (
@@ -81,7 +82,10 @@ def test_a_run_killed_at_random_moments_ends_with_the_same_bits(tmp_path, comman
         time.sleep(chance.uniform(0, 0.2) * json.loads(whole)["solve_seconds"])
         process.kill()
         process.communicate()
-        assert gpuamea.load(file).run.stopped_by == "signal" or kill
+        stored = gpuamea.load(file).run  # a later attempt may have reached the end
+        assert stored.stopped_by == "signal" or (kill and stored.stopped_by == "tolerance")
+        assert simulated <= stored.simulated_time <= json.loads(whole)["simulated_time"]
+        simulated = stored.simulated_time
     assert numbers(
         run_cli("resume", file, "--json", "--checkpoint-every", "300").stdout
     ) == numbers(whole)
@@ -180,7 +184,7 @@ def test_a_full_disk_damages_nothing_and_loses_no_result(tmp_path):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
 
 
 @pytest.mark.parametrize(
@@ -189,7 +193,7 @@ def newer(path):
         (lambda path: path.write_bytes(path.read_bytes()[:30_000]), "truncated or damaged"),
         (lambda path: path.write_text("some text"), "not an HDF5 file"),
         (lambda path: h5py.File(path, "w").close(), "not a gpuamea result"),
-        (newer, "version 3, newer"),
+        (newer, "version 4, newer"),
     ],
 )
 def test_bad_files_are_refused_and_left_alone(tmp_path, damage, message):

@@ -10,7 +10,7 @@ from gpuamea.impurity.irlm import biased_chains, landauer_current, self_dual_cur
 from gpuamea.leads.lead import fermi
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.reference import free
-from tests.support import assert_within, cpu, expected
+from tests.support import POSITIVE, assert_within, cpu, expected
 
 LONG = pytest.mark.validate
 LEADS = [
@@ -198,7 +198,7 @@ def test_anderson_sizes_extrapolate_and_evolve():
     assert np.all(
         np.abs(line.value - quad(filled, -4, 4)[0]) < np.minimum(2 * line.systematic_error, 0.03)
     )
-    small = replace(problem, model=Anderson(interaction=2), bath_sites=2)
+    small = replace(problem, model=Anderson(interaction=2), bath_sites=2, fit=POSITIVE)
     found, exact = (
         gpuamea.evolve(small, [1, 0], t_max=3, dt=1, method=m, sampling=cpu(tolerance=5e-3))
         for m in ("trajectories", "exact")

@@ -13,7 +13,7 @@ import pytest
 import gpuamea
 from gpuamea import Anderson, FlatBand, Impurity, Irlm, Problem, Semicircle
 from tests import known
-from tests.support import COMMAND, cpu, wait_for
+from tests.support import COMMAND, POSITIVE, cpu, wait_for
 
 LONG = pytest.mark.validate
 UNEQUAL = [
@@ -181,7 +181,7 @@ def test_points_share_their_fits_and_the_conductance_is_the_slope(tmp_path):
 
     axes, file = {"level": [-1.5, -1], "bias": np.arange(-2, 9) / 8}, tmp_path / "run.h5"
     result = gpuamea.sweep(
-        symmetric_dot(2, 0.2, 3, half_width=6), axes, cpu(output=file, threads=2)
+        symmetric_dot(2, 0.2, 3, half_width=6), axes, cpu(output=file, threads=2), rates="positive"
     )
     # One bath for each size and each |V|, whatever the level.
     assert [len(family) for family in read_archive(file).baths] == [9] * 2
@@ -222,7 +222,7 @@ def test_a_stopped_sweep_goes_on(tmp_path, stop):
 
 
 def test_by_trajectories():
-    problem = Problem(model=Irlm(interaction=1), leads=UNEQUAL, bath_sites=2)
+    problem = Problem(model=Irlm(interaction=1), leads=UNEQUAL, bath_sites=2, fit=POSITIVE)
     sampled, exact = (
         gpuamea.sweep(problem, {"bias": [0, 1]}, cpu(trajectories=64), method=m)
         for m in ("trajectories", "exact")

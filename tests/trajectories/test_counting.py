@@ -17,8 +17,8 @@ PROBLEMS = {
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_all_methods_agree(kind):
     exact, truncated = (
-        gpuamea.run(PROBLEMS[kind], method="exact"),
-        gpuamea.run(PROBLEMS[kind], excitations=9),
+        gpuamea.run(PROBLEMS[kind], method="exact", rates="positive"),
+        gpuamea.run(PROBLEMS[kind], excitations=9, rates="positive"),
     )
     sampled = gpuamea.run(PROBLEMS[kind], cpu(tolerance=2e-3))
     assert truncated.noise == pytest.approx(exact.noise, rel=1e-6) and len(exact.baths) == 2
@@ -29,7 +29,7 @@ def test_all_methods_agree(kind):
 @pytest.mark.validate
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_error_bars_are_calibrated(kind):
-    exact = gpuamea.run(PROBLEMS[kind], method="exact").noise
+    exact = gpuamea.run(PROBLEMS[kind], method="exact", rates="positive").noise
     runs = [gpuamea.run(PROBLEMS[kind], cpu(seed, tolerance=2e-3)) for seed in range(30)]
     scores = np.array([(run.noise - exact) / run.noise_error for run in runs])
     print(f"mean {scores.mean():+.2f}, spread {scores.std():.2f}")
