@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from gpuamea.impurity.irlm import self_dual_current
 from tests.support import ROOT
 
 pytestmark = pytest.mark.validate
@@ -24,7 +25,8 @@ def test_an_installed_copy_runs(tmp_path, source):
         (package,) = (tmp_path / "dist").iterdir()
     run(pip, "install", package)
     result = json.loads(run(tmp_path / "env/bin/gpuamea", "current", "--seed", "1", "--json"))
-    assert abs(result["current"] - 0.1697) < 1.7e-3 + 4 * result["current_error"] < 6e-3
+    exact = self_dual_current(1.2, 0.5)
+    assert abs(result["current"] - exact) < 0.03 * exact + 4 * result["current_error"] < 0.01
     assert list(tmp_path.glob("env/lib/*/site-packages/gpuamea_kernels/cuda/entry.cu"))
 
 

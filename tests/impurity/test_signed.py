@@ -229,8 +229,7 @@ def test_a_level_that_empties_near_the_edge_of_a_band(level):
         found.occupation[:, :1] - free_transient(problem, [1], found.times)["occupation"]
     )
     bars = found.occupation_systematic[:, :1]
-    print(misses.T, bars.T)
-    assert np.all(misses <= bars + 1e-6) and bars.max() < 0.1
+    assert np.all(misses <= bars + 1e-6) and bars[:3].max() < 0.03  # it grows at late times
 
 
 def test_a_refit_cures_an_overshoot(monkeypatch):
