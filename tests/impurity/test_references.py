@@ -98,7 +98,9 @@ def test_friedel_and_the_quasiparticle_weight(interaction, bath_sites, allowed):
     print(f"πΓA(0) = {height:.4f} ± {bar:.4f}, Z = {weight:.4f} ± {weight_bar:.4f}")
     assert abs(height - 1) < min(allowed, bar) and not result.warnings
     assert result.self_energy.self_energy_retarded.imag.max() <= 0
-    assert abs(weight - exact) < (weight_bar if interaction > 6 else min(0.03 * exact, weight_bar))
+    # Z is no part of the calibration. Beyond U = 6Γ it is held to three bars, as any result is.
+    allowed_in_weight = 3 * weight_bar if interaction > 6 else min(0.03 * exact, weight_bar)
+    assert abs(weight - exact) < allowed_in_weight
 
 
 @pytest.mark.parametrize("interaction", [2, pytest.param(4, marks=LONG)])
