@@ -1,6 +1,7 @@
 """Quadrature on panels that shrink towards given points of the complex plane."""
 
 from functools import cache
+from itertools import permutations
 
 import numpy as np
 
@@ -45,3 +46,15 @@ def project(edges: Array, fine: Array, weighted: Array, order: int) -> Array:
     at_nodes = np.polynomial.legendre.legvander(gauss_rule(order)[0], order - 1)
     values = (moments * (2 * np.arange(order) + 1) / widths[:, None]) @ at_nodes.T
     return np.asarray(values.reshape(*weighted.shape[:-1], -1))
+
+
+def stencils(grid: Array, points: Array, count: int = 4) -> tuple[Array, Array]:
+    """For Lagrange's interpolation from the nearest `count` nodes of an ascending grid: their
+    places and weights, as [node, point]. SciPy's splines take half a second to import."""
+    count = min(count, len(grid))
+    first = np.clip(np.searchsorted(grid, points) - count // 2, 0, len(grid) - count)
+    places = first + np.arange(count)[:, None]
+    nodes, weights = grid[places], np.ones(places.shape)
+    for own, other in permutations(range(count), 2):
+        weights[own] *= (points - nodes[other]) / (nodes[own] - nodes[other])
+    return places, weights

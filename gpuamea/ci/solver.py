@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -50,6 +51,11 @@ def check(question: Question, excitations: int | None, sharing: int) -> None:
 class _Level:
     pairs: int
     answers: Answers
+    question: Question
+
+    @cached_property
+    def main(self) -> list[Samples]:
+        return self.question.main(self.answers)
 
 
 class Solver:
@@ -109,7 +115,7 @@ class Solver:
                     return _outcome(levels[-1], levels[-2])
         if len(levels) < 2:
             raise NotSolved(f"configuration interaction found no answer: {obstacle}; {_REMEDY}")
-        change = _change(question, *levels[-2:])
+        change = _change(*levels[-2:])
         warning = (
             f"configuration interaction has not settled: the result changed by {change:.2g} from "
             f"K = {levels[-2].pairs} to {levels[-1].pairs}, and {obstacle}; use fewer bath sites, "
@@ -148,7 +154,7 @@ class Solver:
                 )
                 if pairs >= LEAST_TRUSTED and _settled(question, tolerance, [other, level]):
                     return _outcome(level, other)
-                change = _change(question, other, level)
+                change = _change(other, level)
                 warning = (
                     f"K = {pairs} has not been shown to converge: K = {other.pairs} differs "
                     "from it "
@@ -175,7 +181,7 @@ class Solver:
                 f"the equations of configuration interaction stalled at K = {pairs}; try another "
                 f"--excitations or number of bath sites, or {_REMEDY}"
             ) from None
-        return _Level(pairs, {name: exact(values) for name, values in found.items()})
+        return _Level(pairs, {name: exact(values) for name, values in found.items()}, question)
 
     def _truncation(self, question: Question, pairs: int) -> Truncated:
         if pairs not in self._truncations:
@@ -233,8 +239,8 @@ class Solver:
         return bool(np.abs(np.linalg.eigvalsh(density) - 0.5).max() < 0.55)
 
 
-def _change(question: Question, before: _Level, after: _Level) -> float:
-    pairs = zip(question.main(before.answers), question.main(after.answers), strict=True)
+def _change(before: _Level, after: _Level) -> float:
+    pairs = zip(before.main, after.main, strict=True)
     return max(float(np.abs(new.mean - old.mean).max(initial=0)) for old, new in pairs)
 
 
@@ -242,16 +248,16 @@ def _settled(question: Question, tolerance: float | None, levels: list[_Level]) 
     """The first trusted K is held to a stricter test, and so is an acausal self-energy. Without a
     tolerance, changes that fall fast may end a little sooner; the last one counts as error."""
     *earlier, before, after = levels
-    goal = tolerance or question.default_tolerance(question.main(after.answers))
+    goal = tolerance or question.default_tolerance(after.main)
     if after.pairs <= LEAST_TRUSTED:
         goal /= 4
     elif tolerance is None and (earlier or before.pairs > LEAST_TRUSTED):
-        previous = _change(question, earlier[0], before) if earlier else np.inf
+        previous = _change(earlier[0], before) if earlier else np.inf
         goal = float(np.clip(previous / 3, goal, 3 * goal))
     positive = not question.dynamics.system.signed  # or else the baths are the likelier cause
     if isinstance(question, Spectra) and positive and _acausal(question, after.answers):
         goal /= 20  # beyond that, the truncation is not the cause
-    return after.pairs >= LEAST_TRUSTED and _change(question, before, after) <= goal
+    return after.pairs >= LEAST_TRUSTED and _change(before, after) <= goal
 
 
 def _acausal(question: Spectra, answers: Answers) -> bool:

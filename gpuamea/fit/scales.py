@@ -14,6 +14,7 @@ from gpuamea.leads.lead import Lead
 SLOPE = 0.7  # of the contour, away from a Fermi edge
 _LEVEL_FLOOR = 0.4  # of a level's width
 _KONDO_FLOOR = 0.3  # of the Kondo temperature, or of the field or bias that cuts it off
+_BIAS_FLOOR = 0.25  # of a bias below the Kondo temperature
 _RANGE_PER_SITE = 1.05  # e-folds in frequency that one site can cover
 _FARTHEST = 30.0  # a transition this many times as far as the nearest is only pinned
 
@@ -29,6 +30,7 @@ class Scales:
     remoteness: Array
     floor: float
     reach: float
+    finer_floor: float = np.inf  # for a bath with sites to spare
 
     @staticmethod
     def of(lead: Lead, focus: Focus) -> "Scales":
@@ -46,15 +48,18 @@ class Scales:
         farthest = min(farthest, _FARTHEST * np.hypot(nearest, width))
         reach = 2 * width + (nearest + farthest) / 2
         floor = max(floor, 1e-6 * reach)
-        return Scales(positions, temperatures, remoteness, float(floor), float(reach))
+        # Inelastic scattering needs the steps of a bias, unless that is too small to cause any.
+        window = np.ptp(positions) * (focus.kondo is not None)
+        finer = max(_BIAS_FLOOR * window, floor - 2 * window)
+        return Scales(positions, temperatures, remoteness, float(floor), float(reach), float(finer))
 
     def for_sites(self, sites: int) -> "Scales":
         """With the floor raised to what the sites can reach. One that they cannot does harm: the
         fit then ripples at all frequencies."""
         allowed = _RANGE_PER_SITE * sites + np.log(2)
-        if self._range() <= allowed:
-            return self
-        low, high = self.floor, self.reach + np.ptp(self.edges)
+        low, high = min(self.floor, self.finer_floor), self.reach + np.ptp(self.edges)
+        if (finest := replace(self, floor=low))._range() <= allowed:
+            return finest
         for _ in range(30):
             middle = float(np.sqrt(low * high))
             if replace(self, floor=middle)._range() > allowed:

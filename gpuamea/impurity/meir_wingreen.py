@@ -11,7 +11,7 @@ from gpuamea.impurity.frequencies import have_one_shape
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.stand_ins import Terminals
 from gpuamea.leads.lead import LeadSum
-from gpuamea.quadrature import nodes_and_weights
+from gpuamea.quadrature import nodes_and_weights, stencils
 
 _MOST_PANELS = 2000
 _NEAR_EQUILIBRIUM = 0.5  # in units of the narrowest feature that the fit resolves
@@ -58,6 +58,7 @@ class SharedCurrents:
             edges = edges[inside]
         self.omega, self.weights = nodes_and_weights(edges, 3 if len(edges) < 300 else 2)
         self.dyson = Dyson(problem, layout, self.omega)
+        self._stencils = stencils(own, np.clip(self.omega, own[0], own[-1]))
 
     def __call__(self, retarded: Array, forced: Array, keldysh: Array) -> Array:
         """[sample, (particles, energy, share), lead], from arrays [sample, frequency, entry]."""
@@ -69,12 +70,13 @@ class SharedCurrents:
         return self._flows(dressed, sigma)
 
     def _interpolated(self, values: Array) -> Array:
-        from scipy.interpolate import make_interp_spline
-
         if not values.size:
             return np.zeros((len(values), len(self.omega), 0))
-        spline = make_interp_spline(self.own, values, axis=1, check_finite=False)
-        return np.asarray(spline(np.clip(self.omega, self.own[0], self.own[-1])))
+        places, weights = self._stencils
+        parts = (
+            values[:, own] * weight[:, None] for own, weight in zip(places, weights, strict=True)
+        )
+        return np.asarray(sum(parts))
 
     def _flows(self, dressed: Array, sigma_keldysh: Array) -> Array:
         problem = self.problem

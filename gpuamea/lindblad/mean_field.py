@@ -5,6 +5,8 @@ import numpy as np
 from gpuamea.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
 from gpuamea.lindblad.system import Dynamics
 
+_CONSISTENT = 1e-7
+
 
 def mean_field(interaction: Array, density: Array) -> Array:
     """The one-body potential of Σ U_ij (n_i − ½)(n_j − ½), where D_ij = ⟨c_j†c_i⟩."""
@@ -26,8 +28,6 @@ def density_in_field(dynamics: Dynamics, field: Array) -> Array:
 def hartree_fock(dynamics: Dynamics) -> Array:
     """The self-consistent D_ij that grows out of the free one as U is turned on, or the last that
     could be found on the way. Newton's method keeps it on a symmetric branch, stable or not."""
-    from scipy.optimize import root
-
     interaction, scale = dynamics.interaction, dynamics.energy_scale
     acts = (interaction != 0) | np.diag(interaction.any(axis=1))
 
@@ -41,10 +41,14 @@ def hartree_fock(dynamics: Dynamics) -> Array:
         return np.asarray(pack_hermitian(field)[acts] / scale - unknowns)
 
     unknowns, reached, stride = np.zeros(acts.sum()), 0.0, 1.0
-    while acts.any() and reached < 1 and stride > 0.01:
+    if not acts.any() or np.abs(miss(unknowns, 1)).max() < _CONSISTENT:  # as at half filling
+        return density_in_field(dynamics, field_of(unknowns))
+    from scipy.optimize import root
+
+    while reached < 1 and stride > 0.01:
         strength = min(reached + stride, 1)
         trial = root(miss, unknowns, (strength,), options={"maxfev": 30 + 3 * len(unknowns)}).x
-        if np.abs(miss(trial, strength)).max() < 1e-7:
+        if np.abs(miss(trial, strength)).max() < _CONSISTENT:
             unknowns, reached = trial, strength
         else:
             stride /= 2

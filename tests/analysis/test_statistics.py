@@ -9,6 +9,7 @@ from gpuamea.analysis import fourier, series
 from gpuamea.analysis.controls import apply_controls
 from gpuamea.analysis.samples import Samples, combine, jackknife
 from gpuamea.analysis.tally import Tally, group_starts
+from gpuamea.quadrature import stencils
 
 
 def samples(values, weights=None):
@@ -97,3 +98,12 @@ def test_extrapolation_of_a_line_and_of_a_curve():
     )
     with pytest.raises(gpuamea.InputError, match="two sizes"):
         gpuamea.extrapolate([1], [1], [0])
+
+
+@given(st.integers(0, 1000))
+def test_stencils_are_exact_for_a_cubic(seed):
+    random = np.random.default_rng(seed)
+    grid, cubic = np.cumsum(random.uniform(0.1, 1, 9)), np.poly1d(random.normal(size=4))
+    points = np.append(random.uniform(grid[0], grid[-1], 20), grid)
+    places, weights = stencils(grid, points)
+    assert np.sum(weights * cubic(grid)[places], axis=0) == pytest.approx(cubic(points), abs=1e-9)

@@ -106,7 +106,7 @@ def test_friedel_and_the_quasiparticle_weight(interaction, bath_sites, allowed):
 @pytest.mark.parametrize("interaction", [2, pytest.param(4, marks=LONG)])
 def test_the_cubic_term_of_the_current(interaction):
     """Fermi-liquid theory has I = (V/π) [1 − (1 + 5 (R − 1)²)/12 (V/ZΓ)² + ...] at T = 0. The term
-    comes from two biases, so that an error in the conductance does not enter."""
+    is read off at V = 0.2 ZΓ, and also from two biases, where the conductance does not enter."""
     weight, wilson_excess = BETHE_ANSATZ[interaction]
     reduced, ratios = np.array([0.1, 0.2]), []
     for bias in weight * reduced:
