@@ -124,12 +124,13 @@ class Resolvent:
 
     def converge(self, relevance: Array, precision: float, threads: int) -> Array:
         """Adds solutions until the values, times the `relevance` of each frequency, have changed
-        by less than `precision` of their largest twice in a row. Raises Stalled."""
+        by less than `precision` of their largest three times in a row; or twice, if the residuals
+        are small too. Raises Stalled."""
         values, calm = self.values(), 0
         with ThreadPoolExecutor(threads) as pool:
             while calm < max(3, threads + 1):
                 misses = relevance * self._residuals
-                if misses.max() < precision * relevance.max():
+                if misses.max() < precision * relevance.max() * (10 if calm > threads else 1):
                     break
                 if self.count + threads > MOST_SOLUTIONS:
                     raise Stalled

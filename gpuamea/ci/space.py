@@ -162,12 +162,15 @@ def _removals(orbitals: int, count: int) -> tuple[Array, ...]:
 
 
 def _kronecker(parts: list[Entries], shapes: list[tuple[int, int]], factor: complex) -> Entries:
-    rows, columns, values = parts[0]
+    """From the last part to the first, so that NumPy's inner loops are the long ones."""
+    (rows, columns, values), (height, width) = parts[-1], shapes[-1]
     values = factor * values
-    for (more_rows, more_columns, more), (height, width) in zip(parts[1:], shapes[1:], strict=True):
-        rows = (rows[:, None] * height + more_rows).ravel()
-        columns = (columns[:, None] * width + more_columns).ravel()
-        values = (values[:, None] * more).ravel()
+    for (more_rows, more_columns, more), shape in zip(parts[-2::-1], shapes[-2::-1], strict=True):
+        values = (more[:, None] * values).ravel()
+        if shape != (1, 1) or len(more) != 1:
+            rows = (more_rows[:, None] * height + rows).ravel()
+            columns = (more_columns[:, None] * width + columns).ravel()
+            height, width = height * shape[0], width * shape[1]
     return rows, columns, values
 
 

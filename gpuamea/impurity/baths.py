@@ -12,7 +12,7 @@ from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FitRequest
 from gpuamea.fit.signed import contour_misfits
 from gpuamea.fit.target import Target
-from gpuamea.fit.weights import ColdWeights
+from gpuamea.fit.weights import BLOCKADED, ColdWeights
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.transitions import transitions_of
 from gpuamea.leads.lead import Lead, LeadSum
@@ -121,6 +121,12 @@ def misfits(problem: Problem, baths: Sequence[AuxiliaryBath]) -> tuple[float, fl
     """How far the baths are from the leads where it matters, however they were fitted: on the
     contour of a signed fit, and in its pins."""
     focus, pairs = focus_of(problem), zip(problem.reservoirs, baths, strict=True)
+    if problem.model.general().orbitals > 1:
+        # Outside of blockade the broadest level fluctuates, and blurs the weak transitions too.
+        edges = problem.all_leads.fermi_edges().real
+        beyond = np.abs(focus.transitions - np.clip(focus.transitions, edges.min(), edges.max()))
+        blurred = np.maximum(focus.widths, focus.broadest * (beyond < BLOCKADED * focus.broadest))
+        focus = replace(focus, widths=tuple(blurred.tolist()))
     each = [contour_misfits(reservoir.lead, focus, bath) for reservoir, bath in pairs]
     on_contour, in_pins = np.sqrt(np.mean(np.square(each), axis=0)).tolist()
     return on_contour, in_pins
