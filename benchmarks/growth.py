@@ -71,11 +71,11 @@ def parallel(full: bool) -> Iterator[Row]:
 
 
 def sweep(full: bool) -> Iterator[Row]:
-    """A gate sweep of examples/dot.toml with 3 bath sites, as whole commands on one core a rank."""
+    """A gate sweep of examples/dot.toml with 3 positive sites, as commands on one core a rank."""
     for points, ranks in [(30, 1), (300, 1), (300, 2)] if full else [(10, 1), (100, 1), (100, 2)]:
         axis = f"level=-6:0:{6 / (points - 1):.12f}"
         words = ("sweep", ROOT / "examples" / "dot.toml", "--bath-sites", 3, "--threads", 1)
-        found = command(*words, "--vary", axis, "--json", ranks=ranks)
+        found = command(*words, "--rates", "positive", "--vary", axis, "--json", ranks=ranks)
         yield {
             "points": len(found["current"]),
             "ranks": ranks,

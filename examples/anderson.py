@@ -1,7 +1,6 @@
 """A biased Anderson dot: the Kondo peak, and how a bias splits it.
 
-Lines are from configuration interaction with signed baths. Points are from trajectories, whose
-positive baths are a little too warm for the peak.
+Lines are from configuration interaction, and points from trajectories on the same positive baths.
 """
 
 import argparse
@@ -33,7 +32,7 @@ for bias in arguments.bias:
         bath_sites=arguments.bath_sites,
         spectrum=gpuamea.SpectrumOptions(omega=omega),
     )
-    smooth = gpuamea.run(problem, method="auto").spectrum
+    smooth = gpuamea.run(problem, method="ci", rates="positive").spectrum
     assert smooth and smooth.spectral_systematic is not None
     values, errors = np.pi * smooth.spectral[0], np.pi * smooth.spectral_systematic[0]
     print(f"V = {bias:g}: πΓA(0) = {values[120]:.3f} ± {errors[120]:.3f}")
