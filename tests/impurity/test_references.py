@@ -34,12 +34,13 @@ DOUBLE_OCCUPANCIES = [
 @pytest.mark.parametrize("bias", [0.6, 1.2, 2.0])
 def test_the_current_of_the_self_dual_irlm(hopping, bias):
     """The closed form is for T = 0 in the continuum. The lattice's corrections to it, of the order
-    of (V/4)² and (πT/V)², are not known, so it cannot test a systematic error of 1%."""
+    of (V/4)² and (πT/V)², are not known, and its own scale is good to 2%."""
     exact = self_dual_current(bias, hopping)
     sampling = cpu(precision="single", tolerance=1e-3 * exact)
     result = gpuamea.current(hopping=hopping, bias=bias, sampling=sampling)
     print(f"miss {result.current / exact - 1:+.1%}, bar {result.current_systematic / exact:.1%}")
-    assert result.current == pytest.approx(exact, rel=0.05)
+    assert result.current_systematic < 0.03 * exact
+    assert abs(result.current - exact) < result.current_systematic + 0.02 * exact
 
 
 @pytest.mark.parametrize("unit", [1, pytest.param(1e-3, marks=LONG), pytest.param(700, marks=LONG)])
