@@ -19,6 +19,10 @@ class NotSolved(GpuameaError):
     """A solver has found no answer, but another might."""
 
 
+class OutOfMemory(GpuameaError, MemoryError):
+    """The machine has failed, not the problem: with more memory the same work may succeed."""
+
+
 def finite(name: str, value: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, but is {value!r}")

@@ -17,6 +17,7 @@ MAX_SWEEP_POINTS = 100_000
 MAX_TABLE_ROWS = 2_000_000
 MAX_FILE_BYTES = 256 * 2**20
 MAX_ENERGY = 1e30
+MAX_STIFFNESS = 5e7  # U over Γ; beyond it, the slowest rates drown in the rounding of U
 
 
 def available_cores() -> int:

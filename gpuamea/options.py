@@ -1,11 +1,12 @@
 """How to sample: everything about a run that is not physics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from gpuamea.errors import InputError, non_negative, one_of, positive, whole
+from gpuamea.keywords import spelled
 from gpuamea.limits import MAX_THREADS, MAX_TRAJECTORIES
 
 DEVICES = ("auto", "cpu", "cuda")
@@ -49,9 +50,11 @@ class Effort:
     batch: int | None = None  # of trajectories, if the usual one would be a waste
 
 
+@spelled()
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """How long to sample, on what, and where to save.
+    """How long to sample, on what, and where to save. What is given here overrides a problem file,
+    even if it is the default; None counts as not given.
 
     Args:
         tolerance: Stop when the largest standard error of the main result is below it; by default
@@ -93,8 +96,19 @@ class Sampling:
     communicator: Any = None
     progress: Callable[[str, float], None] | None = None
     keep_states: int = 1
+    # The fields that were not given. It is a field itself so that `dataclasses.replace` keeps it.
+    _open: frozenset[str] | None = field(default=None, repr=False, compare=False)
+
+    def __new__(cls, *_: object, **given: object) -> "Sampling":
+        self = super().__new__(cls)
+        vars(self)["_unnamed"] = frozenset(SAMPLING_FIELDS) - given.keys()
+        return self
 
     def __post_init__(self) -> None:
+        unnamed = vars(self).pop("_unnamed")
+        left = unnamed if self._open is None else self._open
+        unchanged = (name for name in left if getattr(self, name) == getattr(Sampling, name))
+        object.__setattr__(self, "_open", frozenset(unchanged))
         for name in ("tolerance", "time_limit"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
@@ -111,13 +125,25 @@ class Sampling:
         one_of("precision", self.precision, PRECISIONS)
         one_of("matvec", self.matvec, MATVECS)
 
+    def over(self, other: "Sampling") -> "Sampling":
+        """The `other`, with all that was given here."""
+        values = {name: getattr(self, name) for name in SAMPLING_FIELDS}
+        open_here = {name for name, value in values.items() if value is None} | {
+            *(self._open or ())
+        }
+        given = {name: value for name, value in values.items() if name not in open_here}
+        return replace(other, **given, _open=(other._open or frozenset()) & open_here)
+
     def _settings(self) -> dict[str, Any]:
         """What a file keeps, so that a resumed run goes on in the same way."""
         local = ("threads", "output", "force", "communicator", "progress")
-        return {name: value for name, value in vars(self).items() if name not in local}
+        return {name: getattr(self, name) for name in SAMPLING_FIELDS if name not in local}
 
     def _shared(self) -> dict[str, Any]:
         """What all ranks must agree on. Each may have a device of its own."""
         own = ("device", "matvec", "checkpoint_every")
         shared = {name: value for name, value in self._settings().items() if name not in own}
         return shared | {"output": self.output is not None}
+
+
+SAMPLING_FIELDS = tuple(own.name for own in fields(Sampling) if not own.name.startswith("_"))

@@ -1,15 +1,19 @@
 """Which MPI rank runs which trajectories, and what the ranks say to each other."""
 
 import os
+import pickle
 import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from gpuamea.errors import GpuameaError, InputError
+from gpuamea.interruptions import CutShort
 from gpuamea.limits import available_cores
+from gpuamea.mailbox import Mailbox
 
 _Value = TypeVar("_Value")
 _LAUNCHERS = (
@@ -48,6 +52,8 @@ def world() -> Any:
     """MPI's world under mpiexec or srun, and None for a single process."""
     size, _ = launched()
     alone = os.environ.get("GPUAMEA_MPI") == "0" or "SLURM_PTY_PORT" in os.environ
+    # A launcher's only task needs no MPI, and without it may fork workers.
+    alone |= any(os.environ.get(name) == "1" for name, _ in _LAUNCHERS)
     if size == 1 and (alone or "PMIX_RANK" not in os.environ):
         return None
     remedy = (
@@ -76,7 +82,8 @@ class Ranks:
             communicator if communicator is not None and communicator.size > 1 else None
         )
         self.size, self.rank, self.node_size, self.node_rank = 1, 0, 1, 0
-        self.cores, self._is_group = available_cores(), False
+        self.cores, self._is_group, self._depth = available_cores(), False, 0
+        self.abandoned: Callable[[], bool] = bool  # for a group: whether another has failed
         if self.communicator is not None:
             from mpi4py import MPI
             from mpi4py.util import pkl5
@@ -100,17 +107,21 @@ class Ranks:
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def all_gather(self, value: _Value) -> list[_Value]:
+        self._meet()
         return [value] if self.communicator is None else list(self._large.allgather(value))
 
     def gather(self, value: _Value) -> list[_Value]:
         """All values on the root, and none elsewhere."""
+        self._meet()
         return [value] if self.communicator is None else list(self._large.gather(value) or [])
 
     def from_root(self, function: Callable[[], _Value]) -> _Value:
         """Calls `function` on the root; all ranks get its value, or raise its GpuameaError."""
         if self.communicator is None:
             return function()
-        value: _Value = _unwrap(self._large.bcast(_attempt(function) if self.is_root else None))
+        outcome = _attempt(function) if self.is_root else None
+        self._meet()
+        value: _Value = _unwrap(self._large.bcast(outcome))
         return value
 
     def on_each(self, function: Callable[[], _Value]) -> _Value:
@@ -123,8 +134,8 @@ class Ranks:
 
     def sharing(self, card: str) -> int:
         """How many ranks of this node name the same card. A queue may show each rank one device,
-        always numbered 0, so only its bus address tells. A group of ranks cannot ask the others,
-        and assumes that they are spread as it has last been seen."""
+        always numbered 0, so the name must not be that number. A group of ranks cannot ask the
+        others, and assumes that they are spread as it has last been seen."""
         if self._is_group:
             return _SHARERS.get(card, 1)
         own = (socket.gethostname(), card)
@@ -145,25 +156,57 @@ class Ranks:
                 )
 
     @contextmanager
-    def split(self, group: int) -> Iterator["Ranks"]:
+    def split(self, group: int, abandoned: Callable[[], bool]) -> Iterator["Ranks"]:
         """The ranks that name the same `group`."""
         if self.communicator is None:
             yield self
             return
+        self._meet()
         part = self.communicator.Split(group)
         team = Ranks(part)
         # The node and its cores are still shared with the ranks of other groups.
         team.node_size, team.node_rank, team.cores = self.node_size, self.node_rank, self.cores
-        team._is_group = True
+        team._is_group, team.abandoned = True, lambda: abandoned() or self.abandoned()
         yield team
         part.Free()
 
     @contextmanager
-    def mailbox(self) -> Iterator["Mailbox"]:
+    def mailbox(self) -> Iterator[Mailbox]:
+        self._meet()
         private = self.communicator and self.communicator.Dup()
         yield Mailbox(private)
         if private:
             private.Free()
+
+    @contextmanager
+    def in_step(self) -> Iterator[None]:
+        """If any rank leaves this block with an exception, all leave it with that one, at the next
+        place where they would have waited for each other. They can then go on together."""
+        if self.communicator is None:
+            yield
+            return
+        self._depth += 1
+        try:
+            try:
+                yield
+            except Exception as error:
+                self._meet(error)
+            self._meet()
+        except _Unwinding as unwinding:
+            if unwinding.depth < self._depth:
+                raise
+            raise unwinding.error from None
+        finally:
+            self._depth -= 1
+
+    def _meet(self, error: Exception | None = None) -> None:
+        """Within `in_step`, this goes before every collective call."""
+        if not self._depth:
+            return
+        own = error and (self._depth, isinstance(error, CutShort), self.rank, portable(error))
+        if failures := [other for other in self._large.allgather(own) if other]:
+            depth, _, rank, first = min(failures)  # a real error goes before a mere stop
+            raise _Unwinding(depth, error if error and rank == self.rank else first)
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
@@ -175,7 +218,7 @@ class Ranks:
         failures = self.communicator.Dup()
         try:
             yield
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:
             arrival = failures.Ibarrier()
             deadline = time.monotonic() + _PATIENCE + min(self.rank, 20) / 2
             while not arrival.Test():
@@ -190,41 +233,22 @@ class Ranks:
             failures.Free()
 
 
-class Mailbox:
-    """Values for the root, from ranks that do not wait for each other."""
+@dataclass(eq=False)
+class _Unwinding(BaseException):
+    """Takes a rank to the end of the `in_step` block that another has left with an error."""
 
-    def __init__(self, communicator: Any) -> None:
-        self._communicator = communicator
-        self._is_root = communicator is None or communicator.rank == 0
-        self._senders = 0 if communicator is None else communicator.size - 1
-        self._pending: list[Any] = []  # values on the root, and requests elsewhere
+    depth: int
+    error: Exception
 
-    def send(self, value: Any) -> None:
-        if self._is_root:
-            self._pending.append(value)
-        else:
-            self._pending = [request for request in self._pending if not request.Test()]
-            self._pending.append(self._communicator.isend(value, 0))
 
-    def arrived(self) -> Iterator[Any]:
-        while self._is_root and self._pending:
-            yield self._pending.pop(0)
-        while self._is_root and self._senders and self._communicator.iprobe():
-            if (value := self._communicator.recv()) is None:
-                self._senders -= 1
-            else:
-                yield value
-
-    def close(self) -> Iterator[Any]:
-        """The rest, once all have finished."""
-        if not self._is_root:
-            self.send(None)
-            while not all(request.Test() for request in self._pending):
-                time.sleep(0.005)
-        yield from self.arrived()
-        while self._is_root and self._senders:
-            time.sleep(0.005)
-            yield from self.arrived()
+def portable(error: Exception) -> Exception:
+    """The error itself if it can be sent to other ranks, and else one with its text."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:  # whatever the error's own class raises
+        kind = MemoryError if isinstance(error, MemoryError) else RuntimeError
+        return kind(f"{type(error).__name__}: {error}")
+    return error
 
 
 def _attempt(function: Callable[[], Any]) -> tuple[Any, GpuameaError | None]:

@@ -169,6 +169,9 @@ class SelfEnergy:
 class ImpurityResult(Result):
     """The largest size. With several, `sizes` has all and `extrapolated` the best estimate.
 
+    A field X is the raw value, which is also called `X_raw`. `X_best` is the best estimate, as a
+    sweep gives it; `best` has those by name.
+
     `currents` and `heat_currents` flow out of each lead, and count both spins. `pair_density` is
     ⟨n_a n_b⟩, with ⟨n_a↑ n_a↓⟩ on its diagonal. The noise and the derivatives are the first lead's.
     """
@@ -222,6 +225,20 @@ class ImpurityResult(Result):
     quasiparticle_weight: Number = None
     quasiparticle_weight_error: Number = None
     quasiparticle_weight_systematic: Number = None
+    best: dict[str, Number] | None = None
+
+    def estimates(self) -> dict[str, Number]:
+        """All `X_raw` and `X_best`."""
+        found: dict[str, Number] = {}
+        for name, best in (self.best or {}).items():
+            holder = self.spectrum if hasattr(self.spectrum, name) else self
+            found |= {f"{name}_raw": getattr(holder, name), f"{name}_best": best}
+        return found
+
+    def __getattr__(self, name: str) -> Number:
+        if not name.endswith(("_raw", "_best")) or name not in self.estimates():
+            raise AttributeError(f"{type(self).__name__} has no result {name!r}")
+        return self.estimates()[name]
 
 
 @stored("irlm_result")
@@ -268,9 +285,9 @@ class DmftResult(AndersonResult):
 @stored("sweep_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SweepResult(Result):
-    """`values` has arrays whose first axes are the `axes`; each is an attribute too. They hold the
-    best estimate, as `extrapolated` does. Points that `failed` or are not `finished` are NaN, and
-    those with a warning are `flagged`."""
+    """`values` has arrays whose first axes are the `axes`; each is an attribute too. An X is the
+    best estimate, which is also called `X_best`; `X_raw` is the value of the largest bath. Points
+    that `failed` or are not `finished` are NaN, and those with a warning are `flagged`."""
 
     axes: dict[str, Array]
     values: dict[str, Array]
@@ -281,10 +298,16 @@ class SweepResult(Result):
     leads: tuple[LeadState, ...]
     omega: Array | None = None
 
+    def estimates(self) -> dict[str, Array]:
+        """All `X_best`."""
+        values = vars(self).get("values", {})
+        return {f"{name}_best": own for name, own in values.items() if f"{name}_error" in values}
+
     def __getattr__(self, name: str) -> Array:
-        if name not in vars(self).get("values", ()):
+        known: dict[str, Array] = vars(self).get("values", {}) | self.estimates()
+        if name not in known:
             raise AttributeError(f"the sweep has no result {name!r}")
-        return self.values[name]
+        return known[name]
 
 
 @stored("iv_size")
@@ -376,7 +399,8 @@ class SolveResult(Result):
 @stored("evolution_result")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EvolutionResult(Result):
-    """As in `SolveResult`, with time as the first axis. `occupation` is `one_body`'s diagonal."""
+    """As in `SolveResult`, with time as the first axis. `occupation` is `one_body`'s diagonal.
+    `currents` flow out of each lead, and `bath_currents` are their sums by bath."""
 
     times: Array
     occupation: Array
@@ -393,3 +417,6 @@ class EvolutionResult(Result):
     currents: Array | None = None
     currents_error: Array | None = None
     currents_systematic: Array | None = None
+    bath_currents: Array | None = None
+    bath_currents_error: Array | None = None
+    bath_currents_systematic: Array | None = None

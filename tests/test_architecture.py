@@ -8,6 +8,7 @@ import gpuamea
 from tests.support import ROOT
 
 BASE = {"errors", "arrays", "limits", "options", "trees", "philox", "quadrature", "notes", "paths"}
+BASE |= {"interruptions", "mailbox", "hdf5_files", "keywords"}
 SOLVERS = {"trajectories", "ci", "reference"}
 MAY_IMPORT = {
     **dict.fromkeys(BASE | {"parallel", "leads", "analysis"}, frozenset()),

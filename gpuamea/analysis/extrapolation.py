@@ -14,7 +14,11 @@ from gpuamea.trees import stored
 @dataclass(frozen=True, eq=False)
 class Extrapolation:
     """`error` is statistical. `systematic_error` is an estimate, not a bound: the three after it,
-    added in quadrature."""
+    added in quadrature.
+
+    Except under the paper's cost, a study's error does not come from a line. It is then
+    `truncation` + √(`bath_size`² + `stand_ins`²), and the three other names repeat those.
+    """
 
     value: Array
     error: Array
@@ -23,6 +27,9 @@ class Extrapolation:
     leave_one_out: Array  # the largest shift when one size is left out
     noninteracting: Array  # the miss of the same extrapolation at U = 0
     slope: Array
+    truncation: Array | None = None  # the last change with the K of `ci`
+    bath_size: Array | None = None  # from the next smaller baths, and the misfit that is left
+    stand_ins: Array | None = None  # what the baths do to impurities without interaction
 
 
 def extrapolate(

@@ -1,6 +1,7 @@
 """The kernels on thread blocks, through CuPy."""
 
 import time
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.backends.base import DeviceArray, Engine, Job
 from gpuamea.backends.cupy_api import INSTALL, KERNELS, Module, first_line, kernel_source, load_cupy
-from gpuamea.backends.engines import FusedEngine, Launcher, Shape, StagedEngine
+from gpuamea.backends.engines import FusedEngine, GridTooLarge, Launcher, Shape, StagedEngine
 from gpuamea.errors import GpuameaError
 from gpuamea.fock.operators import OperatorSet
 from gpuamea.fock.patterns import entry_count
@@ -20,6 +21,7 @@ _THREADS_PER_PROCESSOR = 512  # that the register budget lets run at once
 _FIXED_SHARED_BYTES = 7424  # as in kernels/cuda/entry.cu
 _MOST_SHARED_BYTES = 47 * 1024
 _RESERVED_SHARED_BYTES = 1024  # that the driver keeps of each block's
+_UUID_BYTES = 16  # CuPy may read on into the next field
 _OLDEST = (7, 0)  # compute capability
 
 
@@ -44,7 +46,9 @@ class CudaBackend(Launcher):
             runtime.setDevice(self.device)
             self.properties = runtime.getDeviceProperties(self.device)
             self.description = f"device {self.device}, {self.properties['name'].decode()}"
-            self.bus_id = runtime.deviceGetPCIBusId(self.device)
+            # The slices of one card (MIG) have one bus address, but each its own memory and UUID.
+            uuid = bytes(self.properties.get("uuid", b""))[:_UUID_BYTES]
+            self.identity = f"{runtime.deviceGetPCIBusId(self.device)} {uuid.hex()}"
             self._require_recent_card()
             module = self.cupy.RawModule(code=code, options=options)
             self._kernels = {name: module.get_function(name) for name in KERNELS}
@@ -81,15 +85,30 @@ class CudaBackend(Launcher):
         together: bool = False,
     ) -> None:
         """With `together`, all blocks run at the same time, so they may wait for each other."""
-        if blocks > 0:  # CuPy would run an empty grid as one block
-            kernel = self._cooperative.get_function(name) if together else self._kernels[name]
-            kernel((blocks,), (threads,), arguments, shared_mem=shared)
+        if blocks == 0:  # CuPy would run an empty grid as one block
+            return
+        if not together:
+            self._kernels[name]((blocks,), (threads,), arguments, shared_mem=shared)
+            return
+        kernel = self._cooperative.get_function(name)
+        try:
+            # CuPy warns before it launches with fewer blocks, which would split a team.
+            with warnings.catch_warnings(action="error", category=UserWarning):
+                kernel((blocks,), (threads,), arguments, shared_mem=shared)
+        except UserWarning:
+            raise GridTooLarge(
+                f"{self.description} cannot run {blocks} blocks at once; use --matvec cupy, or a "
+                "card that is not shared"
+            ) from None
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> DeviceArray:
         return self.cupy.zeros(shape, dtype)
 
     def upload(self, array: Array) -> DeviceArray:
-        return self.cupy.asarray(array)
+        """Not by `asarray`, which stages it in pinned host memory, rounds that up and keeps it."""
+        on_device = self.zeros(array.shape, array.dtype)
+        self.overwrite(on_device, array)
+        return on_device
 
     def download(self, array: DeviceArray) -> Array:
         return np.asarray(array.get())

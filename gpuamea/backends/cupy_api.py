@@ -63,7 +63,6 @@ class CuPy(Protocol):
     cuda: Cuda
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any: ...
-    def asarray(self, a: Any) -> Any: ...
     def RawModule(
         self, *, code: str, options: tuple[str, ...], enable_cooperative_groups: bool = False
     ) -> Module: ...
@@ -98,6 +97,18 @@ def load_cupy() -> tuple[CuPy, int]:
             "no CUDA device is visible; check CUDA_VISIBLE_DEVICES, or ask the queue for a GPU"
         )
     return cupy, count
+
+
+def cuda_is_in_use() -> bool:
+    """Whether this process has started on a card, through CuPy or through any other library."""
+    if sys.modules.get("cupy") is not None:
+        with suppress(GpuameaError):
+            return load_cupy()[1] > 0
+    for descriptor in Path("/proc/self/fd").glob("*"):
+        with suppress(OSError):
+            if str(descriptor.readlink()).startswith("/dev/nvidia"):
+                return True
+    return False
 
 
 def _provide_cache() -> None:

@@ -3,17 +3,26 @@
 import time
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.backends.base import Backend, Budget, DeviceArray, Engine, Job
+from gpuamea.errors import GpuameaError
 
 _RECURRENCE_WORDS = 96  # as in kernels/cuda/entry.cu
-# Steps times rows times trajectories; it keeps a launch short enough to interrupt.
-_ROWS_PER_LAUNCH = 2**28
+# The work of a launch is its steps times rows times trajectories. The watchdog of a display ends a
+# launch after 2 s. By estimate, the first takes 0.3 s on a small card; later ones go by the clock.
+_FIRST_WORK, _MOST_WORK = 2**24, 2**28
+_LAUNCH_SECONDS = 0.4
+_LEAST_ROWS = 1024  # a step has a cost of its own, however few rows there are
+_MOST_STEPS = 32
+
+
+class GridTooLarge(GpuameaError):
+    """The card cannot run all blocks of a launch at the same time."""
 
 
 class Launcher(Backend):
@@ -44,15 +53,19 @@ class Shape:
 
 
 class FusedEngine(Engine):
-    """A round is two launches and one read-back, of how many trajectories each sector has left."""
+    """A round takes all trajectories through some steps, in as few launches as stay short. One more
+    launch and one read-back then tell how many trajectories each sector has left."""
+
+    most_steps = _MOST_STEPS
 
     def __init__(self, backend: Launcher, job: Job, shape: Shape) -> None:
         self.backend, self.shape = backend, shape
         self.workspaces = self._workspaces(job)
         self.counts = backend.zeros((job["sectors"],), np.dtype(np.int32))
         self.order = backend.zeros((job["trajectories"],), np.dtype(np.int32))
-        rows = job["trajectories"] * job["components"] * job["component_rows"]
-        self.steps_per_round = int(np.clip(_ROWS_PER_LAUNCH // max(rows, 1), 1, 32))
+        self._trajectories: int = job["trajectories"]
+        self._rows: int = max(job["components"] * job["component_rows"], _LEAST_ROWS)
+        self._work = _FIRST_WORK
 
     def _workspaces(self, job: Job) -> DeviceArray:
         job["workspace_stride"] = job["vectors"] * job["vector_stride"]
@@ -69,24 +82,54 @@ class FusedEngine(Engine):
             together=shape.parts > 1,
         )
 
+    def _per_launch(self, steps: int) -> int:
+        """Trajectories; each team gets at least one."""
+        teams = max(self.shape.teams, 1)
+        return max(self._work // (self._rows * max(steps, 1) * teams), 1) * teams
+
+    def _over_all(self, name: str, packed: Array, steps: int, *arguments: Any) -> None:
+        first = 0
+        while first < self._trajectories:
+            last = min(first + self._per_launch(steps), self._trajectories)
+            try:
+                span = np.int32(first), np.int32(last)
+                self._launch(name, self.shape.teams, packed, *span, *arguments)
+                first = last
+            except GridTooLarge:
+                if self.shape.teams == 1:
+                    raise
+                self.shape = replace(self.shape, teams=3 * self.shape.teams // 4)
+
     def prepare(self, job: Job) -> None:
-        self._launch("prepare", self.shape.teams, self.backend.pack(job))
+        self._over_all("prepare", self.backend.pack(job), 1)
 
     def advance(self, job: Job, budget: Budget) -> int:
         packed = self.backend.pack(job)
         deadline = time.monotonic() + budget.seconds
-        steps = budget.steps
+        left = budget.steps
         while True:
-            active = self.round(job, packed, min(steps, self.steps_per_round))
-            steps -= self.steps_per_round
-            if active < max(budget.least_active, 1) or steps <= 0 or time.monotonic() > deadline:
+            fitting = self._work // (self._rows * self._trajectories)
+            steps, began = min(left, max(fitting, 1), self.most_steps), time.monotonic()
+            active = self.round(job, packed, steps)
+            self._adapt(steps, active, time.monotonic() - began)
+            left -= steps
+            if active < max(budget.least_active, 1) or left <= 0 or time.monotonic() > deadline:
                 return active
+
+    def _adapt(self, steps: int, active: int, seconds: float) -> None:
+        """A round in which trajectories ran out of work does not show that the card can do more."""
+        count = min(self._per_launch(steps), self._trajectories)
+        work, each = count * steps * self._rows, seconds * count / self._trajectories
+        if each > _LAUNCH_SECONDS:
+            self._work = max(int(work * _LAUNCH_SECONDS / each / 2), 1)
+        elif each < _LAUNCH_SECONDS / 4 and active == self._trajectories:
+            self._work = min(max(self._work, 2 * work), _MOST_WORK)
 
     def round(self, job: Job, packed: Array, steps: int) -> int:
         return int(self.run_and_count(packed, steps).sum())
 
     def run_and_count(self, packed: Array, steps: int) -> Array:
-        self._launch("advance", self.shape.teams, packed, np.int64(steps))
+        self._over_all("advance", packed, steps, np.int64(steps))
         sectors, threads = self.counts.shape[0], self.shape.threads
         self.backend.launch("census", sectors, threads, packed, self.counts, self.order)
         return self.backend.download(self.counts)
@@ -97,12 +140,14 @@ class StagedEngine(FusedEngine):
     as long as a trajectory of that sector needs one.
 
     Like vectors of all trajectories stand side by side, so CuPy takes them as they lie, and the
-    kernel reads the product where CuPy has left it.
+    kernel reads the product where CuPy has left it. A launch passes over a part of the workspaces
+    once, so the card's memory bounds its time.
     """
+
+    most_steps = 1
 
     def __init__(self, backend: Launcher, job: Job, shape: Shape, host: Mapping[str, Any]) -> None:
         super().__init__(backend, job, shape)
-        self.steps_per_round = 1
         self.recurrences = backend.zeros((shape.teams, _RECURRENCE_WORDS), backend.real)
         self.growing = backend.zeros((shape.teams,), np.dtype(np.int32))
         self.component_sector = host["component_sector"]

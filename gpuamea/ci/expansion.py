@@ -18,24 +18,28 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy.linalg import schur
 
 from gpuamea.arrays import Array, adjoint
 from gpuamea.ci.space import Ladder, Space, Term, compound
-from gpuamea.lindblad.mean_field import mean_field
+from gpuamea.lindblad.mean_field import density_in_field, hartree_fock, mean_field
+from gpuamea.lindblad.stiffness import STIFF, coupling, stiffness
 from gpuamea.lindblad.system import Dynamics
 
 Fermion = tuple[Ladder, Ladder]  # the part that creates an excitation, and the one that annihilates
 _WORST_CONDITION = 50
+_MOST_STIFF_MODES = 6  # that interact; with more, the blocks of a `StiffGenerator` are too large
 _ZERO = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Charge:
-    """The orbitals of one conserved charge. The columns of `basis` begin with the interacting
-    modes and what D links them to, so that the interaction touches few orbitals."""
+    """The orbitals of one conserved charge. The columns of `basis` begin with the `acting` modes,
+    which interact, and what D links them to. So the interaction touches few orbitals."""
 
     number: int
     modes: Array
+    acting: int
     basis: Array
     density: Array
     retarded: Array
@@ -78,19 +82,26 @@ class Expansion:
 
     def __init__(self, dynamics: Dynamics, density: Array) -> None:
         self.dynamics, scale = dynamics, dynamics.energy_scale
+        self.is_stiff, interacts = is_stiff(dynamics), np.asarray(dynamics.interaction.any(axis=1))
+        if self.is_stiff:  # U then stays among the excitations of the interacting modes
+            density = density * (interacts[:, None] == interacts)
         self.density = density
         self.retarded = dynamics.retarded + mean_field(dynamics.interaction, density)
         source = self.retarded @ density - density @ adjoint(self.retarded) + 2j * dynamics.gain
         self.charges = []
         for number, modes in enumerate(dynamics.charges):
             block = np.ix_(modes, modes)
-            acting = np.eye(len(modes))[:, dynamics.interaction[modes].any(axis=1)]
-            basis = np.linalg.qr(np.hstack([acting, density[block] @ acting]), "complete")[0]
+            acting, others = (np.eye(len(modes))[:, own[modes]] for own in (interacts, ~interacts))
+            if self.is_stiff:  # in Schur's form, each of the others has its own energy
+                own = schur(others.T @ self.retarded[block] @ others, "complex")[1]
+                basis = np.hstack([acting, others @ own])
+            else:
+                basis = np.linalg.qr(np.hstack([acting, density[block] @ acting]), "complete")[0]
             rotated = (
-                _tidy(adjoint(basis) @ matrix[block] @ basis)
+                _tidy(adjoint(basis) @ matrix[block] @ basis, 0 if self.is_stiff else _ZERO)
                 for matrix in (density, self.retarded / scale, source / scale)
             )
-            self.charges.append(Charge(number, modes, basis, *rotated))
+            self.charges.append(Charge(number, modes, acting.shape[1], basis, *rotated))
 
     def space(self, pairs: int, extra: int | None = None) -> Space:
         return Space(tuple(len(charge.modes) for charge in self.charges), pairs, extra)
@@ -99,19 +110,32 @@ class Expansion:
         return self.charges[self.dynamics.charge_of(mode)]
 
     @cached_property
+    def coupling(self) -> float:
+        return coupling(self.dynamics) / self.dynamics.energy_scale
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """All of i𝓛."""
+        return self._terms_with([charge.retarded for charge in self.charges])
+
+    @cached_property
     def remainder(self) -> list[Term]:
-        """All of i𝓛 but the part that `Charge.spectrum` makes diagonal."""
+        """All but the part that `Charge.spectrum` makes diagonal."""
+        return self._terms_with([-np.diag(charge.spectrum[2]) for charge in self.charges])
+
+    def _terms_with(self, matrices: Sequence[Array]) -> list[Term]:
+        """i𝓛 with these in the place of each charge's M."""
         terms: list[Term] = []
         interaction = self.dynamics.interaction / self.dynamics.energy_scale
         for i, j in np.argwhere(np.triu(interaction)).tolist():
             first, second = self.charge_of(i), self.charge_of(j)
             terms += _normal_product(interaction[i, j], [*first.left(i), *second.left(j)])
             terms += _normal_product(-interaction[i, j], [*first.right(i), *second.right(j)])
-        for charge in self.charges:
-            particles, holes, nudge = 2 * charge.number, 2 * charge.number + 1, charge.spectrum[2]
+        for charge, matrix in zip(self.charges, matrices, strict=True):
+            particles, holes = 2 * charge.number, 2 * charge.number + 1
             terms += _bilinear(charge.source, (particles, 1), (holes, 1))
-            terms += _bilinear(-np.diag(nudge), (particles, 1), (particles, -1))
-            terms += _bilinear(np.diag(nudge.conj()), (holes, 1), (holes, -1))
+            terms += _bilinear(matrix, (particles, 1), (particles, -1))
+            terms += _bilinear(-matrix.conj(), (holes, 1), (holes, -1))
         return terms
 
     def one_body_terms(self, operator: Array) -> list[Term]:
@@ -146,6 +170,20 @@ class Expansion:
         return np.asarray((density + adjoint(density)) / 2)
 
 
+def is_stiff(dynamics: Dynamics) -> bool:
+    few = np.count_nonzero(dynamics.interaction.any(axis=1)) <= _MOST_STIFF_MODES
+    return bool(few and stiffness(dynamics) > STIFF)
+
+
+def first_guess(dynamics: Dynamics) -> Array:
+    """Of D. The mean field of a huge U would all but empty the modes, so those start half full."""
+    if not is_stiff(dynamics):
+        return hartree_fock(dynamics)
+    interacts = np.asarray(dynamics.interaction.any(axis=1))
+    density = density_in_field(dynamics, 0 * dynamics.retarded)
+    return np.asarray(density * np.outer(~interacts, ~interacts) + np.diag(interacts) / 2)
+
+
 def gaussian_state(expansion: Expansion, density: Array, space: Space) -> Array:
     """exp(p̄ δD h̄) on the reference state, which has the one-body density D + δD."""
     changes = [
@@ -178,5 +216,5 @@ def _bilinear(matrix: Array, first: tuple[int, int], second: tuple[int, int]) ->
     ]
 
 
-def _tidy(values: Array) -> Array:
-    return np.where(np.abs(values) > _ZERO, values, 0)
+def _tidy(values: Array, zero: float = _ZERO) -> Array:
+    return np.where(np.abs(values) > zero, values, 0)

@@ -8,6 +8,7 @@ from gpuamea.arrays import Array
 from gpuamea.ci.expansion import Expansion
 from gpuamea.ci.krylov import Stalled, gmres, idr
 from gpuamea.ci.space import Space, compound, operator, strings
+from gpuamea.interruptions import look_up
 
 _CYCLE_BYTES = 2**28
 _MOST_CYCLES = 40
@@ -32,6 +33,7 @@ class Generator:
         @cache
         def axis(kind: int, count: int) -> tuple[Array, Array, Array]:
             """The energies of the strings, and the maps to their eigenbasis and back."""
+            look_up()
             if kind % 2:
                 energies, there, back = axis(kind - 1, count)
                 return -energies.conj(), there.conj(), back.conj()
@@ -51,6 +53,11 @@ class Generator:
                     for maps in (there, back)
                 )
                 self._maps.setdefault(kind, []).append((place, forth, backward))
+
+    @property
+    def slowest(self) -> float:
+        """The least decay rate of the free part."""
+        return float(-self.energies[1:].imag.max())
 
     def __matmul__(self, state: Array) -> Array:
         return np.asarray(self._in_eigenbasis(self.energies, state) + self.remainder @ state)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import expm, get_blas_funcs, solve_triangular
 
 from gpuamea.arrays import Array, adjoint
+from gpuamea.interruptions import look_up
 
 MOST_SOLUTIONS = 120
 _ARNOLDI_VECTORS = 40
@@ -42,6 +44,7 @@ def gmres(product: Callable[[Array], Array], source: Array, precision: float, le
     triangle, rotation = np.zeros((length, length), complex), np.eye(length + 1, dtype=complex)
     passes = 1 if source.dtype == np.complex64 else 2
     for k in range(length):
+        look_up()
         overlaps, basis[k + 1], rest = _orthogonalise(basis[: k + 1], product(basis[k]), passes)
         column = rotation[: k + 1, : k + 1] @ overlaps
         pivot = np.hypot(abs(column[k]), rest)
@@ -70,6 +73,7 @@ def idr(product: Callable[[Array], Array], source: Array, precision: float, leng
     for _ in range(length // (depth + 1)):
         overlaps = shadows @ residual
         for k in range(depth):
+            look_up()
             weights = solve_triangular(projections[k:, k:], overlaps[k:], lower=True)
             directions[k] = weights @ directions[k:] + damping * (residual - weights @ images[k:])
             images[k] = product(directions[k])
@@ -136,7 +140,12 @@ class Resolvent:
                     raise Stalled
                 points = _peaks(misses, threads)
                 goals = np.maximum(0.3 * precision, np.minimum(misses.max(), 0.1) * 3e-3)
-                for solution in list(pool.map(self._correction, points, goals / relevance[points])):
+                solves = [
+                    pool.submit(copy_context().run, self._correction, point, goal)
+                    for point, goal in zip(points, goals / relevance[points], strict=True)
+                ]
+                look_up()
+                for solution in [solve.result() for solve in solves]:
                     self._add(*solution)
                 self._project()
                 before, values = values, self.values()
@@ -196,6 +205,7 @@ def propagate(
     cost nothing that way. Raises Stalled."""
     now, waiting = 0.0, list(times)
     while waiting:
+        look_up()
         if waiting[0] == now or not state.any():
             waiting.pop(0)
             yield state

@@ -1,8 +1,9 @@
 """Raising the number of pairs K until an answer has settled, and saying so when it has not."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,21 +12,24 @@ from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import Samples, exact
 from gpuamea.arrays import Array
 from gpuamea.ci import sizing
-from gpuamea.ci.expansion import Expansion
+from gpuamea.ci.expansion import Expansion, first_guess, is_stiff
 from gpuamea.ci.krylov import Stalled
 from gpuamea.ci.truncated import Truncated
 from gpuamea.errors import NotSolved
+from gpuamea.interruptions import CutShort, watching
 from gpuamea.limits import available_memory, require_memory
-from gpuamea.lindblad.mean_field import hartree_fock
 from gpuamea.lindblad.questions import Question, Spectra, Steady, Transient
+from gpuamea.lindblad.stiffness import coupling, require_resolvable
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.parallel import Ranks
 
 LEAST_TRUSTED = 3  # pairs; with fewer, even two equal answers show nothing
-PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
+_PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
 # From this K on, Green's functions start from the steady state with one pair less. That halves
 # their time, and changes them by about a hundredth of what the last K does.
 _FIRST_BORROWING = 5
+_OVERRUN = 3.0  # times its share of the time, after which a K that was begun is given up
+_LONGER = "needs a longer --time-limit"
 _SMALL = 5000  # states
 _ROUGH_STEPS = 3
 _NEAR = 0.15  # a reference whose occupations move by less than this is good enough
@@ -65,6 +69,7 @@ class Solver:
         self.dynamics, self.ranks, self.threads = dynamics, ranks, threads
         self._expansion: Expansion | None = None
         self._truncations: dict[int, Truncated] = {}
+        self._report: Callable[[str], None] = lambda text: None
 
     def answer(
         self,
@@ -72,13 +77,23 @@ class Solver:
         tolerance: float | None,
         excitations: int | None,
         seconds_left: Callable[[], float],
+        report: Callable[[str], None],
     ) -> Outcome:
-        """`seconds_left` must give the same on all ranks."""
+        """`seconds_left` must give the same on all ranks. Raises CutShort if it is stopped before
+        it has two truncations to compare."""
+        self._report = report
+        if is_stiff(self.dynamics):
+            require_resolvable(np.abs(self.dynamics.interaction).max(), coupling(self.dynamics))
         outcome = self._converged(question, tolerance, excitations, seconds_left)
-        if isinstance(question, Steady) and question.slow_modes:
+        if (
+            isinstance(question, Steady)
+            and question.slow_modes
+            and outcome.stopped_by == "tolerance"
+        ):
             truncated = self._truncations[outcome.excitations or 0]
             with suppress(Stalled):
-                times = [truncated.correlation_time(mode) for mode in question.slow_modes]
+                with self.ranks.in_step():
+                    times = [truncated.correlation_time(mode) for mode in question.slow_modes]
                 outcome.samples["correlation_times"] = exact(np.array(times))
         return outcome
 
@@ -101,18 +116,31 @@ class Solver:
             with suppress(NotSolved):
                 return _outcome(self._level(question, full, accuracy / 10), None)
         levels: list[_Level] = []
-        obstacle = "its equations stalled"
+        obstacle, ending = "its equations stalled", "tolerance"
         first = min(self._first_pairs(question, seconds_left()), full)
         for pairs in range(first, full + 1):
-            if pairs > LEAST_TRUSTED and (found := self._obstacle(question, pairs, seconds_left())):
+            seconds, optional = seconds_left(), len(levels) > 1
+            if pairs > LEAST_TRUSTED and (
+                found := self._obstacle(question, pairs, seconds, optional)
+            ):
                 obstacle = found
                 break
-            with suppress(NotSolved):
-                levels.append(self._level(question, pairs, accuracy))
-                if pairs == full:
-                    return _outcome(levels[-1], None)
-                if len(levels) > 1 and _settled(question, tolerance, levels[-3:]):
-                    return _outcome(levels[-1], levels[-2])
+            try:
+                levels.append(
+                    self._level(question, pairs, accuracy, seconds if optional else np.inf)
+                )
+            except NotSolved:
+                continue
+            except CutShort as cut:
+                if not optional:
+                    raise
+                ending = "tolerance" if cut.reason == "share" else cut.reason
+                obstacle = f"K = {pairs} " + ("was stopped" if ending == "signal" else _LONGER)
+                break
+            if pairs == full:
+                return _outcome(levels[-1], None)
+            if len(levels) > 1 and _settled(question, tolerance, levels[-3:]):
+                return _outcome(levels[-1], levels[-2])
         if len(levels) < 2:
             raise NotSolved(f"configuration interaction found no answer: {obstacle}; {_REMEDY}")
         change = _change(*levels[-2:])
@@ -121,7 +149,7 @@ class Solver:
             f"K = {levels[-2].pairs} to {levels[-1].pairs}, and {obstacle}; use fewer bath sites, "
             f"or {_REMEDY}"
         )
-        return _outcome(levels[-1], levels[-2], warning)
+        return replace(_outcome(levels[-1], levels[-2], warning), stopped_by=ending)
 
     def _first_pairs(self, question: Question, seconds: float) -> int:
         """Where the steady state needed many pairs, Green's functions with few are far off, and
@@ -146,7 +174,7 @@ class Solver:
         level = self._level(question, pairs, accuracy)
         others = [pairs - 1, pairs + 1] if pairs >= LEAST_TRUSTED else [LEAST_TRUSTED, pairs + 1]
         for count in others:
-            if self._obstacle(question, count, np.inf):
+            if self._lack_of_memory(question, count):
                 continue
             with suppress(NotSolved):
                 other = self._level(
@@ -163,19 +191,38 @@ class Solver:
                 return _outcome(level, other, warning)
         raise NotSolved(f"K = {pairs} cannot be checked against another; {_REMEDY}")
 
-    def _obstacle(self, question: Question, pairs: int, seconds: float) -> str | None:
+    def _obstacle(
+        self, question: Question, pairs: int, seconds: float, optional: bool = True
+    ) -> str | None:
+        """A K without which there is no answer is tried even if its share of the time is short."""
+        if seconds == np.inf:
+            seconds = _PATIENCE
+        elif not optional:
+            seconds = max(seconds, _PATIENCE)
+        if sizing.seconds(question, pairs) > seconds:
+            return self._lack_of_memory(question, pairs) or f"K = {pairs} {_LONGER}"
+        return self._lack_of_memory(question, pairs)
+
+    def _lack_of_memory(self, question: Question, pairs: int) -> str | None:
         free = min(self.ranks.all_gather(available_memory() / self.ranks.node_size))
         if (needed := sizing.memory(question, pairs)) > free:
             return f"K = {pairs} would need {needed / 1e9:.3g} GB"
-        if (needed := sizing.seconds(question, pairs)) > seconds:
-            return f"K = {pairs} would take about {needed:.0f} s (see --time-limit)"
         return None
 
-    def _level(self, question: Question, pairs: int, accuracy: float) -> _Level:
-        truncated = self._truncation(question, pairs)
-        truncated.accuracy = accuracy
+    def _level(
+        self, question: Question, pairs: int, accuracy: float, seconds: float = np.inf
+    ) -> _Level:
+        """Raises CutShort("share") if it takes far more than the `seconds`."""
+        self._report(f"solving with K = {pairs}")
+        deadline = time.monotonic() + max(_OVERRUN * seconds, 1)
         try:
-            found = truncated.answer(question)
+            with (
+                self.ranks.in_step(),
+                watching(lambda: "share" if time.monotonic() > deadline else None),
+            ):
+                truncated = self._truncation(question, pairs)
+                truncated.accuracy = accuracy
+                found = truncated.answer(question)
         except (Stalled, np.linalg.LinAlgError):
             raise NotSolved(
                 f"the equations of configuration interaction stalled at K = {pairs}; try another "
@@ -203,9 +250,9 @@ class Solver:
         """The Gaussian state to expand around. The one-body density from a rough solution is a
         better one than Hartree-Fock's, and does not need that to have converged."""
         if self._expansion is None:
-            density = hartree_fock(self.dynamics)
+            density = first_guess(self.dynamics)
             worthwhile = self.dynamics.interaction.any() and not isinstance(question, Transient)
-            affordable = not self._is_small and not self._obstacle(question, LEAST_TRUSTED, np.inf)
+            affordable = not self._is_small and not self._lack_of_memory(question, LEAST_TRUSTED)
             if worthwhile and affordable:
                 density = self._improved(density)
             self._expansion = Expansion(self.dynamics, density)

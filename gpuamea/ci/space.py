@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from gpuamea.arrays import Array
+from gpuamea.interruptions import look_up
 
 Counts = tuple[int, ...]
 Sparse = Any  # a SciPy CSR array
@@ -105,6 +106,7 @@ def operator(terms: Iterable[Term], source: Space, target: Space) -> Sparse:
         after, sign = _walk(counts, steps)
         if after not in target.blocks:
             continue
+        look_up()
         shapes = list(zip(target.shape(after), source.shape(counts), strict=True))
         for coefficient, ladders in alike:
             parts = [
@@ -175,6 +177,7 @@ def _kronecker(parts: list[Entries], shapes: list[tuple[int, int]], factor: comp
 
 
 def _assembled(parts: list[Entries], shape: tuple[int, int]) -> Sparse:
+    look_up()
     if not parts:
         return sparse.csr_array(shape, dtype=complex)
     rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -11,18 +11,21 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.ci.expansion import Expansion, gaussian_state
 from gpuamea.ci.generator import Generator
-from gpuamea.ci.krylov import Resolvent, Stalled, propagate
+from gpuamea.ci.krylov import Resolvent, propagate
 from gpuamea.ci.space import Ladder, Space, Term, operator
+from gpuamea.ci.stiff import StiffGenerator
 from gpuamea.lindblad import questions
 from gpuamea.parallel import Ranks
 
 _STEADY_PRECISION = 1e-9
 _TIME_PRECISION = 2e-8
 _ROUGH = 3e-3
+AnyGenerator = Generator | StiffGenerator
 
 
 class Truncated:
-    """Any method may raise Stalled. `guess` is the steady state of another truncation."""
+    """Any method may raise Stalled or CutShort, on some ranks only. `guess` is the steady state of
+    another truncation."""
 
     def __init__(
         self, expansion: Expansion, pairs: int, ranks: Ranks, threads: int, guess: Array | None
@@ -35,16 +38,19 @@ class Truncated:
         self.accuracy = _STEADY_PRECISION
 
     @cached_property
-    def generator(self) -> Generator:
-        return Generator(self.expansion, self.space)
+    def generator(self) -> AnyGenerator:
+        return self._generator(self.space)
+
+    def _generator(self, space: Space, transposed: bool = False) -> AnyGenerator:
+        kind = StiffGenerator if self.expansion.is_stiff else Generator
+        return kind(self.expansion, space, transposed)
 
     @property
     def state(self) -> Array:
         """The steady state, to the present `accuracy`."""
         if self._precision > self.accuracy:
             guess = self.space.resized(self.guess)
-            slowest = -self.generator.energies[1:].imag.max()
-            precision = max(self.accuracy * min(10 * slowest, 1), 1e-14)
+            precision = max(self.accuracy * min(10 * self.generator.slowest, 1), 1e-14)
             residual = self.generator @ guess
             residual[0] = 0
             self.guess = guess + self.generator.solve(0, residual, precision)
@@ -140,7 +146,12 @@ class Truncated:
             acting = np.flatnonzero(question.dynamics.interaction[charge.modes].any(axis=1))
             retarded = self.expansion.retarded[np.ix_(charge.modes, charge.modes)]
             free = np.linalg.inv(omega[:, None, None] * np.eye(single) - retarded)
-            if acting.size and space.size > single:
+            if acting.size and self.expansion.is_stiff:
+                # F is then a small difference of terms of the size of U, so G itself is solved for.
+                own = self._rows_of_green(charge.modes[acting], space, sources, question)
+                lacking = own - (free @ driven)[:, acting]
+                driven[:, acting] += np.linalg.solve(free[:, acting[:, None], acting], lacking)
+            elif acting.size and space.size > single:
                 # Where the interaction removes a sharp free peak, F has to cancel it.
                 peak = np.abs(free[:, acting, acting] * question.relevance[:, None]).max()
                 cancelling = max(1, peak * np.abs(question.dynamics.interaction).max() / 8)
@@ -154,9 +165,18 @@ class Truncated:
             halves[:, :, charge.modes[:, None], columns] = np.split(found, 2, axis=2)
         return halves[0], halves[1]
 
+    def _rows_of_green(
+        self, modes: Array, space: Space, sources: Array, question: questions.Spectra
+    ) -> Array:
+        """[frequency, mode, source]"""
+        generator, precision = self._generator(space, True), max(5 * self.accuracy, 1e-7)
+        readers = (self._reader(mode, space) / self.scale for mode in modes)
+        rows = [self._resolve(generator, own, sources, question, precision) for own in readers]
+        return np.stack(rows, axis=1)
+
     def _resolve(
         self,
-        generator: Generator,
+        generator: AnyGenerator,
         force: Array,
         sources: Array,
         question: questions.Spectra,
@@ -167,17 +187,11 @@ class Truncated:
         relevance = np.zeros(len(omega))
         np.maximum.at(relevance, places, np.maximum(question.relevance, 1e-6))
         own = self.ranks.share(len(omega))
-        values: Array | None = np.zeros((len(own), len(sources)), complex)
+        values = np.zeros((len(own), len(sources)), complex)
         if own and force.any():
             resolvent = Resolvent(generator, force, sources, omega[own])
-            try:
-                values = resolvent.converge(relevance[own], precision, self.threads)
-            except Stalled:
-                values = None
-        parts = [part for part in self.ranks.all_gather(values) if part is not None]
-        if len(parts) < self.ranks.size:
-            raise Stalled
-        return np.asarray(np.concatenate(parts)[places])
+            values = resolvent.converge(relevance[own], precision, self.threads)
+        return np.asarray(np.concatenate(self.ranks.all_gather(values))[places])
 
     def _green(self, question: questions.TwoTimes) -> dict[str, Array]:
         modes = np.array(question.modes, int)
@@ -188,7 +202,7 @@ class Truncated:
                 continue
             space = self._odd_space(charge.number)
             sources = self._sources(modes[columns].tolist(), space)
-            generator = Generator(self.expansion, space, transposed=True)
+            generator = self._generator(space, transposed=True)
             for row in columns:
                 readers = self._propagate(
                     generator, self._reader(modes[row], space), question.times
@@ -207,10 +221,12 @@ class Truncated:
                 found[time, :, column] = [self._mean(number, state) for number in numbers]
         return found
 
-    def _propagate(self, generator: Generator, state: Array, times: Array) -> Iterator[Array]:
+    def _propagate(self, generator: AnyGenerator, state: Array, times: Array) -> Iterator[Array]:
         dynamics = self.expansion.dynamics
         levels = np.linalg.eigvals(self.expansion.retarded).real
         fastest = np.abs(levels).max() + np.abs(dynamics.interaction).sum(axis=1).max()
+        if self.expansion.is_stiff:  # the states at U have next to no weight
+            fastest = self.expansion.coupling * self.scale + 1 / times[1]
         rate = (2 * fastest + 10 / times[-1]) / self.scale
         precision = max(self.accuracy, _TIME_PRECISION)
         return propagate(generator, state, (times * self.scale).tolist(), rate, precision)

@@ -1,5 +1,6 @@
 """The commands. Each is a thin layer over one function of the package."""
 
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,9 +23,10 @@ _SECTIONS = {
 
 
 def _begin(shared: dict[str, Any], *inputs: Path | None) -> "Invocation":
+    began = time.monotonic()
     from gpuamea.cli.invocation import Invocation
 
-    return Invocation(shared, *inputs)
+    return Invocation(began, shared, *inputs)
 
 
 def _irlm(call: "Invocation") -> dict[str, Any]:
@@ -75,7 +77,8 @@ def gpuamea() -> None:
 @click.option(
     "--lead",
     type=FILE,
-    help="A table of the hybridization, or a TRIQS archive as FILE.h5:NAME.  [default: a chain]",
+    help="The hybridization: a table, a .npz, or a TRIQS archive as FILE.h5:NAME.  "
+    "[default: a chain]",
 )
 @click.option(
     "--columns", help="What the table's columns are, from omega, gamma, re, im, keldysh, f and -."
@@ -92,19 +95,20 @@ def fit(
     **shared: Any,
 ) -> None:
     """Fit a lead by a few damped bath sites."""
+    from gpuamea.inputs.members import split_name
     from gpuamea.inputs.problems import default_temperature_warning
     from gpuamea.inputs.tables import read_and_describe
-    from gpuamea.inputs.triqs import split_name
 
     call = _begin(shared, lead and split_name(lead)[0])
     chosen: Any = api.Semicircle(mu=mu, temperature=temperature)
     if lead is None and columns is not None:
         raise InputError("--columns describes a table; name that with --lead")
     if lead is not None:
-        chosen, note = call.ranks.from_root(
+        chosen, note, warnings = call.ranks.from_root(
             lambda: read_and_describe(lead, mu, temperature, columns)
         )
         call.note(note)
+        call.warn(*warnings)
         if chosen.thermal() is None and (call.typed("mu") or call.typed("temperature")):
             call.warn(
                 "the table has a distribution of its own, so --mu and --temperature have no effect"

@@ -23,6 +23,8 @@ def to_json(result: results.Result) -> str:
     tree.pop("lead", None)
     if isinstance(result, results.SweepResult):
         tree |= tree.pop("values")
+    if isinstance(result, results.SweepResult | results.ImpurityResult):
+        tree |= {"best": None} | to_tree(result.estimates())
     return json.dumps(_plain(tree), allow_nan=False)
 
 
@@ -139,6 +141,7 @@ def _sweep(result: results.SweepResult) -> Columns:
     columns |= {
         name: getattr(result, name).astype(int) for name in ("finished", "failed", "flagged")
     }
+    columns |= {f"{e.name}_raw{e.key}": e.of(result, "_raw") for e in numbers_of(result)}
     if result.omega is not None and "spectral" in result.values:
         columns = {name: values[..., None] for name, values in columns.items()} | {
             "omega": result.omega

@@ -2,8 +2,8 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,23 +12,27 @@ import click
 from click.core import ParameterSource
 
 from gpuamea.cli.export import to_json, write_csv
+from gpuamea.cli.progress import progress_display
 from gpuamea.cli.report import print_report
 from gpuamea.fit.bath import FitOptions
 from gpuamea.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
 from gpuamea.notes import LOG
-from gpuamea.options import Sampling
+from gpuamea.options import SAMPLING_FIELDS, Sampling
 from gpuamea.parallel import Ranks
 from gpuamea.paths import require_distinct, require_writable
 from gpuamea.plots.figures import plot, require_figure_path
 from gpuamea.results import Result
+from gpuamea.runs.clock import counting_from
 from gpuamea.runs.session import UnsavedResult
-from gpuamea.studies.arguments import changed
+from gpuamea.studies.arguments import FIT_KEYS, changed
 
 
 class Invocation:
-    """`options` are a command's shared options; `inputs` are the files that it reads."""
+    """The command `began` at that time. `options` are its shared options, and `inputs` the files
+    that it reads."""
 
-    def __init__(self, options: dict[str, Any], *inputs: Path | None) -> None:
+    def __init__(self, began: float, options: dict[str, Any], *inputs: Path | None) -> None:
+        self._began = began
         self.ranks: Ranks = click.get_current_context().obj
         self.given = {name: value for name, value in options.items() if value is not None}
         self._warnings: list[str] = []
@@ -46,12 +50,12 @@ class Invocation:
         for note in file.notes:
             self.note(note)
         given = {name: self.given[name] for name in PROBLEM_KEYS if name in self.given}
-        problem = changed(file.problem, fit=self.fit(file.problem.fit), **given)
-        sampling = replace(file.sampling, **self.changes())
+        problem = changed(file.problem, **self._among(FIT_KEYS), **given)
+        sampling = Sampling(**self.changes()).over(file.sampling)
         return replace(file, problem=problem, sampling=sampling, given=(*file.given, *given))
 
-    def fit(self, defaults: FitOptions | None = None) -> FitOptions:
-        return replace(defaults or FitOptions(), **self._among(FitOptions()))
+    def fit(self) -> FitOptions:
+        return FitOptions(**self._among(FIT_KEYS))
 
     def typed(self, name: str) -> bool:
         """Whether an option with a default was given."""
@@ -65,7 +69,7 @@ class Invocation:
 
     def changes(self) -> dict[str, Any]:
         """The fields of `Sampling` that were given."""
-        return self._among(Sampling()) | {"communicator": self.ranks.communicator}
+        return self._among(SAMPLING_FIELDS) | {"communicator": self.ranks.communicator}
 
     def note(self, text: str) -> None:
         """Each text is said once."""
@@ -81,7 +85,8 @@ class Invocation:
         sampling = Sampling(**self.changes())
         LOG.addFilter(self._hear)
         try:
-            with self._progress_bar() as progress:
+            display = progress_display() if self.ranks.is_root else nullcontext()
+            with display as progress, counting_from(self._began):
                 result = study(replace(sampling, progress=progress))
         except UnsavedResult as error:
             self.present(error.result)
@@ -107,8 +112,8 @@ class Invocation:
 
         self.ranks.from_root(on_root)
 
-    def _among(self, defaults: object) -> dict[str, Any]:
-        return {name: value for name, value in self.given.items() if name in vars(defaults)}
+    def _among(self, names: Container[str]) -> dict[str, Any]:
+        return {name: value for name, value in self.given.items() if name in names}
 
     def _check_paths(self, inputs: list[Path]) -> None:
         for name in ("output", "plot", "csv"):
@@ -119,29 +124,3 @@ class Invocation:
             require_figure_path(self.given["plot"])
         if "csv" in self.given:
             require_writable(self.given["csv"], replace=True)
-
-    @contextmanager
-    def _progress_bar(self) -> Iterator[Callable[[str, float], None] | None]:
-        if not (self.ranks.is_root and sys.stderr.isatty()):
-            yield None
-            return
-        from rich.console import Console
-        from rich.progress import (
-            BarColumn,
-            Progress,
-            TaskProgressColumn,
-            TextColumn,
-            TimeElapsedColumn,
-        )
-
-        columns = (
-            BarColumn(),
-            TaskProgressColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False),
-        )
-        with Progress(
-            *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
-        ) as bar:
-            task = bar.add_task("starting", total=1)
-            yield lambda text, fraction: bar.update(task, description=text, completed=fraction)

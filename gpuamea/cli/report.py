@@ -148,7 +148,8 @@ def _tables(result: results.Result) -> Iterator[Rows]:
                 f"⟨n_{k}⟩": [part[:, k] for part in _triple(result, "occupation")] for k in modes
             }
             for k in range(0 if result.currents is None else result.currents.shape[1]):
-                columns[f"current from bath {k + 1}"] = [
+                source = "bath" if result.bath_currents is None else "lead"
+                columns[f"current from {source} {k + 1}"] = [
                     part[:, k] for part in _triple(result, "currents")
                 ]
             yield from _series({"t": result.times}, columns)

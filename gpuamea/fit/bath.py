@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError, non_negative, one_of, positive
+from gpuamea.keywords import spelled
 from gpuamea.options import COSTS, OPTIMIZERS, RATES
 from gpuamea.trees import stored
 
@@ -64,6 +65,7 @@ class AuxiliaryBath:
 
 
 @stored("fit_options")
+@spelled(fit_window="window")
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """A positive bath minimises ln ∫ dω W(ω) misfit(ω)² + rate_penalty tr(Γ1 + Γ2)/D. A signed bath

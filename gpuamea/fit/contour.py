@@ -21,6 +21,7 @@ from gpuamea.quadrature import nodes_and_weights, project, refine
 _LEAK_WEIGHT = 9.0  # on Γ^< above the Fermi edges and Γ^> below them
 _LEAK_ONSET = 6.0  # floors beyond an edge
 _PEAK_WEIGHT = 3.0  # of a point at each transition; an e-fold of the contour has 1
+_DRAIN = 0.5  # the least Γ at a forbidden transition, over that at the Fermi edge
 _TILT = 0.25  # the power of ω/Γ by which an e-fold counts less below Γ
 # After an overshoot: the factor on the floor, and the temperature that is added, in floors.
 _CAUTIONS = ((1.0, 0.0), (1.0, 0.25), (2.0, 0.35))
@@ -54,6 +55,8 @@ class Contour:
         self._knots = self._panels(lead, focus)
         omega, measure = self._measure(lead, warmth * scales.finest)
         transforms = measure @ (1 / (self.points - omega[:, None])) / np.pi
+        self.forbidden = np.array(focus.transitions)[np.flatnonzero(scales.far)]
+        self._add_drains(transforms, focus)
         size = np.linalg.norm(weights * transforms.imag)
         self._weights = weights / size
         self.unit = float(1 / size)  # the residual of a miss of 1 over an e-fold
@@ -81,6 +84,15 @@ class Contour:
             np.abs(lesser + greater.conj()).max() < 1e-7
             and np.abs(peaks + peaks[::-1].conj()).max(initial=0) < 1e-9
         )
+
+    def _add_drains(self, transforms: Array, focus: Focus) -> None:
+        """A forbidden state must decay. Beyond the band no lead takes its particle, and the tails
+        of a bath would fill it as fast as they empty it. So the bath gets states there."""
+        first = len(self.points) - len(focus.transitions)
+        for k in np.flatnonzero(self.scales.far):
+            part = int(focus.transitions[k] > self.scales.edges[-1])
+            own = transforms[part, first + k]
+            transforms[part, first + k] = own.real + 1j * min(own.imag, -_DRAIN * focus.widths[k])
 
     def response(self, poles: Array) -> tuple[Array, Array]:
         """[..., pole, (r^<, r^>), residual]: a, such that Re Σ a r − goal are the residuals; and

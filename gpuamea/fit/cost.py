@@ -12,6 +12,7 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.fit.model import Model
 from gpuamea.fit.target import FINEST, Target
+from gpuamea.interruptions import look_up
 from gpuamea.quadrature import nodes_and_weights, project
 
 _ORDER = 5
@@ -119,6 +120,7 @@ class Cost:
         return np.asarray(squares + self.unresolved)
 
     def _total(self, parameters: Array, square: Array) -> Array:
+        look_up()
         total = np.log(square) + self.rate_penalty * np.sum(self._excess(parameters) ** 2, axis=1)
         return np.where(np.isfinite(total), total, np.inf)
 

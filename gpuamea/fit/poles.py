@@ -8,6 +8,7 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.errors import NotSolved
 from gpuamea.fit.contour import Contour
+from gpuamea.interruptions import look_up
 
 _ROUNDS = ((10, 8), (4, 8), (2, 16))  # how many starts enter each, and its steps
 _RIDGE = 1e-4  # on the heights of the poles, which keeps two from growing to cancel each other
@@ -90,6 +91,10 @@ def _start(
     angles, origins = random.uniform(-1, 1, free), random.choice(scales.edges, free)
     if contour.is_symmetric:
         angles[pairs:] = origins[pairs:] = 0
+    elif contour.forbidden.size and sites > 1:  # no descent would find its way out to there
+        away = contour.forbidden[number % len(contour.forbidden)] - scales.edges.mean()
+        outermost, angle = logarithms.argmax(), np.copysign(random.uniform(1, 3), away)
+        logarithms[outermost], angles[outermost] = np.log(away / np.sinh(angle)), angle
     return (
         np.concatenate([logarithms, logarithms[:pairs], angles, -angles[:pairs]]),
         np.append(origins, -origins[:pairs]),
@@ -101,6 +106,7 @@ def _descend(contour: Contour, trials: _Trials, steps: int) -> _Trials:
     """By Levenberg and Marquardt's method."""
     damping, identity = np.full(len(trials.cost), 0.03), np.eye(trials.parameters.shape[1])
     for _ in range(steps):
+        look_up()
         damped = trials.hessian + damping[:, None, None] * identity
         step = -np.linalg.solve(damped, trials.gradient[..., None])[..., 0]
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)

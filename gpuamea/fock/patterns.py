@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.fock.sectors import Sectors, bit_mask
+from gpuamea.interruptions import look_up
 
 _ROWS_AT_A_TIME = 1 << 13
 
@@ -66,6 +67,7 @@ def build_patterns(
     for own, (filled, empty, flipped, passed) in zip(starts, bits, strict=True):
         codes[own[0] : own[-1]] = 4 * len(filled)
         for first in range(0, len(targets), _ROWS_AT_A_TIME):
+            look_up()
             part = targets[first : first + _ROWS_AT_A_TIME]
             present = (part[:, None] & (filled | empty) == filled) & (part[:, None] >= 0)
             lengths, row = np.count_nonzero(present, axis=1), np.arange(len(part))

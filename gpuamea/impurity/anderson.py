@@ -12,11 +12,13 @@ from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.impurity.embedding import Embedding
 from gpuamea.impurity.findings import Findings
 from gpuamea.impurity.model import Impurity, Model
+from gpuamea.keywords import spelled
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.trees import stored
 
 
 @stored("anderson")
+@spelled()
 @dataclass(frozen=True, kw_only=True)
 class Anderson(Model):
     """H = Σ_σ (ε − σB) n_σ + U n↑n↓, with σ = ±1: one orbital, which all leads touch.

@@ -21,6 +21,7 @@ from gpuamea.impurity.solving import Solved
 from gpuamea.impurity.spectra import FUNCTIONS, SELF_ENERGY, chosen_orbitals, is_dressed
 
 _OF_FREQUENCY = (*FUNCTIONS, *SELF_ENERGY)
+_SHOWN = ("spectral", "distribution")  # the functions that a sweep has too
 _INTERNAL = ("spectral_weight", "energy_currents")
 _KINDS: dict[str, type[results.ImpurityResult]] = {
     "anderson": results.AndersonResult,
@@ -108,17 +109,22 @@ class Assembly:
     def warnings(self) -> tuple[str, ...]:
         main = self.solved[self.largest]
         free = main.auxiliary.stand_ins(main.findings["occupation"].value)
-        found = list(diagnostics.bath_warnings(self.problem, main, free))
+        found = list(diagnostics.steady_warnings(self.problem, main, free))
         if self.uncompared:
             found.append(diagnostics.UNCOMPARED)
         return tuple(found)
 
     def result(self) -> results.ImpurityResult:
         sizes = [self._size_result(size) for size in self.problem.sizes]
-        result = replace(sizes[-1], warnings=self.warnings())
+        result = replace(sizes[-1], warnings=self.warnings(), best=self._best_estimates())
         if len(sizes) == 1:
             return result
         return replace(result, sizes=tuple(sizes), extrapolated=self.extrapolations())
+
+    def _best_estimates(self) -> dict[str, Any]:
+        names = (name for name in self.budgets if name not in _OF_FREQUENCY or name in _SHOWN)
+        found = {name: self.best_estimate(name) for name in names}
+        return {name: value.item() if value.ndim == 0 else value for name, value in found.items()}
 
     def extrapolations(self) -> dict[str, Extrapolation]:
         """For each real result that at least two sizes have found."""
@@ -147,6 +153,9 @@ class Assembly:
                 own.from_sizes,
                 own.from_stand_ins,
                 line.slope,
+                truncation=own.truncation,
+                bath_size=own.from_sizes,
+                stand_ins=own.from_stand_ins,
             )
         return limits
 

@@ -10,6 +10,7 @@ from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FitRequest
+from gpuamea.fit.scales import Scales
 from gpuamea.fit.signed import contour_misfits
 from gpuamea.fit.target import Target
 from gpuamea.fit.weights import BLOCKADED, ColdWeights
@@ -66,6 +67,14 @@ def focus_of(problem: Problem) -> Focus:
     isolated = transitions_of(impurity, damping, edges, depth_at_edges(problem))
     broadest = float(f"{widths.max():.2g}")
     return Focus(narrowest, broadest, _few(levels, narrowest), resonance, **vars(isolated))
+
+
+@lru_cache(maxsize=8)
+def allowed_transitions(problem: Problem) -> Array | None:
+    """If U is so large that it only forbids some states: the transitions among the others."""
+    focus = focus_of(problem)
+    far = np.array(Scales.of(problem.all_leads, focus).far, bool)
+    return np.array(focus.transitions)[~far] if far.any() else None
 
 
 def depth_at_edges(problem: Problem) -> float:

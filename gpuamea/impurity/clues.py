@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuamea.fit.bath import AuxiliaryBath
-from gpuamea.impurity.baths import depth_at_edges, focus_of, misfits
+from gpuamea.impurity.baths import allowed_transitions, depth_at_edges, focus_of, misfits
 from gpuamea.impurity.budget import Clues
 from gpuamea.impurity.findings import Finding
 from gpuamea.impurity.problem import Problem
 
 _LEAST_DEPTH = 0.1
+_FORBIDDING = 8.0  # the U that a huge one counts as, over the distance of its level; with a margin
 _OCCUPATIONS = ("occupation", "occupations")
 _PROBABILITIES = (*_OCCUPATIONS, "double_occupancy", "pair_density", "distribution")
 
@@ -91,6 +92,10 @@ def _strength(problem: Problem) -> float:
     """U/πΓ, or its like for several orbitals and at high temperature."""
     interaction = np.linalg.norm(problem.model.general().between_modes(), axis=1).max()
     width = np.hypot(focus_of(problem).narrowest, _temperature(problem))
+    if (allowed := allowed_transitions(problem)) is not None:
+        # A level at the distance x has the exchange of a half-filled one with U = 4x.
+        nearest = np.abs(allowed[:, None] - problem.all_leads.fermi_edges().real).min()
+        interaction = min(interaction, _FORBIDDING * np.hypot(nearest, width))
     return float(interaction / (np.pi * width))
 
 

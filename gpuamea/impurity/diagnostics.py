@@ -7,8 +7,15 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.fit.contour import scales_for
+from gpuamea.fit.focus import Focus
 from gpuamea.fit.scales import Scales
-from gpuamea.impurity.baths import depth_at_edges, focus_of, kondo_temperature, resolution
+from gpuamea.impurity.baths import (
+    allowed_transitions,
+    depth_at_edges,
+    focus_of,
+    kondo_temperature,
+    resolution,
+)
 from gpuamea.impurity.findings import Findings
 from gpuamea.impurity.guards import warnings_of
 from gpuamea.impurity.problem import Problem
@@ -21,6 +28,7 @@ from gpuamea.quadrature import nodes_and_weights
 UNCOMPARED = "no smaller bath was solved, so the systematic errors are only a rough guess"
 _LARGER = "use more bath sites"
 _DIP = 0.5
+_HUGE = 200.0  # U in widths of a level
 _UNRESOLVED = 2.5  # times the finest scale of the problem
 
 
@@ -59,15 +67,37 @@ def default_tolerance_warnings(problem: Problem) -> Iterator[str]:
         )
 
 
-def bath_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterator[str]:
-    found = solved.findings
-    if solved.signed:
-        yield from warnings_of(solved.overshoots)
-        yield from _too_coarse(problem, solved)
+def huge_interaction_warnings(problem: Problem) -> Iterator[str]:
+    """For positive baths."""
+    interaction = np.abs(problem.model.general().interaction).max()
+    if (
+        allowed_transitions(problem) is not None
+        and interaction > _HUGE * focus_of(problem).broadest
+    ):
+        yield (
+            "U is so large that it only forbids some states. Positive baths may fill those all the "
+            "same, and trajectories are slow in proportion to U; use --method ci with its signed "
+            "baths"
+        )
+
+
+def bath_warnings(
+    problem: Problem, baths: Sequence[AuxiliaryBath], free: StandIns, signed_for: Focus | None
+) -> Iterator[str]:
+    """Of any study. `signed_for` is the focus of their fit, if the baths are signed."""
+    if signed_for is None:
+        yield from huge_interaction_warnings(problem)
+        yield from _too_warm(problem, baths)
     else:
-        yield from too_warm(problem, solved.baths)
+        yield from _too_coarse(problem, baths, signed_for.caution)
     yield from _moment_in_a_dip(problem)
     yield from _outside_band(problem, free)
+
+
+def steady_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterator[str]:
+    found, focus = solved.findings, solved.focus or focus_of(problem)
+    yield from warnings_of(solved.overshoots)
+    yield from bath_warnings(problem, solved.baths, free, focus if solved.signed else None)
     yield from _sum_rules(problem, free, found)
     if (spectral := found.get("spectral")) and not solved.signed:
         lowest = np.nan_to_num(spectral.value + 5 * spectral.error).min()
@@ -78,7 +108,7 @@ def bath_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterator[
             )
 
 
-def too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
+def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
     impurity, edges = problem.model.general(), problem.all_leads.fermi_edges()
     focus, features = focus_of(problem), {}
     if problem.spectrum or problem.driven or problem.conductance:
@@ -119,13 +149,12 @@ def _moment_in_a_dip(problem: Problem) -> Iterator[str]:
         )
 
 
-def _too_coarse(problem: Problem, solved: Solved) -> Iterator[str]:
+def _too_coarse(problem: Problem, baths: Sequence[AuxiliaryBath], caution: int) -> Iterator[str]:
     """The sites of a signed bath cover a limited range of energies, from the largest downwards."""
     if not _moment_matters(problem):
         return
-    focus, caution = focus_of(problem), solved.focus.caution if solved.focus else 0
-    for reservoir, bath in zip(problem.reservoirs, solved.baths, strict=True):
-        needed = Scales.of(reservoir.lead, focus)
+    for reservoir, bath in zip(problem.reservoirs, baths, strict=True):
+        needed = Scales.of(reservoir.lead, focus_of(problem))
         reached = scales_for(needed, bath.bath_sites, caution).finest
         if reached > _UNRESOLVED * needed.finest:
             yield (

@@ -30,6 +30,10 @@ def plain_name(name: str) -> str:
     return f"{stem}[{','.join(indices)}]" if indices else stem
 
 
+def place_name(place: Place) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in place.items())
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Points are numbered as in a flattened array over the `axes`."""
@@ -38,17 +42,23 @@ class Grid:
     axes: dict[str, Array]
 
     def check(self) -> None:
-        """Refuses what is wrong at every point."""
+        """Refuses a grid with any point that is no valid problem."""
         known = (*self.problem.model.parameters(), *OF_LEADS)
         for name in self.axes:
             if name not in known:
                 shown = dict.fromkeys(re.sub(r"\[.*", "[a,b]", other) for other in known)
                 raise InputError(f"cannot vary {name!r}; this problem has {', '.join(shown)}")
-        for number in range(self.size):
-            with suppress(InputError):
-                self.at(self.place(number))
-                return
-        self.at(self.place(0))
+        for of_leads in (True, False):  # the leads and the model are valid or not by themselves
+            part = self._part(of_leads)
+            for place in map(part.place, range(part.size)):
+                try:
+                    self.at(place)
+                except InputError as error:
+                    raise InputError(f"at {place_name(place)}: {error}") from None
+
+    def _part(self, of_leads: bool) -> "Grid":
+        axes = {name: own for name, own in self.axes.items() if (name in OF_LEADS) == of_leads}
+        return Grid(self.problem, axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,10 +109,7 @@ class Grid:
 
     def _variants(self, of_leads: bool, most: int | None = None) -> Iterator[tuple[Place, Problem]]:
         """The valid problems with only the leads changed, or only the model."""
-        axes = {
-            name: values for name, values in self.axes.items() if (name in OF_LEADS) == of_leads
-        }
-        part = Grid(self.problem, axes)
+        part = self._part(of_leads)
         for number in np.unique(np.linspace(0, part.size - 1, most or part.size).round()):
             with suppress(InputError):
                 yield part.place(int(number)), self.at(part.place(int(number)))

@@ -12,6 +12,7 @@ from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.impurity.embedding import Embedding
 from gpuamea.impurity.findings import Findings
 from gpuamea.impurity.model import Impurity, Model
+from gpuamea.keywords import spelled
 from gpuamea.leads.lead import Lead, LeadSum, graded_breakpoints
 from gpuamea.leads.shapes import Semicircle
 from gpuamea.limits import MAX_MODES
@@ -24,6 +25,7 @@ _LINKS = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 
 
 @stored("irlm")
+@spelled()
 @dataclass(frozen=True, kw_only=True)
 class Irlm(Model):
     """H = ε n_d + Σ_α [−J'_α (c_α†d + h.c.) + U (n_α − ½)(n_d − ½)], without spin.

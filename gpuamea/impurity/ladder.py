@@ -10,7 +10,7 @@ from gpuamea.errors import NotSolved
 from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FitRequest
 from gpuamea.impurity.auxiliary import Auxiliary
-from gpuamea.impurity.baths import Baths, assembled, focus_of, recipes
+from gpuamea.impurity.baths import Baths, allowed_transitions, assembled, focus_of, recipes
 from gpuamea.impurity.embedding import stand_in_bath
 from gpuamea.impurity.guards import is_useless
 from gpuamea.impurity.problem import Problem
@@ -85,20 +85,25 @@ def solve_sizes(
     spare = smaller_sizes(problem) if compare and not first_format else []
     ladder = Ladder(asker, problem, method, label, focus, first_format)
     if method.signed:
-        asked_for = problem.solver("auto")
+        asked_for, only_signed = problem.solver("auto"), needs_signed_baths(problem)
         try:
             main = ladder.solve({}, effort, spare)[problem.sizes[-1]]
             settled = asked_for.name != "auto" or _nearly_settled(main)
-            if problem.fit.rates == "signed" or (settled and not is_useless(main.overshoots)):
+            if only_signed or (settled and not is_useless(main.overshoots)):
                 return ladder.solved
         except NotSolved:
-            if problem.fit.rates == "signed":
+            if only_signed:
                 raise
         asker.discard(outcome for own in ladder.solved.values() for outcome in own.asked)
         asker.note(FELL_BACK)
         ladder = Ladder(asker, problem, asked_for, label, focus)
         (baths,) = fit_problems(asker, [replace(problem, start=())], focus, f"{label}positive")
     return ladder.solve(_completed(asker, problem, baths, spare, focus), effort, spare)
+
+
+def needs_signed_baths(problem: Problem) -> bool:
+    """Positive ones cannot keep a state empty that a huge U forbids."""
+    return problem.fit.rates == "signed" or allowed_transitions(problem) is not None
 
 
 def positive_baths(asker: Asker, problem: Problem, sizes: Sequence[int]) -> BathsBySize:

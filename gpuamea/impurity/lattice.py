@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError, non_negative, positive
+from gpuamea.keywords import spelled
 from gpuamea.leads.lead import Lead, LeadSum
 from gpuamea.trees import stored
 
@@ -15,6 +16,7 @@ _FREQUENCIES = 601
 
 
 @stored("bethe")
+@spelled()
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Bethe:
     """The Bethe lattice with infinite coordination, where Δ = (D/2)² G.

@@ -113,5 +113,5 @@ def at_rest(problem: Problem) -> tuple[Problem, float] | None:
     middle = states[:, 0].mean(keepdims=True)
     at_edge = [1e-300 - lead.imaginary_parts(middle)[0][0] for lead in problem.leads]
     mu, temperature = np.average(states, axis=0, weights=at_edge)
-    leads = [lead.with_thermal(mu, temperature) for lead in problem.leads]
+    leads = [lead.pinned().with_thermal(mu, temperature) for lead in problem.leads]
     return replace(problem, leads=leads), float((1 - distance**2) ** 2)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from gpuamea.arrays import Array, finite_array
 from gpuamea.errors import InputError, finite, whole
 from gpuamea.impurity.findings import Findings
+from gpuamea.keywords import spelled
 from gpuamea.lindblad.system import hermitian_matrix
 from gpuamea.trees import stored
 
@@ -66,6 +67,7 @@ class Model(ABC):
 
 
 @stored("impurity")
+@spelled()
 @dataclass(frozen=True, eq=False, init=False)
 class Impurity(Model):
     """H = Σ h_ab c†_aσ c_bσ + Σ_a U_aa n_a↑ n_a↓ + Σ_{a<b} U_ab n_a n_b − B Σ_a (n_a↑ − n_a↓)

@@ -11,6 +11,7 @@ from gpuamea.arrays import Array, finite_array
 from gpuamea.errors import InputError, instance, one_of, positive, whole
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.impurity.model import Model
+from gpuamea.keywords import spelled
 from gpuamea.leads.lead import Lead, LeadSum
 from gpuamea.limits import MAX_FREQUENCIES, MAX_MODES
 from gpuamea.options import AIMS, Method
@@ -18,6 +19,7 @@ from gpuamea.trees import stored
 
 
 @stored("spectrum_options")
+@spelled()
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpectrumOptions:
     """What to measure of A(ω) = −Im G^R(ω)/π.
@@ -72,6 +74,7 @@ class Reservoir:
 
 
 @stored("problem")
+@spelled()
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """An impurity between leads, and what to find out about it.

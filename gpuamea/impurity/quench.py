@@ -10,6 +10,7 @@ from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import Samples, combination
 from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.fit.focus import Focus
 from gpuamea.impurity.baths import focus_of
 from gpuamea.impurity.embedding import Embedding
 from gpuamea.impurity.findings import Finding, Findings
@@ -77,6 +78,7 @@ class Evolved:
 
     quench: Quench
     outcome: Outcome
+    focus: Focus | None = None  # of the fit, if the baths are signed
 
     @cached_property
     def _samples(self) -> dict[str, Samples]:

@@ -12,8 +12,8 @@ from gpuamea.impurity.budget import Clues, budget
 from gpuamea.impurity.clues import Setting
 from gpuamea.impurity.factors import FACTORS
 from gpuamea.impurity.guards import outside_range, warnings_of
+from gpuamea.impurity.lead_currents import Flows
 from gpuamea.impurity.quench import Evolved
-from gpuamea.results import triple
 
 _OVER_TIME = ("change", "fraction", "moment", "magnitude", "in_time", "truncation")
 _MOST_TIMES = 200
@@ -66,15 +66,20 @@ class QuenchErrors:
         total = budget(self.clues(name), factors).systematic
         return np.asarray(np.maximum(total, outside_range(name, self.found[name].value)))
 
+    def currents(self) -> Flows:
+        """Out of each bath."""
+        found = self.found["currents"]
+        return Flows(found.value, found.error, self.systematic("currents"))
+
     def fields(self) -> dict[str, Any]:
-        """The currents, and the systematic errors. A bath's own modes stand for nothing physical,
-        so theirs are NaN."""
-        quench, currents = self.main.quench, self.found["currents"]
+        """The systematic errors. A bath's own modes stand for nothing physical, so theirs are
+        NaN."""
+        quench = self.main.quench
         modes, size = quench.embedding.orbital_modes.ravel(), quench.embedding.system.modes
         one_body = np.full((len(quench.times), size, size), np.nan)
         one_body[:, modes[:, None], modes] = self.systematic("one_body")
         one_body[:, modes, modes] = self.systematic("occupation")
-        return triple("currents", currents.value, currents.error, self.systematic("currents")) | {
+        return {
             "one_body_systematic": one_body * (1 + 1j),
             "occupation_systematic": np.einsum("tii->ti", one_body),
             "pair_density_systematic": self.systematic("pair_density"),
@@ -82,12 +87,12 @@ class QuenchErrors:
         }
 
     def warnings(self) -> tuple[str, ...]:
-        quench = self.main.quench
-        if self.signed:
-            found = warnings_of(self.main.overshoots)
-        else:
-            found = list(diagnostics.too_warm(quench.problem, quench.baths))
-        return (*found, *[diagnostics.UNCOMPARED] * (self.smaller is None))
+        main, quench = self.main, self.main.quench
+        found = [
+            *warnings_of(main.overshoots),
+            *diagnostics.bath_warnings(quench.problem, quench.baths, main.stand_ins, main.focus),
+        ]
+        return (*found, diagnostics.UNCOMPARED) if self.smaller is None else tuple(found)
 
 
 def _over_time(values: Array) -> Array:

@@ -8,10 +8,12 @@ import numpy as np
 from gpuamea.errors import InputError
 from gpuamea.impurity.auxiliary import Auxiliary
 from gpuamea.impurity.baths import focus_of
+from gpuamea.impurity.diagnostics import huge_interaction_warnings
 from gpuamea.impurity.embedding import stand_in_bath
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.solving import Asker
 from gpuamea.lindblad.questions import Question
+from gpuamea.lindblad.stiffness import require_resolvable
 from gpuamea.options import Method
 
 _COLD = 0.3  # T in widths of the narrowest level, below which a positive bath is too warm
@@ -24,12 +26,16 @@ def planned(
     """The `method`, with the kind of bath that it is to use. `question` is what will be asked, if
     that is not the problem's steady state."""
     require_compatible(problem, method)
+    require_resolvable(
+        np.abs(problem.model.general().interaction).max(), focus_of(problem).broadest
+    )
     if may_be_signed(problem) and method.name in ("ci", "exact"):
         return replace(method, signed=True)
     is_open = may_be_signed(problem) and method.name == "auto"
     if is_open and (problem.fit.rates == "signed" or _affords_ci(asker, problem, question)):
         asker.note("auto chose the method ci, with signed baths")
         return Method("ci", signed=True)
+    asker.warn_early(huge_interaction_warnings(problem))
     if any(bath.signed for bath in problem.start):
         asker.note("the baths in start are signed, and this run needs positive ones: it fits anew")
     return method

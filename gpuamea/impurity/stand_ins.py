@@ -13,6 +13,7 @@ import numpy as np
 
 from gpuamea.arrays import Array, adjoint, inverse
 from gpuamea.fit.bath import AuxiliaryBath
+from gpuamea.impurity.baths import allowed_transitions
 from gpuamea.impurity.problem import Problem
 from gpuamea.leads.lead import LESSER_AND_GREATER, distribution
 from gpuamea.quadrature import nodes_and_weights, refine
@@ -77,6 +78,10 @@ class StandIns:
         potentials = np.array(
             [mean, mean - swing * self.partners, mean + swing * (1 - self.partners)]
         )
+        if (allowed := allowed_transitions(problem)) is not None:  # no particle sees a huge U
+            bare = np.einsum("saa->sa", impurity.one_body()).real
+            clipped = np.clip(bare + potentials, allowed.min(), allowed.max()) - bare
+            potentials = np.where(swing != 0, clipped, potentials)
         self.hamiltonians = impurity.in_potential(potentials)
 
     @cached_property

@@ -32,6 +32,8 @@ def displacements(problem: Problem, method: Method, focus: Focus | None) -> dict
     equilibrium at T > 0, one in the temperature difference too."""
     if not problem.conductance:
         return {}
+    if not problem.driven:  # to first order, a band that moves with μ drives no more current
+        problem = replace(problem, leads=[lead.pinned() for lead in problem.leads])
     temperature = min((lead.thermal() or (0, 0))[1] for lead in problem.leads[:2])
     focus = focus or focus_of(problem)
     width = focus.narrowest

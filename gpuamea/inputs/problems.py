@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -17,15 +18,15 @@ from gpuamea.impurity.lattice import DEFAULT_TEMPERATURE, Bethe
 from gpuamea.impurity.model import Impurity, Model
 from gpuamea.impurity.problem import Problem, SpectrumOptions
 from gpuamea.inputs import toml
+from gpuamea.inputs.members import split_name
 from gpuamea.inputs.systems import matrix
 from gpuamea.inputs.tables import read_and_describe
 from gpuamea.inputs.text import read_text, unknown_key
 from gpuamea.inputs.toml import Table
-from gpuamea.inputs.triqs import split_name
 from gpuamea.leads.lead import Lead
 from gpuamea.leads.shapes import FlatBand, Lorentzian, Semicircle
 from gpuamea.limits import MAX_FREQUENCIES
-from gpuamea.options import Sampling
+from gpuamea.options import SAMPLING_FIELDS, Sampling
 
 _LIMIT = 2**20
 _SHAPES: dict[str, Callable[..., Lead]] = {
@@ -87,6 +88,8 @@ class _Lead(Table):
     gamma: float | None = None
     half_width: float | None = None
     edge_width: float | None = None
+    centre: float | str | None = None
+    center: float | str | None = None
     mu: float = 0.0
     temperature: float = DEFAULT_TEMPERATURE
     orbital: int | None = None
@@ -187,8 +190,8 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
     lattice = None if file.lattice is None else _validate(_Lattice, file.lattice, "[lattice]")
     model, notes, paths = _model(file.model), list[str](), [path]
     listed = file.leads if isinstance(file.leads, list) else [file.leads]
-    tables = [_validate(_Lead, table, f"lead {number}") for number, table in enumerate(listed, 1)]
-    leads = [_lead(table, number, paths, notes) for number, table in enumerate(tables, 1)]
+    tables, warnings = [_lead_table(table, k) for k, table in enumerate(listed, 1)], list[str]()
+    leads = [_lead(table, k, paths, notes, warnings) for k, table in enumerate(tables, 1)]
     if not leads and not lattice:
         raise InputError("in the file: leads is missing")
     bethe = Bethe(**lattice.given("half_width", "temperature"), leads=leads) if lattice else None
@@ -200,7 +203,7 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
         spectrum=_spectrum(measure) if measure.spectrum or lattice else None,
         **solver.given(*PROBLEM_KEYS),
     )
-    warnings = [*_temperature_warnings(tables, leads, lattice)]
+    warnings += _temperature_warnings(tables, leads, lattice)
     if problem.spectrum is None and (idle := measure.given().keys() - {"spectrum"}):
         warnings.append(
             f"{', '.join(sorted(idle))} in [measure]: no effect without spectrum = true"
@@ -211,7 +214,7 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
         warnings.append("level in [model] has no effect, since filling sets it")
     return ProblemFile(
         problem,
-        Sampling(**solver.given(*vars(Sampling()))),
+        Sampling(**solver.given(*SAMPLING_FIELDS)),
         tuple(notes),
         tuple(warnings),
         tuple(paths),
@@ -236,6 +239,22 @@ def _model(table: dict[str, Any]) -> Model:
     return Irlm(**given) if kind == "irlm" else Anderson(**given)
 
 
+def _lead_table(table: dict[str, Any], number: int) -> _Lead:
+    for key, value in table.items():
+        several = key.lower() == "orbital" and isinstance(value, list) and len(value) > 1
+        if (
+            several
+            or key.lower() == "couplings"
+            or (key.lower() == "orbitals" and isinstance(value, list))
+        ):
+            raise InputError(
+                f"in lead {number}: {key} is {value}, but a lead touches one orbital. One that is "
+                "shared needs `couplings`, which this version does not have; a lead for each "
+                "orbital would leave out their interference"
+            )
+    return _validate(_Lead, table, f"lead {number}")
+
+
 def _orbitals(tables: list[_Lead], model: Model) -> list[int] | None:
     given = [table.orbital for table in tables]
     if all(orbital is None for orbital in given):
@@ -245,8 +264,13 @@ def _orbitals(tables: list[_Lead], model: Model) -> list[int] | None:
     return [orbital or 0 for orbital in given]
 
 
-def _lead(lead: _Lead, number: int, paths: list[Path], notes: list[str]) -> Lead:
-    numbers = lead.given("gamma", "half_width", "edge_width")
+def _lead(
+    lead: _Lead, number: int, paths: list[Path], notes: list[str], warnings: list[str]
+) -> Lead:
+    numbers = lead.given("gamma", "half_width", "edge_width", "centre", "center")
+    for key in numbers.keys() & {"centre", "center"}:
+        with suppress(ValueError):  # a number in quotes, as for any other key
+            numbers[key] = float(numbers[key])
     try:
         if (lead.file is None) == (lead.shape is None):
             raise InputError("give either file or shape")
@@ -254,8 +278,11 @@ def _lead(lead: _Lead, number: int, paths: list[Path], notes: list[str]) -> Lead
             if numbers:
                 raise InputError(f"{min(numbers)} goes with shape, not with file")
             name = paths[0].parent / Path(lead.file).expanduser()
-            tabulated, note = read_and_describe(name, lead.mu, lead.temperature, lead.columns)
+            tabulated, note, doubts = read_and_describe(
+                name, lead.mu, lead.temperature, lead.columns
+            )
             notes.append(note)
+            warnings += [f"in lead {number}: {text}" for text in doubts]
             paths.append(split_name(name)[0])
             return tabulated
         if lead.columns is not None:

@@ -1,6 +1,7 @@
 """Hybridization tables: from their columns to a lead, and a sentence on how they were read."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +15,8 @@ from gpuamea.inputs.columns import Table, read_columns
 from gpuamea.inputs.evidence import Doubt, distribution_role, grid_column, guess_roles
 from gpuamea.inputs.headers import SPECTRA, Column, header_columns, listed_columns, mentions_pi
 from gpuamea.inputs.imaginary_axis import REMEDY, is_imaginary_time, matsubara_temperature
+from gpuamea.inputs.members import split_name
+from gpuamea.inputs.numpy_files import is_numpy_file, read_numpy_table
 from gpuamea.leads.tabulated import NOISE, TabulatedLead
 from gpuamea.notes import LOG
 
@@ -38,7 +41,7 @@ def read_lead(
     that leaves doubt, the table is refused.
 
     Args:
-        path: A text file; or a TRIQS archive, as "FILE.h5" or "FILE.h5:Delta_w/imp".
+        path: A text file or a .npz; or a TRIQS archive, as "FILE.h5" or "FILE.h5:Delta_w/imp".
         mu: The chemical potential, unless the table has Δ^K or a distribution f of its own.
         temperature: Likewise.
         columns: What each column holds: "omega", "gamma", "re", "im", "keldysh" (Im Δ^K), "f", or
@@ -52,43 +55,47 @@ def read_lead(
     array([-0.5, -0.5, -0.5])
     """
     instance("path", path, (str, os.PathLike), "the name of a file")
-    lead, note = read_and_describe(Path(path), mu, temperature, columns)
+    lead, note, warnings = read_and_describe(Path(path), mu, temperature, columns)
     LOG.info(note)
+    for text in warnings:
+        LOG.warning(f"Warning: {text}")
     return lead
 
 
 def read_and_describe(
     name: Path, mu: float, temperature: float, names: Names = None
-) -> tuple[TabulatedLead, str]:
-    """The lead, and a sentence on how its columns and its sign were read."""
-    path, place = triqs.split_name(name)
-    if archive := triqs.is_archive(path):
+) -> tuple[TabulatedLead, str, tuple[str, ...]]:
+    """The lead, a sentence on how its columns and its sign were read, and any warnings."""
+    path, place = split_name(name)
+    note, warnings, is_text = None, tuple[str, ...](), False
+    if triqs.is_archive(path):
         if names is not None:
             raise InputError(
                 f"{path} is an archive and has no columns; choose within it as {path}:NAME"
             )
-        omega, values, place = triqs.read_archive(path, place)
-        table = Table(
-            np.column_stack([omega, values]), np.arange(1, len(omega) + 1), ["omega Im"], 0, (), ""
-        )
+        function = triqs.read_archive(path, place)
+        count, warnings = len(function.omega), function.warnings
+        values = np.column_stack([function.omega, function.values])
+        table = Table(values, np.arange(1, count + 1), ["omega Im"], 0, (), "")
+        role = "Δ^R" if function.is_complex else "Im Δ" if function.values.sum() < 0 else "Γ"
+        note = f"{count} frequencies of the TRIQS function {function.name} read as {role}"
+    elif is_numpy_file(path):
+        table, warnings = read_numpy_table(path, place, told=names is not None)
     else:
-        table = read_columns(name)
+        table, is_text = read_columns(name), True
     try:
         columns = _columns(table, names)
-        lead, note = _lead(table, columns, mu, temperature, listed=names is not None)
+        lead, how = _lead(table, columns, mu, temperature, listed=names is not None)
     except Doubt as doubt:
+        where = f", line {table.lines[0]}" if is_text else f" ({table.remarks.lstrip('; ')})"
         raise InputError(
-            f"{path}, line {table.lines[0]}: {doubt}; name them with --columns (`columns` in a "
-            "problem file), as omega,re,im or omega,gamma,-"
+            f"{path}{where}: {doubt}; name them with --columns (`columns` in a problem file), as "
+            "omega,re,im or omega,gamma,-"
         ) from None
     except InputError as error:
-        raise InputError(f"{path}, {error}") from None
-    if archive:
-        return (
-            lead,
-            f"{path}: {len(table.values)} frequencies of the TRIQS function {place} read as Δ^R",
-        )
-    return lead, f"{path}: {note}{table.remarks}"
+        cause = str(error) if is_text else re.sub(r"\bline (?=\d)", "row ", str(error))
+        raise InputError(f"{path}, {cause}") from None
+    return lead, f"{path}: {note or how}{table.remarks}", warnings
 
 
 def _columns(table: Table, names: Names) -> list[Column]:

@@ -1,6 +1,8 @@
 """A hybridization function from an HDF5 archive of TRIQS."""
 
 import re
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,130 +10,217 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError
+from gpuamea.hdf5_files import opened
 from gpuamea.inputs.imaginary_axis import REMEDY
-from gpuamea.limits import MAX_TABLE_ROWS
+from gpuamea.inputs.members import begins_with, listed, one_orbital, split_place
+from gpuamea.leads.tabulated import NOISE
+from gpuamea.limits import MAX_FILE_BYTES, MAX_TABLE_ROWS
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_ROOT = "."  # the name of a function that is the whole archive
+# A name is evidence of Δ if it is one of its words, with only these beside it. So Delta_w is, and
+# delta_Sigma is not.
+_BESIDE = (
+    r"(?:[\W_\d]|i?w|i?omega|freq|tau|dlr|re|real|r|ret|retarded|func|function|imp|loc|bath|lead"
+    r"|left|right|l|up|dn|down|in|out|input|new|old|init|initial|final|my)*"
+)
+_DELTA = re.compile(rf"{_BESIDE}(?:delta|δ|hybridi[sz]ation|hybrid|hyb){_BESIDE}")
+_LONGEST_NAME = 40
+_MESHES = {
+    "ImFreq": "imaginary frequencies (Matsubara)",
+    "ImTime": "imaginary time",
+    "ReTime": "real time",
+    "Legendre": "Legendre polynomials in imaginary time",
+    "DLR": "the discrete Lehmann basis of the imaginary axis",
+    "Product": "a product of several meshes",
+    "BrZone": "a Brillouin zone",
+    "BrillouinZone": "a Brillouin zone",
+    "Cyc": "a lattice",
+}
 
 
-def split_name(name: Path) -> tuple[Path, str]:
-    """FILE.h5:Delta_w/imp into the file and the place within it."""
-    parts = str(name).split(":")
-    for count in range(len(parts), 0, -1):
-        try:
-            if Path(":".join(parts[:count])).is_file():
-                return Path(":".join(parts[:count])), ":".join(parts[count:])
-        except OSError:
-            continue
-    return name, ""
+@dataclass(frozen=True)
+class Function:
+    """`values` are Im Δ; or, if the archive has only real numbers, those."""
+
+    name: str
+    omega: Array
+    values: Array
+    is_complex: bool
+    warnings: tuple[str, ...]
 
 
 def is_archive(path: Path) -> bool:
+    return begins_with(path, _SIGNATURE)
+
+
+def read_archive(path: Path, place: str) -> Function:
+    """`place` names a group, and may end in [orbital]."""
+    group, orbital = split_place(place)
     try:
-        if not path.is_file():  # a pipe can be read only once
-            return False
-        with path.open("rb") as file:
-            return file.read(len(_SIGNATURE)) == _SIGNATURE
-    except OSError:
-        return False
-
-
-def read_archive(path: Path, place: str) -> tuple[Array, Array, str]:
-    """ω, Im Δ and what was read. `place` names a group, and may end in [orbital]."""
-    import h5py
-
-    match = re.fullmatch(r"(.*?)(?:\[(\d+)\])?", place)
-    assert match
-    group, orbital = match[1].strip("/"), match[2]
-    try:
-        with h5py.File(path, "r", locking=False) as file:
+        with opened(path) as file:
             names = _choose(path, file, group)
-            functions = [_function(path, name, file[name or "/"], orbital) for name in names]
-    except (OSError, KeyError, TypeError, IndexError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(
-            f"{path} is damaged, or no TRIQS archive ({str(error).splitlines()[0]})"
-        ) from None
-    omega, values = functions[0]
-    if not all(
-        np.array_equal(omega, x) and np.allclose(values, y, 1e-9, 0) for x, y in functions[1:]
-    ):
-        raise InputError(f"{path} holds {_listed(names)}; choose one, as {path}:{names[0]}")
-    return omega, values, names[0] + f"[{orbital}]" * bool(orbital)
+            found = [_function(path, name, file[name], orbital) for name in names[:1]]
+            for name in names[1:]:
+                other = _readable(path, file, name, orbital)
+                if other is None or not _are_equal(found[0], other):
+                    raise _choice(path, file, names, "differing functions", "choose one")
+                found.append(other)
+    except (OSError, RuntimeError) as error:  # HDF5 itself cannot make sense of it
+        cause = str(error).splitlines()[0]
+        raise InputError(f"{path} is truncated or damaged ({cause})") from None
+    return next((function for function in found if function.warnings), found[0])
+
+
+def _are_equal(one: Function, other: Function) -> bool:
+    same_grid = np.array_equal(one.omega, other.omega)
+    return same_grid and np.allclose(one.values, other.values, 1e-9, 0)
 
 
 def _choose(path: Path, file: Any, group: str) -> list[str]:
-    meshes: dict[str, str] = {}
+    """The functions that the user has named, or else those whose names say that they are Δ."""
+    everything = _functions_in(file)
+    if not everything:
+        raise InputError(f"{path} is an HDF5 file, but holds no Green's function of TRIQS")
+    names = [name for name in everything if not group or f"{name}/".startswith(f"{group}/")]
+    if not names:
+        raise _choice(path, file, everything, f"nothing at {group!r}", "choose another")
+    chosen = [name for name in names if _is_named_as_delta(file, name)]
+    if group in names or not chosen:
+        chosen = [name for name in names if group in (name, _blocks_of(file, name))]
+    if not chosen and any(_is_on_real_axis(file[name]) for name in names):
+        cause = "nothing that is named as a hybridization"
+        raise _choice(path, file, names, cause, "if one of them is Δ, choose it")
+    if real := [name for name in chosen if _is_on_real_axis(file[name])]:
+        return real
+    first = (chosen or names)[0]
+    raise InputError(f"{path}: {first} is given on {_mesh_in_words(file[first])}; {REMEDY}")
+
+
+def _functions_in(file: Any) -> list[str]:
+    names = []
 
     def visit(name: str, node: Any) -> None:
         if hasattr(node, "keys") and "data" in node and "mesh" in node:
-            attributes = node["mesh"].attrs
-            scheme = np.ravel(
-                attributes.get("Format", attributes.get("TRIQS_HDF5_data_scheme", ""))
-            )[0]
-            meshes[name] = scheme.decode() if isinstance(scheme, bytes) else str(scheme)
+            names.append(name)
 
-    visit("", file)
+    visit(_ROOT, file)
     file.visititems(visit)
-    if not meshes:
-        raise InputError(f"{path} is an HDF5 file, but holds no Green's function of TRIQS")
-    names = [name for name in meshes if not group or f"{name}/".startswith(f"{group}/")]
-    if not names:
-        raise InputError(
-            f"{path} has no Green's function at {group!r}; it holds {_listed(list(meshes))}"
-        )
-    hybridizations = [name for name in names if re.search(r"(?i)delta|hyb", name)]
-    names = names if group else hybridizations or names
-    real = [name for name in names if meshes[name].startswith("MeshReFreq")]
-    if not real:
-        kind = meshes[names[0]]
-        axis = (
-            "imaginary frequencies (Matsubara)"
-            if "ImFreq" in kind
-            else "imaginary time"
-            if "ImTime" in kind
-            else "another mesh"
-        )
-        raise InputError(f"{path}: {names[0]} is given on {axis}, {kind}; {REMEDY}")
-    if (
-        not group
-        and not hybridizations
-        and re.search(r"(?i)(^|/)(g0?|sigma|a|chi)(_|/|$|loc|imp)", real[0])
-    ):
-        raise InputError(
-            f"{path} holds {_listed(real)}, but nothing that is named as a hybridization; if one "
-            f"is, choose it, as {path}:{real[0]}"
-        )
-    return real
+    return names
 
 
-def _function(path: Path, name: str, node: Any, orbital: str | None) -> tuple[Array, Array]:
-    mesh, stored = node["mesh"], node["data"]
-    if len(stored) > MAX_TABLE_ROWS:
-        raise InputError(f"{path}: {name} has too many frequencies; the limit is {MAX_TABLE_ROWS}")
-    omega = (
-        mesh["points"][()]
-        if "points" in mesh
-        else np.linspace(mesh["min"][()], mesh["max"][()], int(mesh["size"][()]))
+def _format(node: Any) -> str:
+    words = np.ravel(node.attrs.get("Format", node.attrs.get("TRIQS_HDF5_data_scheme", [])))
+    word = words[0] if words.size else ""
+    return word.decode(errors="replace") if isinstance(word, bytes) else str(word)
+
+
+def _blocks_of(file: Any, name: str) -> str | None:
+    """The function of which this one is a block. Where an archive marks its functions, it marks
+    those with blocks too."""
+    parent = name.rpartition("/")[0]
+    if parent and (_format(file[parent]).startswith("Block") or not _format(file[name])):
+        return parent
+    return parent if parent and "block_names" in file[parent] else None
+
+
+def _is_named_as_delta(file: Any, name: str) -> bool:
+    """By its own name, or that of the function or the list that it is a member of."""
+    words = name.lower().split("/")
+    while len(words) > 1 and words[-1].isdigit():
+        words.pop()
+    own = words[-1:]
+    if _blocks_of(file, name) or re.fullmatch(_BESIDE, words[-1][:_LONGEST_NAME]):
+        own += [word for word in words[:-1] if not word.isdigit()][-1:]
+    return any(len(word) <= _LONGEST_NAME and _DELTA.fullmatch(word) for word in own)
+
+
+def _is_on_real_axis(node: Any) -> bool:
+    return _format(node["mesh"]).startswith("MeshReFreq")
+
+
+def _mesh_in_words(node: Any) -> str:
+    mesh = node["mesh"]
+    if not (kind := _format(mesh)):
+        parts = listed(list(mesh)) if hasattr(mesh, "keys") else "a plain array"
+        return f"a mesh that does not name its kind (it has {parts or 'nothing'}, but no Format)"
+    words = next((text for key, text in _MESHES.items() if key in kind), "another kind of mesh")
+    return f"{words}, {kind}"
+
+
+def _choice(path: Path, file: Any, names: list[str], cause: str, remedy: str) -> InputError:
+    """It offers only what can then be read."""
+    offers = []
+    for name in sorted(names, key=lambda own: not _is_named_as_delta(file, own))[:50]:
+        found = (_readable(path, file, name, orbital) for orbital in (None, 0, 1))
+        offers += [function.name for function in found if function][:1]
+    if not offers:
+        return InputError(
+            f"{path} has {cause}; it holds {listed(names)}, and none of those can be Δ on the real "
+            "axis"
+        )
+    return InputError(
+        f"{path} has {cause}; of what it holds, {listed(offers)} can be read; {remedy}, as "
+        f"'{path}:{offers[0]}'"
     )
-    data = stored[()]
-    data = data if np.iscomplexobj(data) else data[..., 0] + 1j * data[..., 1]
-    matrices = data[:, None, None] if data.ndim == 1 else data
-    diagonal = np.einsum("wii->wi", matrices).imag
-    if orbital is not None and int(orbital) >= diagonal.shape[1]:
-        raise InputError(
-            f"{path}: {name} has the orbitals 0 to {diagonal.shape[1] - 1}, not {orbital}"
-        )
-    if orbital is None and not np.allclose(
-        matrices, matrices[:, :1, :1] * np.eye(diagonal.shape[1]), 0, 1e-9 * np.abs(data).max()
-    ):
-        raise InputError(
-            f"{path}: {name} is a matrix over {diagonal.shape[1]} orbitals; choose one, as "
-            f"'{path}:{name}[0]'"
-        )
-    return np.asarray(omega, float).reshape(len(data)), diagonal[:, int(orbital or 0)]
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:6]) + ", ..." * (len(names) > 6)
+def _readable(path: Path, file: Any, name: str, orbital: int | None) -> Function | None:
+    with suppress(InputError):
+        return _function(path, name, file[name], orbital) if _is_on_real_axis(file[name]) else None
+    return None
+
+
+def _function(path: Path, name: str, node: Any, orbital: int | None) -> Function:
+    matrices = _matrices(f"{path}: {name}", node["data"])
+    omega = _frequencies(f"{path}: {name}", node["mesh"], len(matrices))
+    entry, warnings = one_orbital(path, name, matrices, orbital)
+    name += "" if orbital is None else f"[{orbital}]"
+    values = entry.imag if np.iscomplexobj(entry) else entry
+    if not np.isfinite(values).all():
+        at = omega[~np.isfinite(values)][0]
+        raise InputError(f"{path}: {name} is not finite at ω = {at:g}")
+    if not values.any():
+        raise InputError(f"{path}: the imaginary part of {name} is zero everywhere, so it has no Γ")
+    if min(values.max(), -values.min()) > NOISE * np.abs(values).max():
+        what = "the imaginary part of" if np.iscomplexobj(entry) else "the real function"
+        raise InputError(f"{path}: {what} {name} has both signs, so it is neither Im Δ nor Γ")
+    return Function(name, omega, values, np.iscomplexobj(entry), warnings)
+
+
+def _matrices(label: str, stored: Any) -> Array:
+    """[frequency, a, b]. TRIQS keeps a complex number as two real ones, along a last axis."""
+    if getattr(stored, "dtype", np.dtype(object)).kind not in "iufc" or not stored.shape:
+        raise InputError(f"{label} has no array of numbers as its data")
+    if len(stored) > MAX_TABLE_ROWS or stored.nbytes > MAX_FILE_BYTES:
+        raise InputError(
+            f"{label} is too large; the limits are {MAX_TABLE_ROWS} frequencies and "
+            f"{MAX_FILE_BYTES // 2**20} MB"
+        )
+    data = stored[()] + 0.0
+    in_pairs = "__complex__" in stored.attrs or data.ndim % 2 == 0
+    if in_pairs and data.shape[1:][-1:] == (2,) and not np.iscomplexobj(data):
+        data = data[..., 0] + 1j * data[..., 1]
+    data = data.reshape(-1, 1, 1) if data.size == len(data) else data
+    if data.ndim != 3 or not data.shape[1] == data.shape[2] > 0 or len(data) < 2:
+        raise InputError(
+            f"{label} has the shape {data.shape}; Δ is a number or a square matrix, at two or more "
+            "frequencies"
+        )
+    return np.asarray(data)
+
+
+def _frequencies(label: str, mesh: Any, count: int) -> Array:
+    try:
+        if "points" in mesh:
+            omega = np.ravel(mesh["points"][()]).astype(float)
+        else:
+            low, high, size = (np.ravel(mesh[key][()]).item() for key in ("min", "max", "size"))
+            omega = np.linspace(low, high, count if size == count else 0)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"{label} has a mesh without points, and without min, max and size"
+        ) from None
+    if len(omega) != count or not np.isfinite(omega).all() or not np.ptp(omega):
+        raise InputError(f"{label} has {count} values, but its mesh has not as many frequencies")
+    return omega

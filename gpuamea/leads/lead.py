@@ -52,8 +52,12 @@ class Lead(ABC):
         raise InputError("a lead with its own distribution has no μ or temperature to change")
 
     def mirrored(self) -> "Lead | None":
-        """The lead with ω and μ reversed, if its band is symmetric."""
+        """The lead with ω and μ reversed, if its band is symmetric about some centre."""
         return None
+
+    def pinned(self) -> "Lead":
+        """The same lead, but with a band that stays where it is when μ moves."""
+        return self
 
     def fermi_window(self) -> tuple[complex, complex]:
         """The edge below which it is full, and the one above which it is empty."""
@@ -157,6 +161,9 @@ class LeadSum(Lead):
 
     def with_thermal(self, mu: float, temperature: float) -> Lead:
         return LeadSum(tuple(lead.with_thermal(mu, temperature) for lead in self.leads))
+
+    def pinned(self) -> Lead:
+        return LeadSum(tuple(lead.pinned() for lead in self.leads))
 
     def fermi_window(self) -> tuple[complex, complex]:
         lows, highs = zip(*(lead.fermi_window() for lead in self.leads), strict=True)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from gpuamea.arrays import Array, finite_array
 from gpuamea.errors import InputError, finite, non_negative
+from gpuamea.keywords import spelled
 from gpuamea.leads.lead import Lead, fermi, graded_breakpoints
 from gpuamea.limits import MAX_TABLE_ROWS
 from gpuamea.trees import stored
@@ -15,6 +16,7 @@ NOISE = 0.02  # values of the wrong sign up to this fraction of the peak count a
 
 
 @stored("tabulated_lead")
+@spelled()
 @dataclass(frozen=True, eq=False, init=False)
 class TabulatedLead(Lead):
     """Δ^R and Δ^K on a grid `omega`: straight lines between its points, and zero outside.

@@ -10,7 +10,9 @@ from gpuamea.analysis.samples import exact as without_noise
 from gpuamea.arrays import Array
 from gpuamea.limits import MAX_TIMES
 from gpuamea.lindblad import questions
+from gpuamea.lindblad.stiffness import STIFF, require_decay, stiffness
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.lindblad.windows import resolving_step
 from gpuamea.reference import exact
 from gpuamea.reference.operators import FockSpace, Sparse
 
@@ -18,7 +20,9 @@ _DECAYED = 1e-6
 
 
 def check(question: questions.Question) -> None:
-    """Refuses what cannot fit in memory."""
+    """Refuses what cannot fit in memory, or in the time window."""
+    if isinstance(question, questions.Spectra) and stiffness(question.dynamics) > STIFF:
+        require_decay(question.dynamics, 2 * MAX_TIMES * resolving_step(question.dynamics), "exact")
     evolves = not isinstance(question, questions.Steady | questions.Noise)
     exact.exact_space(question.dynamics, evolves)
 

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, expm_multiply, gmres
 
 from gpuamea.arrays import Array, adjoint
 from gpuamea.errors import InputError, NotSolved
+from gpuamea.interruptions import look_up
 from gpuamea.limits import MAX_EXACT_MODES, require_memory
 from gpuamea.lindblad.relaxation import relaxation
 from gpuamea.lindblad.system import Dynamics
@@ -18,7 +19,9 @@ from gpuamea.reference.operators import FockSpace, Sparse
 
 _RESTART = 100
 _ROUND = 3000  # steps of BiCGSTAB, which must halve the residual
+_LONGEST_STEP = 200.0  # in units of 1/‖𝓛‖, so that an evolution looks up from its work
 _GROWN = 1e3
+_STRETCH = 32  # times over which G(t) must have decayed
 _SOLVED_TWICE = 100_000  # entries of a density matrix, below which that takes only seconds
 _REMEDY = "use --method trajectories or ci"
 
@@ -64,6 +67,7 @@ class Blocks:
         for sign, jump in zip(self.space.dynamics.jump_signs, self.space.jumps, strict=True):
             after, before = (index[0] for index in jump.nonzero())
             change = self.space.numbers[after] - self.space.numbers[before]
+            look_up()
             for source, (rows, columns) in enumerate(self.pairs):
                 target = block_of.get(tuple(self.space.numbers[columns[0]] + change))
                 if target is not None:
@@ -91,8 +95,15 @@ class Blocks:
     def evolve(self, matrix: Sparse, times: Array) -> Iterator[Array]:
         vector = self.flatten(matrix).astype(complex)
         for step in np.diff(times, prepend=0):
-            vector = expm_multiply(step * self.liouvillian, vector) if step else vector
+            pieces = math.ceil(step * self.norm / _LONGEST_STEP)
+            for _ in range(pieces):
+                look_up()
+                vector = expm_multiply(step / pieces * self.liouvillian, vector)
             yield vector
+
+    @cached_property
+    def norm(self) -> float:
+        return float(abs(self.liouvillian).sum(axis=0).max())
 
     def traces(self, operators: Sequence[Sparse], matrix: Sparse, times: Array) -> Array:
         """[time, operator]: tr(operator · exp(𝓛t) matrix)"""
@@ -151,6 +162,7 @@ class _Stationary:
         return [inverse(part) for inverse, part in zip(self.inverses, parts, strict=True)]
 
     def _equation(self, vector: Array) -> Array:
+        look_up()
         density = self._precondition(vector)
         halves = [g @ block for g, block in zip(self.generators, density, strict=True)]
         change = [half + adjoint(half) for half in halves]
@@ -210,6 +222,7 @@ def _iterate(
 
 def _no_jump_inverse(generator: Array, shift: float) -> Callable[[Array], Array]:
     """Y ↦ X with shift X − A X − X A† ≈ Y. The shift keeps it finite where no jump occurs."""
+    look_up()
     rates, vectors = np.linalg.eig(generator)
     if np.linalg.cond(vectors) > 1e3:  # near an exceptional point; a neighbour serves as well
         nudge = np.random.default_rng(0).normal(size=generator.shape) / np.sqrt(len(generator))
@@ -264,8 +277,10 @@ def green_until_decayed(
     readers = blocks.readers(space.annihilators)
     sources = (-1j * sparse.csr_array(c.T @ density), 1j * density @ c.T)
     vectors = np.column_stack([blocks.flatten(source) for source in sources])
-    found, stretch = [readers @ vectors], 32
-    while len(found) < len(times) and np.abs(found[-stretch:]).max() > smallest:
+    found = [readers @ vectors]
+    stretch = int(np.clip(_LONGEST_STEP / (blocks.norm * times[1]), 1, _STRETCH))
+    while len(found) < len(times) and np.abs(found[-_STRETCH:]).max() > smallest:
+        look_up()
         path = expm_multiply(blocks.liouvillian, vectors, 0, times[stretch], stretch + 1)
         found, vectors = found + [readers @ later for later in path[1:]], path[-1]
         if np.abs(found[-1]).max() > _GROWN * np.abs(found[0]).max():

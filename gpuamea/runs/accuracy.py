@@ -1,5 +1,6 @@
 """Climbing the bath sizes until the total error is small enough."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +14,12 @@ from gpuamea.impurity.ladder import (
     Ladder,
     check_size,
     fit_problems,
+    needs_signed_baths,
     on_common_frequencies,
 )
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.solving import Solved
+from gpuamea.interruptions import CutShort
 from gpuamea.options import Effort, Method
 from gpuamea.results import ImpurityResult
 from gpuamea.runs.context import Context
@@ -27,6 +30,7 @@ _GROWTH = 2.3  # of the time, with each mode
 _FIRST_TRUSTED = 3  # bath sites
 _FIRST_SIGNED = 2  # one site cannot have a negative rate
 _SMALL_BATCH = 64  # trajectories; at these tolerances, most of the work is their burn-in
+_ENDINGS = {"signal": "a signal ended the run", "time_limit": "the time limit ended the run"}
 
 
 def climb(
@@ -41,11 +45,17 @@ def climb(
         own = replace(problem, bath_sites=size, accuracy=None)
         try:
             check_size(context, own, method)
-            baths = {} if method.signed else fit_problems(context, [own])[0]
+            with context.interruptible() if solved else nullcontext():
+                baths = {} if method.signed else fit_problems(context, [own])[0]
             began = context.seconds
             found = Ladder(context, own, method, label).solve_size(size, baths, effort)
+        except CutShort as cut:
+            if not solved:
+                raise
+            ending = _ENDINGS[cut.reason]
+            break
         except (InputError, NotSolved) as obstacle:
-            may_fall_back = method.signed and problem.fit.rates == "auto"
+            may_fall_back = method.signed and not needs_signed_baths(problem)
             if not solved and may_fall_back and isinstance(obstacle, NotSolved):
                 context.note(FELL_BACK)
                 return climb(context, problem, problem.solver("auto"), label)
@@ -68,14 +78,10 @@ def climb(
         spent = context.seconds - began
         modes = len(problem.reservoirs) * problem.model.general().spins
         if endings:
-            ending = (
-                "a signal ended the run" if "signal" in endings else "the time limit ended the run"
-            )
+            ending = _ENDINGS["signal" if "signal" in endings else "time_limit"]
             break
-        if (needed := spent * _GROWTH**modes) > context.seconds_left(PATIENCE):
-            ending = (
-                f"the next size would take about {needed:.0f} s, which needs a longer --time-limit"
-            )
+        if spent * _GROWTH**modes > context.seconds_left(PATIENCE):
+            ending = "the next size needs a longer --time-limit"
             break
 
         problem = on_common_frequencies(problem, found.auxiliary)

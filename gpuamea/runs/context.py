@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
 from gpuamea.analysis.outcome import Outcome
 from gpuamea.fit.requests import Fits, Request
-from gpuamea.lindblad.questions import Question
+from gpuamea.lindblad.questions import Question, Spectra
 from gpuamea.options import Effort, Method
 from gpuamea.results import Result, Run, solver_fields
 from gpuamea.storage.archive import Archive
+from gpuamea.trajectories.green import no_spectra
 from gpuamea.trajectories.translation import measurement_for
 
 Found = TypeVar("Found", bound=Result, covariant=True)
@@ -86,6 +88,14 @@ class Context(ABC):
         if len(self.archive.baths) < self._fits_taken:
             self.archive.baths = (*self.archive.baths[:first], *self._fit(requests))
         return self.archive.baths[first : self._fits_taken]
+
+    def in_step(self) -> AbstractContextManager[None]:
+        """An exception within it leaves it on all ranks, so that it can be caught."""
+        return nullcontext()
+
+    def interruptible(self) -> AbstractContextManager[None]:
+        """Within it, a signal or the time limit ends a fit too, which then raises CutShort."""
+        return nullcontext()
 
     def ask(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
         """One stage of the study, under the name that it has in the file."""
@@ -172,7 +182,9 @@ class Context(ABC):
         if result.method is not None:
             fields |= {"method": result.method, "excitations": result.excitations}
         everything = self._used + self._spare
-        ending = last_ending([*self._used, *(o for o in self._spare if o.stopped_by == "signal")])
+        # A comparison may use up its share of the time; one that has no answer at all was stopped.
+        cut = (o for o in self._spare if o.stopped_by == "signal" or o.method != "trajectories")
+        ending = last_ending([*self._used, *cut])
         sampled = any(outcome.method == "trajectories" for outcome in everything)
         if self._in_place_of_sampling or ("run" in settings and sampled):
             fields["run"] = Run(
@@ -210,8 +222,12 @@ def stored_choice(archive: Archive, name: str) -> Method | None:
     return Method(choice, fallback=choice == "ci") if choice else None
 
 
-def no_answer(question: Question, method: Method) -> Outcome:
-    return replace(measurement_for(question).no_outcome(), method=method.name)
+def no_answer(question: Question, method: Method, ending: str = "signal") -> Outcome:
+    if isinstance(question, Spectra):  # which may have no times that trajectories could take
+        found = no_spectra(question, ending)
+    else:
+        found = measurement_for(question).no_outcome(ending)
+    return replace(found, method=method.name, stopped_by=ending)
 
 
 def last_ending(outcomes: Sequence[Outcome]) -> str:

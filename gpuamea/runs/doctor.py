@@ -19,7 +19,7 @@ from gpuamea.runs.report_card import speeds
 from gpuamea.runs.session import Session
 from gpuamea.runs.signals import Signals
 from gpuamea.storage.archive import Archive, versions
-from gpuamea.trajectories.devices import self_check
+from gpuamea.trajectories.devices import check_full_card, self_check
 
 
 def diagnose(ranks: Ranks) -> dict[str, str]:
@@ -35,6 +35,7 @@ def diagnose(ranks: Ranks) -> dict[str, str]:
         "CUDA_devices": _devices,
         "CUDA_kernels": _compile,
         "GPU_self-check": lambda: _check_gpu(ranks),
+        "GPU_full_load": lambda: _check_full_load(ranks),
         "GPU_speed": lambda: "\n".join(speeds(ranks)),
     }
     findings = {}
@@ -97,3 +98,8 @@ def _check_gpu(ranks: Ranks) -> str:
             for rows in (1, 2 * backend.rows_per_part):  # with one block, and with several
                 self_check(backend, rows)
     return "passed: both routes agree with the CPU, in both precisions"
+
+
+def _check_full_load(ranks: Ranks) -> str:
+    blocks = max(check_full_card(precision, ranks.node_rank) for precision in PRECISIONS)
+    return f"passed: launches that fill the card, with up to {blocks} blocks, repeat bit for bit"

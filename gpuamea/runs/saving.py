@@ -7,8 +7,11 @@ from gpuamea.parallel import Ranks
 from gpuamea.storage.archive import Archive, write_archive
 from gpuamea.storage.checkpoints import Part, write_part
 from gpuamea.storage.hdf5 import Group
+from gpuamea.storage.lock import is_lost
 from gpuamea.storage.states import States, stored_states
 from gpuamea.trajectories.stage import Stage
+
+_LOOK_EVERY = 1.0  # seconds
 
 
 class Saver:
@@ -23,7 +26,14 @@ class Saver:
         self.states = States(path, parts) if path else None
         self.has_saved = earlier is not None
         self.saved_at, self.seconds = time.monotonic(), 0.0
+        self._lost, self._looked_at = False, self.saved_at
         self._finished: dict[str, float] = {}  # the simulated work of those that keep their states
+
+    def has_lost_lock(self) -> bool:
+        """It looks at the disk only now and then."""
+        if self.path and not self._lost and time.monotonic() > self._looked_at + _LOOK_EVERY:
+            self._lost, self._looked_at = is_lost(self.path), time.monotonic()
+        return self._lost
 
     def parts(self, name: str) -> tuple[Part, ...]:
         return self.states.parts.get(name, ()) if self.states else ()

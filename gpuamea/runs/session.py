@@ -4,7 +4,7 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,8 +13,9 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from gpuamea.analysis.outcome import Outcome
-from gpuamea.errors import GpuameaError, InputError, NotSolved, instance
+from gpuamea.errors import GpuameaError, InputError, NotSolved, OutOfMemory, instance
 from gpuamea.fit.requests import Fits, Request
+from gpuamea.interruptions import CutShort, watching
 from gpuamea.lindblad.questions import Question
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.notes import LOG
@@ -24,11 +25,12 @@ from gpuamea.paths import require_writable
 from gpuamea.reference.uniqueness import require_unique_steady_state
 from gpuamea.results import Result
 from gpuamea.runs import solvers
+from gpuamea.runs.clock import Clock
 from gpuamea.runs.context import Context, Found, Study, no_answer, stored_choice
 from gpuamea.runs.saving import Saver
 from gpuamea.runs.signals import Interrupted, Signals
 from gpuamea.runs.stages import Stages
-from gpuamea.runs.workers import spread
+from gpuamea.runs.workers import may_fork, spread
 from gpuamea.storage.archive import Archive
 from gpuamea.storage.lock import writing_alone
 from gpuamea.trajectories.stage import Requests, Stage
@@ -36,6 +38,7 @@ from gpuamea.trees import fingerprint
 
 _Value = TypeVar("_Value")
 _SPARE_STREAMS = 2**20  # stages that serve only for comparison count their streams from here
+_NO_TIME = 1e-9  # as a limit, which must be positive
 _SAVING_SHARE = 0.05  # of the time, at most, for saving items as they finish
 
 
@@ -62,7 +65,8 @@ def run_study(study: Study[Found], sampling: Sampling | None) -> Found:
 
 
 class Session(Context):
-    """`earlier` is the file that holds the states of the archive's stages, if there is one yet."""
+    """`earlier` is the file that holds the states of the archive's stages, if there is one yet.
+    One of many small runs has the `outer` session of them all."""
 
     def __init__(
         self,
@@ -71,14 +75,19 @@ class Session(Context):
         ranks: Ranks,
         earlier: Path | None = None,
         signals: Signals | None = None,
+        outer: "Session | None" = None,
     ) -> None:
         super().__init__(archive)
         self.sampling, self.ranks = sampling, ranks
-        self.signals, self.stopped = signals or Signals(), False
+        self.signals: Signals = outer.signals if outer else signals or Signals()
+        self._outer, self._inner = outer, bool(outer or signals)
+        self._clock: Clock = Clock(sampling.time_limit, outer._clock if outer else None)
+        # What all ranks have last agreed on.
+        self.time_left, self.stopped, self._overdue = sampling.time_limit, False, False
+        self._cut_short = False  # whether the time limit has cost it an answer
+        self._has_stepped = self._may_end_fits = False
         self.path = None if sampling.output is None else Path(sampling.output)
         self.threads = sampling.threads or ranks.cores
-        self.time_left = sampling.time_limit
-        self._inner = signals is not None
         self._stages = Stages(archive, sampling, ranks, self)
         self._deterministic = solvers.Deterministic(ranks, self.threads)
         self._done = 0.0  # the part of the progress bar that earlier stages filled
@@ -106,98 +115,150 @@ class Session(Context):
     def each(
         self, work: Callable[[Context, int], _Value], numbers: Sequence[int], method: Method
     ) -> Iterator[tuple[int, _Value]]:
-        limit, sampled = self.time_left, method.name == "trajectories"
-        # Sampled runs share the time; the others take what they need, until none is left.
-        deadline = time.monotonic() + (math.inf if limit is None or sampled else limit)
-        on_gpu = self.archive.settings.get("run", {}).get("device") == "cuda"
-        if limit is not None and sampled:
-            at_once = self.ranks.size if self.ranks.size > 1 or on_gpu else self.threads
-            limit *= min(at_once / max(len(numbers), 1), 1)
+        sampled, device = method.name == "trajectories", self._device_of_points(method)
+        fork = device == "cpu" and self.ranks.size == 1 and may_fork()
+        at_once = self.threads if fork else self.ranks.size
+        waiting = {number: len(numbers) - place for place, number in enumerate(numbers)}
 
         def task(number: int, ranks: Ranks, threads: int) -> _Value | None:
-            inner = self._inner_session(ranks, threads, number, limit)
-            found = work(inner, number)
-            return None if inner.stopped else found
+            # Sampled runs share the time; the others take what they need, until none is left.
+            share = 1 / math.ceil(waiting[number] / at_once) if sampled else 1
+            left = min(ranks.all_gather(self._clock.left()))
+            inner = self._inner_session(ranks, threads, number, share * left, device)
+            return inner._whole(lambda: work(inner, number))
 
         def stop() -> bool:
-            return self.signals.stop or time.monotonic() > deadline
+            late = self._clock.overdue() if sampled else self._clock.left() < 0
+            return late or self._must_stop()
 
         self.arm()
         self.checkpoint()
-        for number, found in spread(task, numbers, self.ranks, self.threads, not on_gpu, stop):
-            if found is not None:
-                yield number, found
-        self._note_ending()
+        with self._saving_on_failure():
+            for number, found in spread(task, numbers, self.ranks, self.threads, fork, stop):
+                if found is not None:
+                    yield number, found
+        self._agree()
+
+    def _device_of_points(self, method: Method) -> str:
+        """It is settled before the points are shared out, while all ranks can still see who else
+        is on their card. A point that only falls back to sampling takes no card unasked."""
+        if method.name in ("trajectories", "auto"):
+            return self._stages.backend.name
+        return "cuda" if self.sampling.device == "cuda" and method.fallback else "cpu"
+
+    @contextmanager
+    def _saving_on_failure(self) -> Iterator[None]:
+        """For an exception that all ranks have. The points that are finished are not lost."""
+        try:
+            yield
+        except Exception as error:
+            if self.ranks.is_root:
+                with suppress(GpuameaError):
+                    self.saver.save(alone=True)
+            if not isinstance(error, MemoryError):
+                raise
+            cause = error if isinstance(error, GpuameaError) else "a point ran out of memory"
+            kept = f"; the finished points are in {self.path}, for `resume`" if self.path else ""
+            raise OutOfMemory(f"{cause}{kept}") from None
+
+    def _whole(self, work: Callable[[], _Value]) -> _Value | None:
+        """For a small run: its result, unless that was cut short."""
+        with suppress(CutShort), self.interruptible():
+            found = work()
+            return None if self.stopped or self._cut_short else found
+        return None
 
     def in_advance(self, work: Callable[[Context, int], object], count: int) -> None:
         """Each group runs its points as this session would, and brings back their outcomes."""
         if min(self.ranks.size, count) < 2:
             return
-        limit, began = self.time_left, time.monotonic()
-        limit = limit and limit / math.ceil(count / self.ranks.size)
+        limit = self.time_left and max(self.time_left, _NO_TIME) / math.ceil(
+            count / self.ranks.size
+        )
 
         def task(number: int, ranks: Ranks, threads: int) -> tuple[Any, ...]:
             sampling = replace(self.sampling, output=None, progress=None, time_limit=limit)
             own = replace(self.archive, outcomes=dict(self.archive.outcomes), systems={})
             own.named_baths = dict(own.named_baths)
-            inner = Session(own, sampling, ranks, signals=self.signals)
+            inner = Session(own, sampling, ranks, outer=self)
             work(inner, number)
             outcomes = {name: own.outcomes[name] for name in own.systems if name in own.outcomes}
             return own.systems, outcomes, own.named_baths
 
         self.arm()
         self.checkpoint()
-        found = spread(
-            task, range(count), self.ranks, self.threads, False, lambda: self.signals.stop
-        )
-        for done, (_, (systems, outcomes, baths)) in enumerate(found, 1):
-            self.archive.named_baths |= baths
-            self.archive.systems |= systems
-            self.archive.outcomes |= outcomes
-            self._done_elsewhere |= outcomes.keys()
-            self.save_progress()
-            self.report(f"{done} of {count} points", done / count)
+        found = spread(task, range(count), self.ranks, self.threads, False, self._must_stop)
+        with self._saving_on_failure():
+            for done, (_, (systems, outcomes, baths)) in enumerate(found, 1):
+                self.archive.named_baths |= baths
+                self.archive.systems |= systems
+                self.archive.outcomes |= outcomes
+                self._done_elsewhere |= outcomes.keys()
+                self.save_progress()
+                self.report(f"{done} of {count} points", done / count)
         self.archive.named_baths = self.on_root(lambda: self.archive.named_baths)
         shared = self.archive.outcomes, self.archive.settings, self._done_elsewhere
         self.archive.outcomes, self.archive.settings, self._done_elsewhere = self.on_root(
             lambda: shared
         )
         self.archive.settings.get("run", {})["ranks"] = self.ranks.size
-        self.time_left = self.time_left and self.time_left - (time.monotonic() - began)
-        self._note_ending()
+        self._agree()
 
     def step(self, work: Callable[[Context], _Value], number: int) -> _Value | None:
-        self._note_ending()
-        if self.stopped or (self.time_left is not None and self.time_left <= 0):
+        self._agree()
+        if self.stopped or (self._has_stepped and self.seconds_left(math.inf) <= 0):
             return None
         if number:  # there is something to save
             self.arm()
-        began = time.monotonic()
-        limit = (
-            None
-            if self.time_left is None
-            else max(self.time_left, (self.sampling.time_limit or 0) / 2) / 4
-        )
-        inner = self._inner_session(self.ranks, self.threads, number, limit)
-        found = work(inner)
-        if self.time_left is not None:
-            self.time_left -= max(self.ranks.all_gather(time.monotonic() - began))
-        self._note_ending()
-        return None if inner.stopped else found
+        limit = max(self.seconds_left(math.inf), self._clock.limit / 2) / 4
+        inner = self._inner_session(self.ranks, self.threads, number, limit, self.sampling.device)
+        self.report(f"iteration {number + 1}", 0)
+        found = inner._whole(lambda: work(inner))
+        self._has_stepped = True
+        self._agree()
+        return found
 
-    def _note_ending(self) -> None:
-        self.stopped = any(self.ranks.all_gather(self.signals.stop))
+    def _must_stop(self) -> bool:
+        """As this rank sees it."""
+        outermost = self._outer or self
+        return self.signals.stop or self.ranks.abandoned() or outermost.saver.has_lost_lock()
+
+    def _reason_to_end(self) -> str | None:
+        return "signal" if self._must_stop() else "time_limit" if self._clock.overdue() else None
+
+    def _agree(self) -> None:
+        """Each rank has its own clock and its own signals, but all must decide alike."""
+        own = self._must_stop(), self._clock.overdue(), self._clock.left()
+        stops, overdue, left = zip(*self.ranks.all_gather(own), strict=True)
+        self.stopped, self._overdue = self.stopped or any(stops), any(overdue)
+        self.time_left = None if self.sampling.time_limit is None else min(left)
         self.ending = "signal" if self.stopped else "time_limit"
 
+    def in_step(self) -> AbstractContextManager[None]:
+        return self.ranks.in_step()
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        before, self._may_end_fits = self._may_end_fits, True
+        try:
+            yield
+        finally:
+            self._may_end_fits = before
+
     def _inner_session(
-        self, ranks: Ranks, threads: int, number: int, limit: float | None
+        self, ranks: Ranks, threads: int, number: int, limit: float, device: str
     ) -> "Session":
         """For one of many small runs within this one. It has its own seed, and no file."""
-        seed = (self.archive.settings["seed"] + (number + 1) * 0x9E3779B97F4A7C15) % 2**64
         sampling = replace(
-            self.sampling, seed=seed, threads=threads, output=None, progress=None, time_limit=limit
+            self.sampling,
+            seed=(self.archive.settings["seed"] + (number + 1) * 0x9E3779B97F4A7C15) % 2**64,
+            threads=threads,
+            device=device,
+            output=None,
+            progress=None,
+            time_limit=max(limit, _NO_TIME) if limit < math.inf else None,
         )
-        return Session(Archive(None, sampling._settings()), sampling, ranks, signals=self.signals)
+        return Session(Archive(None, sampling._settings()), sampling, ranks, outer=self)
 
     def on_root(self, function: Callable[[], _Value]) -> _Value:
         return self.ranks.from_root(function)
@@ -257,13 +318,26 @@ class Session(Context):
                 return error
 
         self.report(f"fitting {len(requests)} bath(s)", 0)
-        fork = len(requests) > 2
-        found = dict(spread(fit, range(len(requests)), self.ranks, self.threads, fork, bool))
+        began, fork = time.monotonic(), len(requests) > 2
+        watch = self._reason_to_end if self._may_end_fits else lambda: None
+        with watching(watch):
+            numbers = range(len(requests))
+            found = dict(
+                spread(fit, numbers, self.ranks, self.threads, fork, lambda: bool(watch()))
+            )
+        self._clock.fitting += time.monotonic() - began
+        self._agree()
+        if not self._inner and self.on_root(
+            lambda: self._clock.fitting > max(self._clock.limit, 1)
+        ):
+            self.note("the fit alone took longer than the time limit; a fit is never cut short")
 
         def in_order() -> tuple[Fits, ...]:
             for item in found.values():
                 if isinstance(item, GpuameaError):
                     raise item
+            if len(found) < len(requests):
+                raise CutShort(self.ending)
             return tuple(found[number] for number in range(len(requests)))
 
         return self.ranks.from_root(in_order)
@@ -277,8 +351,8 @@ class Session(Context):
         self.archive.systems[name] = question.dynamics.system
         if stored and (name in self._done_elsewhere or stored.meets(effort.tolerance)):
             outcome = stored
-        elif self.stopped:
-            outcome = replace(stored or no_answer(question, method), stopped_by="signal")
+        elif self.stopped or self._overdue:
+            outcome = self._without_answer(name, question, method, self.ending)
         elif method.name == "trajectories" or (stored and stored.method == "trajectories"):
             outcome = self._sample(name, question, effort)
         else:
@@ -287,15 +361,28 @@ class Session(Context):
         return outcome
 
     def _limit(self, effort: Effort) -> float | None:
-        return None if self.time_left is None else max(self.time_left * effort.share, 1e-9)
+        return None if self.time_left is None else max(self.time_left * effort.share, _NO_TIME)
+
+    def _without_answer(self, name: str, question: Question, method: Method, why: str) -> Outcome:
+        """What the file had, if anything."""
+        self._cut_short = True
+        return replace(
+            self.archive.outcomes.get(name) or no_answer(question, method, why), stopped_by=why
+        )
 
     def _sample(self, name: str, question: Question, effort: Effort) -> Outcome:
         # From the first stage on there is something to save; before it, Ctrl-C just ends the run.
         self.arm()
         stream = _SPARE_STREAMS + len(self._spare) if effort.spare else len(self._used)
         stream += self._stream_offsets[effort.spare]
-        stage, seconds = self._stages.run(name, question, effort, stream, self._limit(effort))
-        return self._close(name, seconds, (name, stage))
+        try:
+            with watching(self._reason_to_end):
+                stage = self._stages.run(name, question, effort, stream, self._limit(effort))
+        except CutShort as cut:
+            self._agree()
+            return self._without_answer(name, question, Method(), cut.reason)
+        self._cut_short |= stage.is_empty
+        return self._close(name, (name, stage))
 
     def _compute(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
         self.report(f"{name}: solving", 0)
@@ -303,31 +390,37 @@ class Session(Context):
         if method.fallback and seconds is None:
             seconds = float(min(max(solvers.estimates([question], effort.tolerance)[1], 30), 300))
         fallback = method.fallback and not effort.spare
-        # Ranks could not agree on where an exception has hit them, so they finish the stage.
+        # Ranks could not agree on where an exception has hit them, so they only look up.
         interrupting = self.signals.interrupting() if self.ranks.size == 1 else nullcontext()
         try:
-            with interrupting:
-                outcome = self._deterministic.answer(question, method, effort.tolerance, seconds)
+            with interrupting, watching(self._reason_to_end):
+                outcome = self._deterministic.answer(
+                    question,
+                    method,
+                    effort.tolerance,
+                    seconds,
+                    lambda text: self.report(f"{name}: {text}", 0),
+                )
         except Interrupted:
-            outcome = no_answer(question, method)
+            outcome = self._without_answer(name, question, method, "signal")
+        except CutShort as cut:
+            outcome = self._without_answer(name, question, method, cut.reason)
         except NotSolved:
             if not (fallback or effort.spare):
                 raise
             outcome = replace(no_answer(question, method), stopped_by="tolerance", settled=False)
-        if fallback and not outcome.settled:
+        self._cut_short |= outcome.stopped_by != "tolerance"
+        if fallback and not outcome.settled and outcome.stopped_by == "tolerance":
             self.note("configuration interaction did not settle, so auto fell back to trajectories")
             self._stages.check(question)
+            self._agree()
             return self._sample(name, question, effort)
         self.archive.outcomes[name] = outcome
-        return self._close(name, outcome.seconds, None)
+        return self._close(name, None)
 
-    def _close(self, name: str, seconds: float, running: tuple[str, Stage] | None) -> Outcome:
+    def _close(self, name: str, running: tuple[str, Stage] | None) -> Outcome:
         outcome = self.archive.outcomes[name]
-        self.stopped = outcome.stopped_by == "signal" or any(
-            self.ranks.all_gather(self.signals.stop)
-        )
-        if self.time_left is not None:
-            self.time_left -= max(self.ranks.all_gather(seconds))
+        self.stopped |= outcome.stopped_by == "signal"
         try:
             if running:
                 self.saver.close(*running)
@@ -335,6 +428,7 @@ class Session(Context):
                 self.saver.save()
         except GpuameaError as error:  # the study still gets to its result, which the error carries
             self._failed_save, self.stopped = error, True
+        self._agree()
         return outcome
 
     def arm(self) -> None:
@@ -343,13 +437,13 @@ class Session(Context):
 
     def save_progress(self) -> None:
         cheap = self.saver.seconds < _SAVING_SHARE * (time.monotonic() - self.saver.saved_at)
-        if cheap or self.signals.checkpoint_due():
+        if (cheap or self.signals.checkpoint_due()) and not self.saver.has_lost_lock():
             self.saver.save(alone=True)
 
     def requests(self) -> Requests:
-        overdue = time.monotonic() - self.saver.saved_at > self.sampling.checkpoint_every
-        due = self.path is not None and (self.signals.checkpoint_due() or overdue)
-        return Requests(stop=self.signals.stop, checkpoint=due)
+        stale = time.monotonic() - self.saver.saved_at > self.sampling.checkpoint_every
+        due = self.path is not None and (self.signals.checkpoint_due() or stale)
+        return Requests(stop=self._must_stop(), checkpoint=due, overdue=self._clock.overdue())
 
     def report(self, text: str, fraction: float) -> None:
         if self.sampling.progress and self.ranks.is_root:

@@ -1,7 +1,8 @@
 """The solvers without noise behind one door, and the choice between them and trajectories."""
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -78,9 +79,14 @@ class Deterministic:
             )
 
     def answer(
-        self, question: Question, method: Method, tolerance: float | None, seconds: float | None
+        self,
+        question: Question,
+        method: Method,
+        tolerance: float | None,
+        seconds: float | None,
+        report: Callable[[str], None],
     ) -> Outcome:
-        """`seconds` is how long it may expect to take."""
+        """`seconds` is how long it may expect to take. Raises CutShort if it has no answer."""
         from threadpoolctl import threadpool_limits
 
         from gpuamea.ci import solver
@@ -96,13 +102,13 @@ class Deterministic:
 
         def left() -> float:
             spent = max(self.ranks.all_gather(time.monotonic() - began))
-            return solver.PATIENCE if seconds is None else seconds - spent
+            return math.inf if seconds is None else seconds - spent
 
         if method.name == "exact":
             with threadpool_limits(self.threads):
                 outcome: Outcome = self.ranks.from_root(lambda: own.answer(question))
         else:
-            outcome = own.answer(question, tolerance, method.excitations, left)
+            outcome = own.answer(question, tolerance, method.excitations, left, report)
         return self.ranks.from_root(
             lambda: replace(outcome, tolerance=tolerance, seconds=time.monotonic() - began)
         )

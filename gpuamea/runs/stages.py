@@ -1,5 +1,6 @@
 """The sampled stages of a session: their device, their batch, and their checkpoints."""
 
+import time
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
@@ -7,8 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from gpuamea.backends.base import Backend
-from gpuamea.errors import GpuameaError
-from gpuamea.lindblad.questions import Question
+from gpuamea.errors import InputError, OutOfMemory
+from gpuamea.limits import MAX_TIMES
+from gpuamea.lindblad.questions import Question, Spectra
+from gpuamea.lindblad.stiffness import STIFF, require_decay, stiffness, too_stiff
+from gpuamea.lindblad.windows import resolving_step
 from gpuamea.options import Effort, Sampling
 from gpuamea.parallel import Ranks
 from gpuamea.runs.saving import Saver
@@ -20,6 +24,11 @@ from gpuamea.trajectories.devices import choose_backend, self_check
 from gpuamea.trajectories.measurement import Measurement, Verdict
 from gpuamea.trajectories.sizing import FEWEST_REALISATIONS, batch_size
 from gpuamea.trajectories.stage import Hooks, Requests, Stage
+
+_VERY_STIFF = 5 * STIFF
+_MARGIN = 10.0  # times the limit
+_PATIENCE = 10_000.0  # seconds, without a limit or with a file to resume from
+_CORES_OF_A_CARD = 100  # an estimate from its bandwidth, on the generous side
 
 
 class Host(Protocol):
@@ -53,27 +62,30 @@ class Stages:
         return backend
 
     def check(self, question: Question) -> None:
+        if isinstance(question, Spectra) and not question.predict_tail:
+            longest = MAX_TIMES * resolving_step(question.dynamics)
+            require_decay(question.dynamics, longest, "trajectories")
         batch_size(
             self._measurement(question), self.backend, self.ranks, self.sampling.trajectories
         )
 
     def run(
         self, name: str, question: Question, effort: Effort, stream: int, limit: float | None
-    ) -> tuple[Stage, float]:
-        """Leaves the outcome in the archive. Returns the stage, and the seconds that it took
-        now."""
+    ) -> Stage:
+        """Leaves the outcome in the archive. Raises CutShort if it could not begin."""
+        began, measurement = time.monotonic(), self._measurement(question, effort.burn_in)
         try:
-            stage = self._open(
-                name, self._measurement(question, effort.burn_in), effort, stream, limit
-            )
-            return stage, self._sample(name, stage, effort, limit)
+            with self.ranks.in_step():
+                stage = self._open(name, measurement, effort, stream, limit)
+            self._sample(name, stage, effort, limit and max(limit - time.monotonic() + began, 1e-9))
         except MemoryError:
-            raise GpuameaError(
+            raise OutOfMemory(
                 f"the {self.backend.name} device ran out of memory; use fewer --trajectories "
                 "or modes"
             ) from None
+        return stage
 
-    def _sample(self, name: str, stage: Stage, effort: Effort, limit: float | None) -> float:
+    def _sample(self, name: str, stage: Stage, effort: Effort, limit: float | None) -> None:
         def progress(verdict: Verdict) -> None:
             by_time = (stage.seconds - before) / limit if limit else 0
             state = "warming up" if np.isnan(verdict.error) else f"error {verdict.error:.2g}"
@@ -99,7 +111,6 @@ class Stages:
         outcome = self.archive.outcomes[name]
         if not translation.first_realisation(stage.measurement) and outcome.simulated_time:
             self._slowness = outcome.seconds / outcome.simulated_time / _estimate(stage.measurement)
-        return stage.seconds - before
 
     def _open(
         self, name: str, measurement: Measurement, effort: Effort, stream: int, limit: float | None
@@ -112,6 +123,8 @@ class Stages:
         rows = measurement.plan().largest_sector
         ranks.on_each(lambda: self_check(self.backend, rows))
         count = batch_size(measurement, self.backend, ranks, wanted, kept, effort)
+        if not (stored or effort.spare):
+            self._require_hope(measurement, count)
         if limit is not None and not kept:
             count = self._within(limit, measurement, count, effort)
         stage = Stage(
@@ -132,9 +145,26 @@ class Stages:
             stage.sampler.start()
         return stage
 
+    def _require_hope(self, measurement: Measurement, count: int) -> None:
+        """Refuses a huge U if even the least work, without which no result counts, is out of
+        reach. The estimate is rough, so the margin is wide."""
+        if stiffness(measurement.dynamics) < _VERY_STIFF:
+            return
+        cores = (self.sampling.threads or self.ranks.cores) * self.ranks.size
+        cores *= _CORES_OF_A_CARD if self.backend.name == "cuda" else 1
+        seconds = count * translation.least_time(measurement) * _estimate(measurement) / cores
+        limit = self.sampling.time_limit
+        allowed = _MARGIN * limit if limit and not self.host.saver.path else _PATIENCE
+        if self.ranks.from_root(lambda: seconds > allowed):
+            within = "within the time limit" if allowed != _PATIENCE else "for hours"
+            raise InputError(
+                f"{too_stiff(measurement.dynamics)}: trajectories would not finish {within}; use "
+                "--method ci"
+            )
+
     def _within(self, limit: float, measurement: Measurement, count: int, effort: Effort) -> int:
         """A function of time has no result before each trajectory has finished one realisation. So
-        the batch is cut until that fits in the time limit, or users are told that it cannot."""
+        the batch is cut until that fits in the time limit, or users are told that it may not."""
         cores = (self.sampling.threads or self.ranks.cores) * self.ranks.size
         slowness = self.ranks.from_root(lambda: self._slowness or 1 / cores)
         each = slowness * _estimate(measurement) * translation.first_realisation(measurement)
@@ -146,8 +176,8 @@ class Stages:
             count, each = count // 2, each * 1.2  # fewer trajectories fill the SIMD lanes less well
         if count * each > max(limit, 1) and not effort.spare:
             self.host.note(
-                f"the time limit cannot be kept: the first result, from {count} trajectories, will "
-                f"take about {count * each:.0f} s; use fewer modes or a shorter --t-max"
+                f"the time limit may end this run before its first result, which needs {count} "
+                "whole trajectories; give it more time, or use fewer modes or a shorter --t-max"
             )
         return count
 

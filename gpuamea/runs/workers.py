@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -12,8 +13,9 @@ from concurrent.futures.process import BrokenProcessPool
 from itertools import islice
 from typing import Any
 
-from gpuamea.errors import GpuameaError
-from gpuamea.parallel import Ranks
+from gpuamea.backends.cupy_api import cuda_is_in_use
+from gpuamea.errors import OutOfMemory
+from gpuamea.parallel import Ranks, portable
 
 Task = Callable[[int, Ranks, int], Any]  # of its number, the ranks that share it, and their threads
 _task: Task | None = None  # in a worker
@@ -28,30 +30,51 @@ def spread(
     stop: Callable[[], bool],
 ) -> Iterator[tuple[int, Any]]:
     """Yields on the root each task's number and value, as they finish. All ranks must run it to its
-    end. With more ranks than tasks, groups of them share a task."""
+    end. With more ranks than tasks, groups of them share a task.
+
+    If a task raises an exception, the other groups find their `abandoned()` true. What has been
+    finished is still yielded, and then all ranks raise that exception.
+    """
     groups = max(min(ranks.size, len(numbers)), 1)
-    own = numbers[ranks.rank % groups :: groups]
-    with ranks.split(ranks.rank % groups) as team, ranks.mailbox() as mailbox:
-        # MPI does not survive a fork, and a pool's workers may not have children.
-        alone = ranks.size == 1 and not multiprocessing.current_process().daemon
-        if fork and alone and min(cores, len(own)) > 1:
+    own, failure = numbers[ranks.rank % groups :: groups], None
+    with ranks.mailbox() as mailbox, ranks.split(ranks.rank % groups, mailbox.alarmed) as team:
+        if fork and ranks.size == 1 and min(cores, len(own)) > 1 and may_fork():
             found = _in_processes(task, own, min(cores, len(own)), stop)
         else:
             found = _in_turn(task, own, team, cores, stop)
-        for item in found:
-            if team.is_root:
-                mailbox.send(item)
-            yield from mailbox.arrived()
+        try:
+            for item in found:
+                if team.is_root:
+                    mailbox.send(item)
+                yield from mailbox.arrived()
+        except Exception as error:
+            failure = error
+            mailbox.raise_alarm()
         yield from mailbox.close()
+        failures = [other for other in ranks.all_gather(failure and portable(failure)) if other]
+        mailbox.clear_alarms(len(failures))
+    if failures:
+        raise failure or failures[0]
+
+
+def may_fork() -> bool:
+    """A child cannot use its parent's MPI or CUDA, and may break them. On macOS it crashes in
+    Accelerate. And a pool's workers may not have children."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if sys.platform != "linux" or (mpi is not None and mpi.Is_initialized()):
+        return False
+    return not (multiprocessing.current_process().daemon or cuda_is_in_use())
 
 
 def _in_turn(
     task: Task, numbers: Sequence[int], team: Ranks, threads: int, stop: Callable[[], bool]
 ) -> Iterator[tuple[int, Any]]:
     for number in numbers:
-        if any(team.all_gather(stop())):
-            return
-        yield number, task(number, team, threads)
+        with team.in_step():
+            if any(team.all_gather(stop() or team.abandoned())):
+                return
+            value = task(number, team, threads)
+        yield number, value
 
 
 def _in_processes(
@@ -71,10 +94,11 @@ def _in_processes(
                 }
             if not running:
                 return
-            for future in wait(running, 0.25, FIRST_COMPLETED).done:
+            done = wait(running, 0.25, FIRST_COMPLETED).done
+            for future in sorted(done, key=lambda own: own.exception() is not None):
                 yield running.pop(future), future.result()
     except BrokenProcessPool:
-        raise GpuameaError(
+        raise OutOfMemory(
             "a worker was killed, perhaps for lack of memory; use fewer --threads"
         ) from None
     finally:

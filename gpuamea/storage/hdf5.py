@@ -11,7 +11,9 @@ import h5py
 import numpy as np
 
 from gpuamea.errors import GpuameaError, InputError
+from gpuamea.hdf5_files import opened
 from gpuamea.paths import partial_path
+from gpuamea.storage.lock import is_lost, require_lock
 
 FORMAT = "gpuamea"
 FORMAT_VERSION = 3
@@ -61,7 +63,7 @@ def reading(path: Path) -> Iterator[Group]:
     if not h5py.is_hdf5(path):
         raise InputError(f"{path} is not a gpuamea result: it is not an HDF5 file")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with opened(path) as file:
             if str(file.attrs.get("format")) != FORMAT:
                 raise InputError(f"{path} is an HDF5 file, but not a gpuamea result")
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -106,6 +108,7 @@ class _Disk(io.FileIO):
 def writing(path: Path) -> Iterator[Group]:
     """A new result file, which replaces `path` only once it is complete and on the disk."""
     partial = partial_path(path)
+    require_lock(path)
     try:
         with _Disk(partial, "w+") as disk:
             try:
@@ -116,10 +119,12 @@ def writing(path: Path) -> Iterator[Group]:
                 if disk.failure:
                     raise disk.failure
             os.fsync(disk.fileno())
+        require_lock(path)
         partial.replace(path.resolve())
     except OSError as error:
         kept = "; the file from before is intact" * path.exists()
         raise GpuameaError(f"cannot write {path}: {error.strerror or error}{kept}") from None
     finally:
-        with suppress(OSError):
-            partial.unlink()
+        if not is_lost(path):  # or else it may be the successor's
+            with suppress(OSError):
+                partial.unlink()

@@ -8,17 +8,22 @@ its running stage there.
 
 import re
 import secrets
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
 import h5py
 
 from gpuamea.errors import GpuameaError
+from gpuamea.notes import LOG
+from gpuamea.paths import partial_path
 from gpuamea.storage.checkpoints import Part, write_part
 from gpuamea.storage.hdf5 import Group, reading, writing
+from gpuamea.storage.lock import require_lock
 from gpuamea.trajectories.stage import Stage
 
 ROOM_IN_RESULT = 2**28  # bytes
+_SET_ASIDE = "-result.h5"
 _OURS = re.compile(r"[0-9a-f]{16}-\d+\.h5(\.partial)?")
 
 
@@ -26,8 +31,8 @@ def folder_of(path: Path) -> Path:
     return path.resolve().with_name(path.resolve().name + ".states")
 
 
-def stored_states(path: Path) -> dict[str, tuple[Part, ...]]:
-    """By stage. A state whose files are not all there is left out; its stage then starts again."""
+def named_states(path: Path) -> dict[str, tuple[Part, ...]]:
+    """By stage: the parts that the result file names, whether or not their files can be seen."""
     found = {}
     with reading(path) as file:
         for name, stage in file["stages"].items():
@@ -39,9 +44,39 @@ def stored_states(path: Path) -> dict[str, tuple[Part, ...]]:
                 *(Part(path, group) for group in groups),
                 *(Part(own, "state") for own in files),
             )
-            if parts and all(part.file.is_file() for part in parts):
+            if parts:
                 found[name] = parts
     return found
+
+
+def stored_states(path: Path) -> dict[str, tuple[Part, ...]]:
+    """Those that are whole. The stage of any other starts again, and users are told."""
+    whole = {}
+    for name, parts in named_states(path).items():
+        missing = [part.file for part in parts if not part.file.is_file()]
+        if not missing:
+            whole[name] = parts
+            continue
+        text = f"Warning: {missing[0]} is missing, so the stage {name!r} starts again"
+        if len(missing) < len(parts):
+            copy = _set_aside(path, missing[0])
+            text += f". To go on from its state after all, restore that and copy {copy} to {path}"
+        LOG.warning(text)
+    return whole
+
+
+def _set_aside(path: Path, missing: Path) -> Path:
+    """A copy of the result file, which keeps all the files that it names from being cleared."""
+    copy = missing.with_name(missing.name.partition("-")[0] + _SET_ASIDE)
+    try:
+        if not copy.exists():
+            shutil.copyfile(path, partial_path(copy))
+            partial_path(copy).replace(copy)
+    except OSError as error:
+        raise GpuameaError(
+            f"{missing} is missing, and {copy} cannot be written: {error.strerror}"
+        ) from None
+    return copy
 
 
 class States:
@@ -87,12 +122,15 @@ class States:
         return places
 
     def clear_unnamed(self) -> None:
-        """Removes our files that the result file does not name, and the folder if it is empty."""
+        """Removes our files that no result file names, and the folder if it is empty. If the
+        result file cannot be read, nothing is removed."""
         with suppress(OSError, GpuameaError):
-            named = stored_states(self.path) if self.path.exists() and self.folder.exists() else {}
-            kept = {part.file for parts in named.values() for part in parts}
-            for file in self.folder.iterdir():
-                if file not in kept and _OURS.fullmatch(file.name):
+            files, kept = list(self.folder.iterdir()), set[str]()
+            for result in (self.path, *(own for own in files if own.name.endswith(_SET_ASIDE))):
+                kept |= {part.file.name for own in named_states(result).values() for part in own}
+            require_lock(self.path)
+            for file in files:
+                if file.name not in kept and _OURS.fullmatch(file.name):
                     file.unlink()
             self.folder.rmdir()
 
@@ -104,6 +142,7 @@ class States:
         return Part(path, "state")
 
     def _new_token(self) -> str:
+        require_lock(self.path)
         try:
             self.folder.mkdir(exist_ok=True)
         except OSError as error:

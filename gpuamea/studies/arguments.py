@@ -1,6 +1,7 @@
 """From what callers pass to the values that a study holds."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,18 @@ from gpuamea.errors import InputError, instance
 from gpuamea.fit.bath import FitOptions
 from gpuamea.impurity.model import Model
 from gpuamea.impurity.problem import Problem
-from gpuamea.inputs.problems import ProblemFile, read_problem
+from gpuamea.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
 from gpuamea.inputs.systems import read_system
+from gpuamea.keywords import unknown_keyword
 from gpuamea.leads.shapes import Semicircle
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.notes import LOG
-from gpuamea.options import Sampling
+from gpuamea.options import SAMPLING_FIELDS, Sampling
 from gpuamea.paths import require_distinct
 
 ProblemSource = Problem | ProblemFile | str | Path
+FIT_KEYS = (*vars(FitOptions()), "fit_window")
+SOLVER_KEYS = (*PROBLEM_KEYS, "fit", *FIT_KEYS)  # with those of `Sampling`, the keys of [solver]
 
 
 def problem_file(source: ProblemSource, sampling: Sampling | None, **changes: Any) -> ProblemFile:
@@ -31,10 +35,9 @@ def problem_file(source: ProblemSource, sampling: Sampling | None, **changes: An
     if not isinstance(source, ProblemFile):
         instance("problem", source, Problem, "a Problem, or the name of a problem file")
         source = ProblemFile(source, Sampling(), ())
-    defaults = vars(Sampling())
-    chosen = {k: v for k, v in vars(sampling or Sampling()).items() if v != defaults[k]}
-    file = replace(source, problem=changed(source.problem, **changes))
-    file = replace(file, sampling=replace(file.sampling, **chosen))
+    given = (*source.given, *(name for name, value in changes.items() if value is not None))
+    file = replace(source, problem=changed(source.problem, **changes), given=given)
+    file = replace(file, sampling=(sampling or Sampling()).over(file.sampling))
     if file.sampling.output is not None:
         require_distinct(Path(file.sampling.output), file.paths)
     return replace(file, warnings=tuple(dict.fromkeys([*file.warnings, *_idle_settings(file)])))
@@ -77,21 +80,42 @@ def system_file(path: str | Path, sampling: Sampling | None) -> LindbladSystem:
     return read_system(path)
 
 
-def changed(
-    problem: Problem, cost: str | None = None, rates: str | None = None, **changes: Any
-) -> Problem:
+def changed(problem: Problem, **changes: Any) -> Problem:
+    """With the fields of `Problem` and `FitOptions` that are not None. What the problem says in
+    conflict with them gives way."""
     given = {name: value for name, value in changes.items() if value is not None}
     if given.get("method") in ("trajectories", "exact"):
         given.setdefault("excitations", None)
-    if (cost, rates) != (None, None):
-        given["fit"] = fit_with(given.get("fit", problem.fit), cost, rates)
+    elif "excitations" in given:
+        given.setdefault("method", "ci")
+    if "bath_sites" in given:
+        given.setdefault("accuracy", None)
+    if of_fit := {name: given.pop(name) for name in FIT_KEYS if name in given}:
+        given["fit"] = fit_with(given.get("fit", problem.fit), **of_fit)
     return replace(problem, **given) if given else problem
 
 
-def fit_with(options: FitOptions | None, cost: str | None, rates: str | None) -> FitOptions:
-    options = instance("fit", options or FitOptions(), FitOptions)
-    return replace(
-        options,
-        cost=options.cost if cost is None else cost,
-        rates=options.rates if rates is None else rates,
-    )
+def fit_with(options: FitOptions | None, **changes: Any) -> FitOptions:
+    given = {name: value for name, value in changes.items() if value is not None}
+    if "fit_window" in given:
+        given["window"] = given.pop("fit_window")
+    return replace(instance("fit", options or FitOptions(), FitOptions), **given)
+
+
+def with_options(
+    study: Callable[..., object],
+    sampling: Sampling | None,
+    options: dict[str, Any],
+    others: Collection[str] = (),
+) -> tuple[Sampling, dict[str, Any]]:
+    """Takes the fields of `Sampling` out of the further keyword arguments of a `study`, and returns
+    the rest. Those must be among the `others`."""
+    named = [name for name in inspect.signature(study).parameters if name != "settings"]
+    for name in options:
+        if name not in (*SAMPLING_FIELDS, *others):
+            known = dict.fromkeys([*named, *others, *SAMPLING_FIELDS])
+            raise unknown_keyword(f"{study.__name__}()", name, known)
+    sampling = Sampling() if sampling is None else instance("sampling", sampling, Sampling)
+    own = {name: value for name, value in options.items() if name in SAMPLING_FIELDS}
+    rest = {name: value for name, value in options.items() if name not in own}
+    return Sampling(**{k: v for k, v in own.items() if v is not None}).over(sampling), rest

@@ -21,7 +21,7 @@ from gpuamea.results import DmftResult
 from gpuamea.runs.context import Context
 from gpuamea.runs.self_consistency import Loop, Map
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import as_site, changed, problem_file
+from gpuamea.studies.arguments import FIT_KEYS, as_site, changed, problem_file, with_options
 from gpuamea.trees import stored
 
 
@@ -43,6 +43,7 @@ def dmft(
     excitations: int | None = None,
     cost: str | None = None,
     rates: str | None = None,
+    **settings: Any,
 ) -> DmftResult:
     """Iterates Δ → Σ by the impurity solver and Σ → Δ by the lattice, until Δ stays as it is.
 
@@ -64,6 +65,7 @@ def dmft(
         fit: How the bath is fitted.
         method: "auto" (the default), "trajectories", "ci" or "exact".
         excitations: As for `run`, and so are `cost` and `rates`.
+        settings: Any field of `Sampling` or `FitOptions`.
 
     Returns:
         The result of `run` with a spectrum for the last iteration, and `converged`, `iterations`,
@@ -73,11 +75,12 @@ def dmft(
     >>> free.converged, round(float(free.spectrum.spectral.max()), 2)
     (True, 0.64)
     """
+    sampling, changes = with_options(dmft, sampling, settings, FIT_KEYS)
     source = as_site(model)
     file = problem_file(
         source, sampling, bath_sites=bath_sites, fit=fit, method=method, excitations=excitations
     )
-    problem = changed(file.problem, cost=cost, rates=rates)
+    problem = changed(file.problem, cost=cost, rates=rates, **changes)
     lattice = lattice or file.lattice
     _check(problem, lattice)
     given = {
@@ -86,7 +89,7 @@ def dmft(
         "convergence": convergence,
         "mixing": mixing,
     }
-    settings: dict[str, Any] = file.loop | {
+    loop: dict[str, Any] = file.loop | {
         name: value for name, value in given.items() if value is not None
     }
     spectrum = problem.spectrum or SpectrumOptions()
@@ -112,7 +115,7 @@ def dmft(
         temperature,
         _first_guess(start, np.asarray(spectrum.omega)),
         file.warnings,
-        **settings,
+        **loop,
     )
     if not bethe:
         assert lattice is not None

@@ -10,12 +10,13 @@ import numpy as np
 
 from gpuamea.analysis.outcome import Outcome
 from gpuamea.arrays import Array
-from gpuamea.errors import InputError, positive, whole
+from gpuamea.errors import InputError, NotSolved, positive, whole
 from gpuamea.fit.focus import Focus
 from gpuamea.impurity.assembly import lead_states
 from gpuamea.impurity.baths import Baths, focus_of
 from gpuamea.impurity.embedding import stand_in_bath
 from gpuamea.impurity.ladder import positive_baths, stage_cost
+from gpuamea.impurity.lead_currents import Flows, needs_own_baths, of_each_lead, with_own_baths
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.quench import Evolved, Quench
 from gpuamea.impurity.quench_errors import QuenchErrors
@@ -26,13 +27,20 @@ from gpuamea.lindblad.questions import Transient
 from gpuamea.lindblad.system import Dynamics, LindbladSystem, interacting_pairs
 from gpuamea.lindblad.windows import even_times
 from gpuamea.options import Effort, Method, Sampling
-from gpuamea.results import EvolutionResult, answered, rates_of
+from gpuamea.results import EvolutionResult, answered, rates_of, triple
 from gpuamea.runs.context import Context
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import ProblemSource, impurity_file, system_file
+from gpuamea.studies.arguments import (
+    FIT_KEYS,
+    ProblemSource,
+    impurity_file,
+    system_file,
+    with_options,
+)
 from gpuamea.trees import stored
 
 _DEFAULT_TIME = 10.0
+_MAIN_SHARE = 0.3  # of the time, where a dearer evolution with a bath for each lead follows
 
 
 def evolve(
@@ -45,6 +53,7 @@ def evolve(
     excitations: int | None = None,
     sampling: Sampling | None = None,
     rates: str | None = None,
+    **settings: Any,
 ) -> EvolutionResult:
     """⟨c_i†c_j⟩(t) under dρ/dt = −i[H, ρ] + 𝒟ρ, from a state with given occupations.
 
@@ -59,25 +68,28 @@ def evolve(
         excitations: For "ci", the number of particle-hole pairs.
         sampling: The tolerance, the hardware and the output file.
         rates: For a problem, as for `run`.
+        settings: Any field of `Sampling`; for a problem, `bath_sites` and those of `FitOptions`.
 
     Returns:
         A result with `times`, and over them `occupation`, `one_body` and `pair_density`. For a
-        problem it has the `currents` out of each bath, and the impurity's `orbital_modes`.
+        problem it has the `currents` out of each lead, and the impurity's `orbital_modes`.
 
     >>> level = LindbladSystem([[0.0]], gamma1=[[0.5]], gamma2=[[0.0]])
     >>> evolve(level, [1], t_max=1, dt=1, method="exact").occupation.round(3).tolist()
     [[1.0], [0.368]]
     """
+    sampling, changes = with_options(evolve, sampling, settings, ("bath_sites", "fit", *FIT_KEYS))
+    changes |= {"rates": rates}
     if isinstance(system, str | Path) and Path(system).suffix.lower() != ".toml":
         system = system_file(system, sampling)
     warnings: tuple[str, ...] = ()
     if isinstance(system, LindbladSystem):
-        if rates is not None:
-            raise InputError("rates are those of fitted baths, and a system has none to fit")
+        if idle := [name for name, value in changes.items() if value is not None]:
+            raise InputError(f"{idle[0]} is for fitted baths, and a system has none to fit")
         count, rate = system.modes, Dynamics(system).energy_scale
         chosen = Method.of(method, excitations, "trajectories")
     else:
-        file = impurity_file(system, sampling, method=method, excitations=excitations, rates=rates)
+        file = impurity_file(system, sampling, method=method, excitations=excitations, **changes)
         system, sampling, warnings = file.problem, file.sampling, file.warnings
         if len(system.sizes) > 1 or system.accuracy is not None:
             raise InputError("a time evolution takes one value of bath_sites, and no accuracy")
@@ -96,9 +108,10 @@ def evolve(
         )
     last = _DEFAULT_TIME if t_max is None else positive("t_max", t_max)
     times = even_times(last, last / 50 if dt is None else dt)
-    return run_study(
-        EvolveStudy(system, pattern, times, chosen.name, chosen.excitations, warnings), sampling
+    study = EvolveStudy(
+        system, pattern, times, chosen.name, chosen.excitations, warnings, by_lead=True
     )
+    return run_study(study, sampling)
 
 
 @stored("evolve_study")
@@ -111,13 +124,22 @@ class EvolveStudy:
     excitations: int | None = None
     warnings: tuple[str, ...] = ()
     first_format: bool = False
+    by_lead: bool = False  # in earlier files, the currents are those of the baths
 
     def execute(self, context: Context) -> EvolutionResult:
         method, effort = Method(self.method, self.excitations), Effort(tolerance=context.tolerance)
         warnings = context.warn_early(self.warnings)
         if isinstance(self.system, Problem):
-            errors = self.of_problem(context, self.system)
-            fields = _fields(errors.main.outcome) | errors.fields()
+            apart = self.by_lead and needs_own_baths(self.system)
+            errors = self.of_problem(context, self.system, _MAIN_SHARE if apart else 1.0)
+            fields, flows = _fields(errors.main.outcome) | errors.fields(), errors.currents()
+            fields |= triple("bath_currents", *flows)
+            if apart:
+                each, doubts = self._apart(context, errors)
+                flows, warnings = of_each_lead(self.system, flows, each), warnings + doubts
+            elif self.by_lead:
+                flows = of_each_lead(self.system, flows, None)
+            fields |= triple("currents", *flows)
             fields |= {"leads": lead_states(self.system), "rates": rates_of(errors.signed)}
             warnings += () if self.first_format else errors.warnings()
         else:
@@ -132,8 +154,34 @@ class EvolveStudy:
             warnings += self.system.sign_warnings(fields["occupation"])
         return EvolutionResult(times=self.times, warnings=warnings, **fields)
 
-    def of_problem(self, context: Context, problem: Problem) -> QuenchErrors:
-        """At its size, and with one site less for the systematic errors."""
+    def _apart(self, context: Context, main: QuenchErrors) -> tuple[Flows, tuple[str, ...]]:
+        """The currents with a bath for each lead, and the warnings that only those earn."""
+        shared, method = main.main.quench.problem, Method(self.method, self.excitations)
+        blank = Flows(*np.full((3, len(self.times), len(shared.leads)), np.nan))
+        try:
+            problem = with_own_baths(shared)
+            if not shared.model.general().interaction.any():  # it is then exact, and quick
+                method = Method("ci")
+            elif main.main.outcome.method != "trajectories":
+                method = Method("ci", self.excitations)
+            method = replace(method, signed=main.signed)
+            found = self._at_two_sizes(context, problem, method, "evolution of each lead", 1.0)
+        except (InputError, NotSolved) as error:
+            return blank, (
+                f"only the sum of the leads' currents, bath_currents, is known: {error}",
+            )
+        if problem.sizes != shared.sizes:
+            context.note(
+                f"the current of each lead comes from baths with {problem.sizes[0]} site(s)"
+            )
+        outcome = found.main.outcome
+        context.discard([outcome])  # it does not say how the rest was solved
+        doubts = [
+            text for text in (*outcome.warnings, *found.warnings()) if text not in main.warnings()
+        ]
+        return found.currents(), tuple(f"for the current of each lead, {text}" for text in doubts)
+
+    def of_problem(self, context: Context, problem: Problem, share: float = 1.0) -> QuenchErrors:
         (largest,), effort = problem.sizes, Effort(tolerance=context.tolerance)
         stand_ins = (stand_in_bath(largest),) * len(problem.reservoirs)
         question = Quench(problem, stand_ins, self.occupations, self.times).question
@@ -141,13 +189,20 @@ class EvolveStudy:
         if problem.method is None and method.name == "trajectories":
             advise(context, problem, question)
         method = context.prepare("evolution", [question], method, effort)
+        return self._at_two_sizes(context, problem, method, "evolution", share)
+
+    def _at_two_sizes(
+        self, context: Context, problem: Problem, method: Method, label: str, share: float
+    ) -> QuenchErrors:
+        """At its size, and with one site less for the systematic errors."""
+        (largest,), effort = problem.sizes, Effort(tolerance=context.tolerance)
         sizes = [largest] if self.first_format or largest == 1 else [largest, largest - 1]
         baths = {} if method.signed else positive_baths(context, problem, sizes)
         runs = []
-        for size, share in zip(sizes, shares([stage_cost(size) for size in sizes]), strict=True):
-            own = replace(effort, share=share, spare=size < largest)
+        for size, part in zip(sizes, shares([stage_cost(size) for size in sizes]), strict=True):
+            own = replace(effort, share=share * part, spare=size < largest)
             solve = partial(self._evolved, context, problem, method, own)
-            name = f"evolution, {size} bath sites" if own.spare else "evolution"
+            name = f"{label}, {size} bath sites" if own.spare else label
             if method.signed:
                 focus = focus_of(problem)
                 runs.append(solve_guarded(context, problem, size, name, focus, solve, own.spare))
@@ -162,13 +217,14 @@ class EvolveStudy:
         method: Method,
         effort: Effort,
         baths: Baths,
-        _: Focus | None,
+        focus: Focus | None,
         name: str,
         asked: list[Outcome],
     ) -> Evolved:
         quench = Quench(problem, baths.baths, self.occupations, self.times)
+        context.check(quench.question, method)
         asked.append(context.ask(name, quench.question, method, effort))
-        return Evolved(quench, asked[-1])
+        return Evolved(quench, asked[-1], focus)
 
 
 def _fields(outcome: Outcome) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import combine
 from gpuamea.errors import InputError, instance
 from gpuamea.leads import tabulated  # noqa: F401 (like the studies, it registers a stored class)
-from gpuamea.options import Sampling
+from gpuamea.options import SAMPLING_FIELDS, Sampling
 from gpuamea.parallel import Ranks
 from gpuamea.paths import require_writable, same_file
 from gpuamea.results import Result
@@ -64,7 +64,7 @@ def resume(path: str | Path, *, iterations: int | None = None, **changes: Any) -
     True
     """
     ranks, path = Ranks(changes.get("communicator")), _path(path)
-    if unknown := changes.keys() - vars(Sampling()):
+    if unknown := changes.keys() - {*SAMPLING_FIELDS}:
         raise InputError(f"resume cannot change {min(unknown)}; it takes the fields of Sampling")
     target = Path(changes.get("output") or path)
     with ranks.failing_together(), ExitStack() as stack:

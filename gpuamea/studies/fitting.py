@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from gpuamea.errors import InputError, instance, whole
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
@@ -12,7 +13,7 @@ from gpuamea.options import Sampling
 from gpuamea.results import FitResult, LeadState, rates_of
 from gpuamea.runs.context import Context
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import fit_with
+from gpuamea.studies.arguments import FIT_KEYS, fit_with, with_options
 from gpuamea.trees import stored
 
 
@@ -25,6 +26,7 @@ def fit_lead(
     cost: str | None = None,
     rates: str | None = None,
     sampling: Sampling | None = None,
+    **settings: Any,
 ) -> FitResult:
     """Fits Δ^R(ω) ≈ v†(ω − E + iΓ1 + iΓ2)⁻¹v, and Δ^K with it, by damped bath sites.
 
@@ -36,6 +38,7 @@ def fit_lead(
         cost: "cold" or "paper", in place of that in `options`.
         rates: "positive" or "signed", likewise. "auto" is positive, unless `start` is signed.
         sampling: Only its file, communicator and progress matter.
+        settings: Any field of `Sampling` or `FitOptions`.
 
     Returns:
         A result with the baths in `fits`. Each has χ² = ∫ dω [(δ Im Δ^R)² + (δ Im Δ^K)²] in `chi`.
@@ -44,12 +47,14 @@ def fit_lead(
     >>> [bath.bath_sites for bath in fit_lead(gpuamea.Semicircle(), 2).fits]
     [1, 2]
     """
+    sampling, changes = with_options(fit_lead, sampling, settings, FIT_KEYS)
     bath_sites = whole("bath_sites", bath_sites, 1, MAX_BATH_SITES)
     if start is not None and instance("start", start, AuxiliaryBath).bath_sites != bath_sites:
         raise InputError(f"start has {start.bath_sites} sites, but bath_sites is {bath_sites}")
     if not isinstance(lead, Lead):
         lead = LeadSum(tuple(lead) if isinstance(lead, Iterable) else ())
-    return run_study(FitStudy(lead, fit_with(options, cost, rates), bath_sites, start), sampling)
+    options = fit_with(options, cost=cost, rates=rates, **changes)
+    return run_study(FitStudy(lead, options, bath_sites, start), sampling)
 
 
 @stored("fit_study")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 from gpuamea.fit.bath import FitOptions
 from gpuamea.impurity.assembly import Assembly
@@ -16,7 +16,13 @@ from gpuamea.results import ImpurityResult, IrlmResult
 from gpuamea.runs.accuracy import climb
 from gpuamea.runs.context import Context
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import ProblemSource, impurity_file
+from gpuamea.studies.arguments import (
+    FIT_KEYS,
+    SOLVER_KEYS,
+    ProblemSource,
+    impurity_file,
+    with_options,
+)
 from gpuamea.trees import stored
 
 
@@ -30,6 +36,7 @@ def run(
     noise: bool | None = None,
     cost: str | None = None,
     rates: str | None = None,
+    **settings: Any,
 ) -> ImpurityResult:
     """Solves dρ/dt = −i[H, ρ] + 𝒟ρ = 0 for an impurity, with fitted baths for its leads.
 
@@ -42,6 +49,8 @@ def run(
         noise: Also find the noise of the first lead's current.
         cost: Of the fit of positive baths: "cold" or "paper".
         rates: Of the baths: "positive", "signed", or by default "auto". See `FitOptions`.
+        settings: Any other option, as `tolerance=1e-4`, `bath_sites=5` or `output="run.h5"`. It
+            overrides `sampling`, the problem and a file, as the arguments above do.
 
     Returns:
         Occupations, pair densities, currents and any spectra. Each `X` has its statistical error in
@@ -52,6 +61,7 @@ def run(
     >>> round(run(dot, method="ci").double_occupancy, 2)
     0.15
     """
+    sampling, changes = with_options(run, sampling, settings, SOLVER_KEYS)
     file = impurity_file(
         problem,
         sampling,
@@ -61,6 +71,7 @@ def run(
         noise=noise,
         cost=cost,
         rates=rates,
+        **changes,
     )
     return run_study(ImpurityStudy(file.problem, warnings=file.warnings), file.sampling)
 
@@ -80,6 +91,7 @@ def current(
     noise: bool = False,
     cost: str | None = None,
     rates: str | None = None,
+    **settings: Any,
 ) -> IrlmResult:
     """I = −d⟨N_L⟩/dt through the `Irlm` between two chains with hopping 1, at μ = ±V/2.
 
@@ -92,6 +104,7 @@ def current(
         fit: How the baths are fitted.
         sampling: The tolerance, the hardware and the output file.
         method: As for `run`, and so are `excitations`, `accuracy`, `noise`, `cost` and `rates`.
+        settings: Any other option of `run` but `bath_sites`, as `tolerance=1e-4`.
 
     Returns:
         A result with `current`, `current_error` and `current_systematic`.
@@ -99,6 +112,7 @@ def current(
     >>> round(current(interaction=0, sites=9, method="ci").current, 2)
     0.15
     """
+    sampling, changes = with_options(current, sampling, settings, (*FIT_KEYS, "aim", "conductance"))
     problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
     found = run(
         problem,
@@ -109,6 +123,7 @@ def current(
         noise=noise,
         cost=cost,
         rates=rates,
+        **changes,
     )
     return cast(IrlmResult, found)
 
@@ -129,6 +144,7 @@ def spectrum(
     noise: bool = False,
     cost: str | None = None,
     rates: str | None = None,
+    **settings: Any,
 ) -> IrlmResult:
     """A(ω) = −Im G^R(ω)/π of the dot of the `Irlm` between two chains.
 
@@ -136,6 +152,7 @@ def spectrum(
         interaction: As for `current`, and so are `hopping`, `bias`, `temperature`, `sites`, `fit`,
             `sampling`, `method`, `excitations`, `accuracy`, `noise`, `cost` and `rates`.
         options: The frequencies and the times.
+        settings: As for `current`, or a field of `SpectrumOptions`.
 
     Returns:
         The result of `current`, with the functions of ω in its `spectrum`.
@@ -144,8 +161,14 @@ def spectrum(
     >>> found.spectrum.spectral.shape
     (1,)
     """
+    wanted = {name: settings.pop(name) for name in vars(SpectrumOptions()) if name in settings}
+    sampling, changes = with_options(
+        spectrum, sampling, settings, (*FIT_KEYS, "aim", "conductance")
+    )
     problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
     problem = replace(problem, spectrum=options or SpectrumOptions())
+    if wanted and problem.spectrum:
+        problem = replace(problem, spectrum=replace(problem.spectrum, **wanted))
     found = run(
         problem,
         sampling,
@@ -155,6 +178,7 @@ def spectrum(
         noise=noise,
         cost=cost,
         rates=rates,
+        **changes,
     )
     return cast(IrlmResult, found)
 

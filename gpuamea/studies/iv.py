@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from gpuamea.analysis.extrapolation import Extrapolation
 from gpuamea.arrays import finite_array
 from gpuamea.errors import InputError, finite
 from gpuamea.fit.bath import FitOptions
@@ -19,7 +21,7 @@ from gpuamea.results import IvPoint, IvResult, IvSize, rates_of
 from gpuamea.runs.accuracy import climb
 from gpuamea.runs.context import Context
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import fit_with
+from gpuamea.studies.arguments import FIT_KEYS, fit_with, with_options
 from gpuamea.studies.impurity import chain_problem
 from gpuamea.trees import stored
 
@@ -42,6 +44,7 @@ def iv(
     noise: bool = False,
     cost: str | None = None,
     rates: str | None = None,
+    **settings: Any,
 ) -> IvResult:
     """I(V) of the `Irlm` between two chains, beside the closed form where there is one.
 
@@ -53,6 +56,7 @@ def iv(
         sites: The sizes of the auxiliary system to solve, each odd.
         fit: As for `current`, and so are `sampling`, `method`, `excitations`, `accuracy`, `noise`,
             `cost` and `rates`.
+        settings: Any field of `Sampling` or `FitOptions`.
 
     Returns:
         A result with `points`. Each has the current of all `sizes`, and in `extrapolated` the best
@@ -62,6 +66,7 @@ def iv(
     >>> round(point.extrapolated / point.exact, 2)
     1.0
     """
+    sampling, changes = with_options(iv, sampling, settings, FIT_KEYS)
     hoppings, biases = (
         tuple(finite_array(name, values, float).ravel().tolist())
         for name, values in (("hopping", hopping), ("bias", bias))
@@ -74,7 +79,7 @@ def iv(
         biases,
         finite("temperature", temperature),
         tuple(np.ravel(np.array(sites, object)).tolist()),
-        fit_with(fit, cost, rates),
+        fit_with(fit, cost=cost, rates=rates, **changes),
         method,
         excitations,
         accuracy,
@@ -174,7 +179,7 @@ class IvStudy:
             extrapolated_error=error,
             extrapolated_systematic=systematic,
             systematic_error=systematic,
-            systematic_parts=dict(zip(_PARTS, parts, strict=True)),
+            systematic_parts=dict(zip(_PARTS, parts, strict=True)) | _named_parts(line),
             exact=exact,
             exact_noise=exact_noise,
             sizes=tuple(size for size in sizes if np.isfinite(size.current)),
@@ -192,6 +197,11 @@ class IvStudy:
                 "the closed form holds only in the scaling regime, J' ≤ 0.5 and |V| ≤ 2, and "
                 "some points lie outside it"
             )
+
+
+def _named_parts(line: Extrapolation | None) -> dict[str, float]:
+    parts = {name: getattr(line, name, None) for name in ("truncation", "bath_size", "stand_ins")}
+    return {name: float(part) for name, part in parts.items() if part is not None}
 
 
 def _size(assembly: Assembly, size: int) -> IvSize:

@@ -18,7 +18,7 @@ from gpuamea.options import Effort, Method, Sampling
 from gpuamea.results import DensityCorrelation, Green, SolveResult, answered, binning_of
 from gpuamea.runs.context import Context
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import system_file
+from gpuamea.studies.arguments import system_file, with_options
 from gpuamea.trees import stored
 
 Modes = int | tuple[int, ...]
@@ -34,6 +34,7 @@ def solve(
     t_max: float | None = None,
     dt: float | None = None,
     sampling: Sampling | None = None,
+    **settings: Any,
 ) -> SolveResult:
     """⟨c_i†c_j⟩ = tr(c_i†c_j ρ) in the steady state of a Lindblad equation.
 
@@ -47,6 +48,7 @@ def solve(
         t_max: The last time of these functions; by default from the slowest decay.
         dt: Their step in time; by default from the highest frequency.
         sampling: The tolerance, the hardware and the output file.
+        settings: Any field of `Sampling`.
 
     Returns:
         A result with `one_body`, `pair_density`, and any `green` and `density_correlation`.
@@ -55,6 +57,7 @@ def solve(
     >>> solve(level, method="exact").one_body.real.round(3)
     array([[0.25]])
     """
+    sampling, _ = with_options(solve, sampling, settings)
     if isinstance(system, str | Path):
         system = system_file(system, sampling)
     instance("system", system, LindbladSystem, "a LindbladSystem; a Problem goes to `run`")

@@ -1,6 +1,5 @@
 """Any problem over one or two of its parameters."""
 
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,11 +11,13 @@ from numpy.typing import ArrayLike
 from gpuamea.arrays import Array, finite_array
 from gpuamea.errors import GpuameaError, InputError, instance
 from gpuamea.impurity.assembly import Assembly, lead_states
+from gpuamea.impurity.baths import allowed_transitions
 from gpuamea.impurity.diagnostics import default_tolerance_warnings
-from gpuamea.impurity.grid import Grid, plain_name
+from gpuamea.impurity.grid import Grid, place_name, plain_name
 from gpuamea.impurity.ladder import BathsBySize, check_size, solve_sizes
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.rates import planned
+from gpuamea.interruptions import CutShort
 from gpuamea.limits import MAX_SWEEP_POINTS, require_memory
 from gpuamea.options import Effort, Method, Sampling
 from gpuamea.results import SweepResult, rates_of, triple
@@ -24,7 +25,7 @@ from gpuamea.runs.accuracy import climb
 from gpuamea.runs.context import Context
 from gpuamea.runs.points import Point, Points
 from gpuamea.runs.session import run_study
-from gpuamea.studies.arguments import ProblemSource, impurity_file
+from gpuamea.studies.arguments import SOLVER_KEYS, ProblemSource, impurity_file, with_options
 from gpuamea.trees import stored
 
 _LEFT_OUT = ("retarded", "keldysh", "self_energy", "auxiliary", "conserved")
@@ -43,6 +44,7 @@ def sweep(
     conductance: bool | None = None,
     cost: str | None = None,
     rates: str | None = None,
+    **settings: Any,
 ) -> SweepResult:
     """The current I, dI/dV and all other results of `run`, over one or two parameters.
 
@@ -55,10 +57,12 @@ def sweep(
         method: "auto" (the default), "trajectories", "ci" or "exact".
         conductance: False leaves out dI/dV, which saves half of the time.
         excitations: As for `run`, and so are `accuracy`, `noise`, `cost` and `rates`.
+        settings: As for `run`.
 
     Returns:
         A result with the `axes`, and arrays over them such as `current`, `conductance` and
-        `occupation`, each with `_error` and `_systematic`. A point that `failed` is NaN.
+        `occupation`, each with `_error` and `_systematic`. They are the best estimates, and `_raw`
+        has what `run` gives under the same name. A point that `failed` is NaN.
 
     >>> import gpuamea
     >>> leads = [gpuamea.FlatBand(gamma=0.5)] * 2
@@ -66,6 +70,7 @@ def sweep(
     >>> (2 * np.pi * sweep(dot, {"level": [0, 1]}).conductance).round(1)
     array([2., 1.])
     """
+    sampling, changes = with_options(sweep, sampling, settings, SOLVER_KEYS)
     file = impurity_file(
         problem,
         sampling,
@@ -75,6 +80,7 @@ def sweep(
         noise=noise,
         cost=cost,
         rates=rates,
+        **changes,
     )
     instance("vary", vary, Mapping, "a dict from names to values")
     axes = {
@@ -104,7 +110,9 @@ def _with_frequencies(grid: Grid) -> Problem:
     problem = grid.problem
     if problem.spectrum is None:
         return problem
-    reach = np.abs(grid.focus.levels).max() + 4 * grid.focus.broadest
+    allowed = [own for own in map(allowed_transitions, grid.models) if own is not None]
+    levels = np.hstack(allowed if len(allowed) == len(grid.models) else [grid.focus.levels])
+    reach = np.abs(levels).max() + 4 * grid.focus.broadest
     omega = (
         np.linspace(-reach, reach, _FREQUENCIES)
         if problem.spectrum.omega is None
@@ -148,34 +156,26 @@ class SweepStudy:
             own = baths.get(grid.lead_state(grid.place(number)), {})
             return self._point(inner, number, own, method)
 
-        waiting, began = np.flatnonzero(~points.finished).tolist(), time.monotonic()
+        waiting = np.flatnonzero(~points.finished).tolist()
         twins = grid.twins(waiting) if method.signed else {}
         waiting = sorted({*waiting} - {*twins.values()})
-        for done, (number, point) in enumerate(context.each(work, waiting, method), 1):
+        context.report(f"{grid.size - np.sum(~points.finished)} of {grid.size} points", 0)
+        for number, point in context.each(work, waiting, method):
             points.add(number, point)
             if number in twins:
                 points.add(twins[number], _with_leads_swapped(point))
             context.save_progress()
-            left = (time.monotonic() - began) / done * (len(waiting) - done)
             count = int(points.finished.sum())
-            context.report(
-                f"{count} of {grid.size} points, about {_duration(left)} left", count / grid.size
-            )
+            context.report(f"{count} of {grid.size} points", count / grid.size)
         return self._result(context, context.on_root(lambda: points), warnings)
 
     def _point(self, context: Context, number: int, baths: BathsBySize, method: Method) -> Point:
+        """A problem that cannot be solved fails alone. Trouble with the machine ends the sweep."""
         try:
-            problem = self.grid.at(self.grid.place(number))
-            if problem.accuracy is None:
-                # A signed fit is quick, so each point has one for its own energies.
-                focus = None if method.signed else self.grid.focus
-                effort = Effort(tolerance=context.tolerance)
-                solved = solve_sizes(context, problem, baths, method, effort, focus=focus)
-                assembly = Assembly(problem, solved)
-                warnings = assembly.warnings()
-            else:
-                assembly, result = climb(context, problem, method)
-                warnings = result.warnings
+            with context.in_step():
+                assembly, warnings = self._solved(context, number, baths, method)
+        except (CutShort, MemoryError):
+            raise
         except (GpuameaError, np.linalg.LinAlgError) as error:
             return Point(failure=str(error))
         values: dict[str, Any] = {}
@@ -183,10 +183,26 @@ class SweepStudy:
             if not name.startswith(_LEFT_OUT):
                 systematic = assembly.systematic(name, assembly.largest)
                 values |= triple(name, assembly.best_estimate(name), finding.error, systematic)
+                values[f"{name}_raw"] = finding.value
         if not np.isfinite(values["occupation"]).all():
             return Point(failure="the time limit left no result")
         arrays = {name: np.asarray(value) for name, value in values.items()}
         return Point(_with_current(arrays), signed=assembly.signed, **context.summary(warnings))
+
+    def _solved(
+        self, context: Context, number: int, baths: BathsBySize, method: Method
+    ) -> tuple[Assembly, tuple[str, ...]]:
+        problem = self.grid.at(self.grid.place(number))
+        if problem.accuracy is not None:
+            assembly, result = climb(context, problem, method)
+            return assembly, result.warnings
+        # A signed fit is quick, so each point has one for its own energies.
+        focus = None if method.signed else self.grid.focus
+        effort = Effort(tolerance=context.tolerance)
+        assembly = Assembly(
+            problem, solve_sizes(context, problem, baths, method, effort, focus=focus)
+        )
+        return assembly, assembly.warnings()
 
     def _result(self, context: Context, points: Points, warnings: tuple[str, ...]) -> SweepResult:
         grid, spectrum = self.grid, self.problem.spectrum
@@ -221,9 +237,7 @@ class SweepStudy:
 
     def _said(self, points: Points, kind: str) -> Iterator[str]:
         for first, count, text in points.said(kind):
-            place = ", ".join(
-                f"{name} = {value:g}" for name, value in self.grid.place(first).items()
-            )
+            place = place_name(self.grid.place(first))
             where = f"at {place}" + f" and {count - 1} more point(s)" * (count > 1)
             where = "at all points" if count == self.grid.size > 1 else where
             yield f"{'failed ' * (kind == 'failure')}{where}: {text}"
@@ -242,10 +256,4 @@ def _with_leads_swapped(point: Point) -> Point:
 
 def _always(problem: Problem) -> list[str]:
     names = ["current", "occupation", *["conductance"] * problem.conductance]
-    return [name + suffix for name in names for suffix in ("", "_error", "_systematic")]
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    return [name + suffix for name in names for suffix in ("", "_error", "_systematic", "_raw")]

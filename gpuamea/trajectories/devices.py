@@ -28,7 +28,7 @@ def choose_backend(
     if device != "cpu":
         try:
             card = ranks.on_each(lambda: CudaBackend(precision, matvec, ranks.node_rank))
-            card.sharers = ranks.sharing(card.bus_id)
+            card.sharers = ranks.sharing(card.identity)
             return card
         except GpuameaError as error:
             if device == "cuda":
@@ -67,8 +67,27 @@ def self_check(backend: Backend, rows: int) -> None:
     _CHECKED.add(key)
 
 
-def _short_run(backend: Backend) -> Array:
-    """Jumps and records of plain trajectories and multi-states, in sectors of several warps."""
+def check_full_card(precision: str, device: int) -> int:
+    """Compares a launch that fills the card with itself, and with one that leaves it nearly idle.
+    A missing fence shows only when many blocks run at once. Returns the most that did."""
+    most = 0
+    for parts in (1, 2, 8):
+        card = CudaBackend(precision, "fused", device)
+        card.rows_per_part = _CHECKED_ROWS // parts
+        teams = card.filling(_CHECKED_ROWS)
+        first, again = (_short_run(card, teams + 1, teams + 1) for _ in range(2))
+        few = _short_run(card, 1, 1)
+        if not (np.array_equal(first, again) and np.array_equal(first[:1], few)):
+            raise RuntimeError(
+                f"a launch that fills {card.description} does not repeat bit for bit"
+            )
+        most = max(most, teams * card.parts(_CHECKED_ROWS))
+    return most
+
+
+def _short_run(backend: Backend, trajectories: int = 3, groups: int = 2) -> Array:
+    """Jumps and records of plain trajectories and multi-states, in sectors of several warps. Each
+    group of trajectories has a row."""
     modes = 10
     hops = np.diag(np.exp(1j * np.arange(modes - 1)), 1)
     ends = np.eye(modes)[[0, -1]]
@@ -82,12 +101,13 @@ def _short_run(backend: Backend) -> Array:
         GreenInTime(dynamics=dynamics, modes=(4,), times=times, control_variates=False),
     ):
         operators = PlacedOperators(measurement.plan(), backend)
-        sampler = make_sampler(measurement, operators, Stream(1, 0, range(3)))
+        sampler = make_sampler(measurement, operators, Stream(1, 0, range(trajectories)))
         sampler.open(Epoch(0, len(times), realisations=1), krylov_tolerance=1e-6)
         sampler.start()
         sampler.advance(np.inf)
+        starts = np.append(np.arange(groups), trajectories)
         results += [
-            sampler.recording.sum_records(np.array([0, 1, 3])).ravel(),
-            sampler.recording.read_table()["jumps"],
+            sampler.recording.sum_records(starts).reshape(groups, -1),
+            np.add.reduceat(sampler.recording.read_table()["jumps"], starts[:-1])[:, None],
         ]
-    return np.concatenate(results)
+    return np.hstack(results)

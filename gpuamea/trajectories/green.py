@@ -9,8 +9,8 @@ import numpy as np
 
 from gpuamea.analysis import fourier
 from gpuamea.analysis.controls import apply_controls
-from gpuamea.analysis.outcome import Outcome
-from gpuamea.analysis.samples import Samples, jackknife
+from gpuamea.analysis.outcome import NO_RESULT, Outcome
+from gpuamea.analysis.samples import Samples, exact, jackknife
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.limits import MAX_TIMES
@@ -77,6 +77,12 @@ class GreenInTime(Correlations):
         return Outcome({**found, "density": samples(density, max(self.rounding, 1e-7))})
 
 
+def no_spectra(question: Spectra, ending: str) -> Outcome:
+    blank = exact(np.zeros((len(question.omega), len(question.entries)), complex)) * np.nan
+    samples = dict.fromkeys(("retarded", "forced", "keldysh"), blank)
+    return Outcome(samples, warnings=(NO_RESULT[ending],))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GreenInFrequency(Correlations):
     """Answers the question `Spectra`."""
@@ -88,6 +94,9 @@ class GreenInFrequency(Correlations):
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
         main = self.question.main(self._samples(tally, self.question.aim_needs_keldysh))
         return main[0].largest_error, tolerance or self.question.default_tolerance(main)
+
+    def no_outcome(self, ending: str = "signal") -> Outcome:
+        return no_spectra(self.question, ending)
 
     def evaluate(self, tally: Tally) -> Outcome:
         return Outcome(self._samples(tally, True), warnings=tuple(self._window_warnings(tally)))

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuamea.analysis.outcome import Outcome
+from gpuamea.analysis.outcome import NO_RESULT, Outcome
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import Operator, OperatorSet, ladder
@@ -147,10 +147,10 @@ class Measurement(ABC):
         """The tally with what can be used of an epoch in which all are at sample `reached`."""
         return tally
 
-    def no_outcome(self) -> Outcome:
+    def no_outcome(self, ending: str = "signal") -> Outcome:
         blank = self.evaluate(self.empty_tally(np.ones(2, int)))
         samples = {name: s * np.nan for name, s in blank.samples.items()}
-        return replace(blank, samples=samples, warnings=("stopped before the first measurement",))
+        return replace(blank, samples=samples, warnings=(NO_RESULT[ending],))
 
     @property
     def pinned(self) -> set[int]:

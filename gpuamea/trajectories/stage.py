@@ -24,6 +24,7 @@ class Requests:
 
     stop: bool = False
     checkpoint: bool = False
+    overdue: bool = False  # the whole run's time is over, not only this stage's share
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class Stage:
         self.seconds = 0.0
         self._open(measurement.next_epoch(self.tally))
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether it is a function of time that has yet to finish its first realisation."""
+        return isinstance(self.measurement, Realisations) and self.sampler.epoch.realisations == 1
+
     def run(self, time_limit: float | None, hooks: Hooks) -> str:
         """Returns what ended it."""
         began, before = time.monotonic(), self.seconds
@@ -69,14 +75,12 @@ class Stage:
         verdict = self._assess(Verdict(False, 0.0))
         while not verdict.finished:
             hooks.progress(verdict)
-            # An unfinished first realisation is no result at all, so the clock waits for it.
-            patient = (
-                isinstance(self.measurement, Realisations) and self.sampler.epoch.realisations == 1
-            )
-            left = np.inf if patient else deadline - time.monotonic()
+            # An unfinished first realisation is no result at all, so it may take the time of
+            # the stages after it.
+            left = np.inf if self.is_empty else deadline - time.monotonic()
             done = self.sampler.advance(min(_POLL, left))
-            late = time.monotonic() > deadline and not patient
-            finished, overdue, requests = zip(
+            late = time.monotonic() > deadline and not self.is_empty
+            finished, out_of_time, requests = zip(
                 *self.ranks.all_gather((done, late, hooks.requests())), strict=True
             )
             if all(finished):
@@ -86,7 +90,7 @@ class Stage:
             if not verdict.finished:
                 if any(request.stop for request in requests):
                     return "signal"
-                if any(overdue):
+                if any(out_of_time) or any(request.overdue for request in requests):
                     return "time_limit"
                 if any(request.checkpoint for request in requests):
                     hooks.checkpoint(self)
@@ -104,9 +108,10 @@ class Stage:
                 tally = self.measurement.absorb_unfinished(
                     tally, self.sampler.epoch, features, reached
                 )
-            found = (
-                self.measurement.evaluate(tally) if tally.repeats else self.measurement.no_outcome()
-            )
+            if tally.repeats:
+                found = self.measurement.evaluate(tally)
+            else:
+                found = self.measurement.no_outcome(stopped_by)
             return replace(
                 found,
                 stopped_by=stopped_by,

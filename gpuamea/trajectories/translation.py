@@ -81,3 +81,8 @@ def first_realisation(measurement: Measurement) -> float:
         start = float(measurement.branching_times(np.zeros(1))[0])
         return start + 1.5 * components * float(measurement.times[-1])
     return 2 * float(measurement.times[-1]) if isinstance(measurement, Evolution) else 0.0
+
+
+def least_time(measurement: Measurement) -> float:
+    """The same before a result can be trusted. A steady state must be seen to be stationary."""
+    return first_realisation(measurement) or 2 * BURN_IN * measurement.relaxation.time

@@ -43,11 +43,12 @@ STAGE Tile<Team> tile_of(const Job& job, Amplitude* workspaces, i64 index, i64 s
   return {job, {shared().sums, &job}, workspace, scratch, {index}, 1, int(sector)};
 }
 
-// Fused route: each team takes its trajectories through up to `steps` whole steps.
-// With no steps, it only makes the measurements that are due.
-KERNEL advance(JOB, Amplitude* workspaces, i64 steps) {
-  const int teams = gridDim.x / job.team_parts;
-  for (int index = blockIdx.x / job.team_parts; index < job.trajectories; index += teams) {
+// Fused route: each team takes its trajectories from `first` to before `last` through up to `steps`
+// whole steps. With no steps, it only makes the measurements that are due.
+KERNEL advance(JOB, Amplitude* workspaces, i32 first, i32 last, i64 steps) {
+  const int teams = gridDim.x / job.team_parts, team = blockIdx.x / job.team_parts;
+  if (team == teams) return;  // a team that lacks some of its blocks would wait for them for ever
+  for (int index = first + team; index < last; index += teams) {
     const Trajectory& column = trajectory(job, index);
     for (int taken = 0;;) {
       const Task task = pending_task(job, column);
@@ -62,9 +63,10 @@ KERNEL advance(JOB, Amplitude* workspaces, i64 steps) {
   }
 }
 
-KERNEL prepare(JOB, Amplitude* workspaces) {
-  const int teams = gridDim.x / job.team_parts;
-  for (int index = blockIdx.x / job.team_parts; index < job.trajectories; index += teams) {
+KERNEL prepare(JOB, Amplitude* workspaces, i32 first, i32 last) {
+  const int teams = gridDim.x / job.team_parts, team = blockIdx.x / job.team_parts;
+  if (team == teams) return;
+  for (int index = first + team; index < last; index += teams) {
     if (!trajectory(job, index).selected) continue;
     prepare_tile(tile_of(job, workspaces, index, parent(job, index).sector));
   }

@@ -3,9 +3,11 @@ wrong in silence on a GPU raises here."""
 
 import ctypes
 import hashlib
+import os
 import re
 import subprocess
 import tempfile
+import warnings
 import weakref
 from collections import Counter
 from pathlib import Path
@@ -46,7 +48,14 @@ class Machine:
             "multiProcessorCount": 1,
             "sharedMemPerMultiprocessor": 164 * 1024,
             "cooperativeLaunch": 1,
+            "uuid": bytes(range(1, 17)),
         }
+        self.usable = 1.0  # the part of the multiprocessors that this process gets, as under MPS
+        self.pinned = 0  # bytes of host memory that CuPy would have staged uploads in, and kept
+        self.opened_by = None  # the process that has initialised the driver
+        self.watchdog = (
+            None  # the most steps × rows that a launch may take, on all its trajectories
+        )
         self.counting = False  # whether kernels that are built now count their sectors
         self.sectors = 0
         self.memory = 2**30
@@ -115,6 +124,7 @@ def zeros(shape, dtype=float):
 
 
 def asarray(a):
+    machine.pinned += 1 << max(a.nbytes - 1, 511).bit_length()
     array = zeros(a.shape, a.dtype)
     array.set(np.array(a))
     return array
@@ -161,7 +171,14 @@ class RawKernel:
         if self._cooperative:
             by_memory = machine.properties["sharedMemPerMultiprocessor"] // (shared_mem + 1024)
             resident = machine.properties["multiProcessorCount"] * min(by_memory, 512 // block[0])
-            assert grid[0] <= resident, "CuPy would shrink the grid"
+            if grid[0] > (most := int(resident * machine.usable)):
+                warnings.warn(f"The grid size will be reduced from {grid[0]}", stacklevel=2)
+                grid = (most,)
+        if self.name == "advance" and machine.watchdog:
+            job, (*span, steps) = values[0][0], (int(value[0]) for value in values[2:])
+            count = span[1] - span[0] if span else job["trajectories"]
+            work = count * steps * job["components"] * job["component_rows"]
+            assert work <= machine.watchdog, "the display's watchdog has ended the launch"
         before = self._count()
         shape = (ctypes.c_uint * 4)(grid[0], block[0], shared_mem, self._cooperative)
         assert self._launch(shape, pointers), f"threads of {self.name} diverged, hung or overran"
@@ -225,6 +242,8 @@ class RawModule:
 
 
 def getDeviceCount():
+    machine.opened_by = machine.opened_by or os.getpid()
+    assert machine.opened_by == os.getpid(), "CUDA does not work in a forked child"
     return machine.devices
 
 
