@@ -103,7 +103,9 @@ sys.modules.update(fake_cupy.modules(sys.argv[1]))
 from gpuamea.parallel import Ranks
 from gpuamea.trajectories.devices import choose_backend
 ranks, machine = Ranks(MPI.COMM_WORLD), fake_cupy.machine
-for machine.devices, machine.bus_id in ((2, str), (1, lambda _: str(ranks.rank))):
+own, slices = lambda _: str(ranks.rank), bytes([1 + ranks.rank // 2]) * 16
+for machine.devices, machine.bus_id, machine.properties["uuid"] in (
+        (2, str, b"a"), (1, own, b"a"), (1, str, slices + b"what follows" * ranks.rank)):
     backend = choose_backend("auto", "double", None, "auto", ranks)
     if taken := ranks.gather((machine.device, backend.sharing(3))):
         print(taken)
@@ -112,7 +114,9 @@ for machine.devices, machine.bus_id in ((2, str), (1, lambda _: str(ranks.rank))
 
 @pytest.mark.cuda
 def test_each_rank_takes_its_own_device_and_knows_who_shares_it(shared_folder):
-    all_visible, one_for_each_task = run_script(3, DEVICES, shared_folder).stdout.splitlines()
+    printed = run_script(3, DEVICES, shared_folder).stdout
+    all_visible, one_for_each_task, two_slices_of_one_card = printed.splitlines()
+    assert two_slices_of_one_card == "[(0, 2), (0, 2), (0, 1)]"
     assert all_visible == "[(0, 2), (1, 1), (0, 2)]"
     assert one_for_each_task == "[(0, 1), (0, 1), (0, 1)]"
 

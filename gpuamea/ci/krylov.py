@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Protocol
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.linalg import expm, get_blas_funcs, solve_triangular
 
 from gpuamea.arrays import Array, adjoint
-from gpuamea.interruptions import look_up
+from gpuamea.interruptions import look_up, watching
 
 MOST_SOLUTIONS = 120
 _ARNOLDI_VECTORS = 40
@@ -131,7 +132,7 @@ class Resolvent:
         by less than `precision` of their largest three times in a row; or twice, if the residuals
         are small too. Raises Stalled."""
         values, calm = self.values(), 0
-        with ThreadPoolExecutor(threads) as pool:
+        with _pool(threads) as pool:
             while calm < max(3, threads + 1):
                 misses = relevance * self._residuals
                 if misses.max() < precision * relevance.max() * (10 if calm > threads else 1):
@@ -188,6 +189,17 @@ class Resolvent:
         self._weights = np.linalg.solve(normal, overlaps[..., None])[..., 0]
         explained = np.sum(overlaps.conj() * self._weights, axis=1).real
         self._residuals = np.sqrt(np.maximum(1 - explained, 0))
+
+
+@contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """On an exception, such as Ctrl-C, its threads give up instead of being waited for."""
+    over = False
+    with ThreadPoolExecutor(threads) as pool, watching(lambda: "signal" if over else None):
+        try:
+            yield pool
+        finally:
+            over = True
 
 
 def _peaks(values: Array, count: int) -> Array:

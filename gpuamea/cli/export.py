@@ -76,6 +76,16 @@ def main_table(result: results.Result) -> Columns:
                 f"lead_{number}_mu": lead.mu,
                 f"lead_{number}_temperature": lead.temperature,
             }
+    # Programs count on the places of the columns above.
+    if isinstance(result, results.SweepResult):
+        repeats = len(columns["finished"]) // result.finished.size  # a row for each frequency
+        for entry in numbers_of(result):
+            columns[f"{entry.name}_raw{entry.key}"] = np.repeat(entry.of(result, "_raw"), repeats)
+    if isinstance(result, results.EvolutionResult) and result.bath_currents is not None:
+        baths = result.bath_currents.shape[1]
+        for name in [name for name in columns if name.startswith("currents")]:
+            if int(name.rpartition("_")[2]) > baths:
+                columns[name] = columns.pop(name)
     return columns
 
 
@@ -141,7 +151,6 @@ def _sweep(result: results.SweepResult) -> Columns:
     columns |= {
         name: getattr(result, name).astype(int) for name in ("finished", "failed", "flagged")
     }
-    columns |= {f"{e.name}_raw{e.key}": e.of(result, "_raw") for e in numbers_of(result)}
     if result.omega is not None and "spectral" in result.values:
         columns = {name: values[..., None] for name, values in columns.items()} | {
             "omega": result.omega

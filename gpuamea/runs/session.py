@@ -28,7 +28,7 @@ from gpuamea.runs import solvers
 from gpuamea.runs.clock import Clock
 from gpuamea.runs.context import Context, Found, Study, no_answer, stored_choice
 from gpuamea.runs.saving import Saver
-from gpuamea.runs.signals import Interrupted, Signals
+from gpuamea.runs.signals import Signals
 from gpuamea.runs.stages import Stages
 from gpuamea.runs.workers import may_fork, spread
 from gpuamea.storage.archive import Archive
@@ -385,6 +385,8 @@ class Session(Context):
         return self._close(name, (name, stage))
 
     def _compute(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
+        if self.path:  # without a file, Ctrl-C just ends the run
+            self.arm()
         self.report(f"{name}: solving", 0)
         seconds = self._limit(effort)
         if method.fallback and seconds is None:
@@ -401,8 +403,6 @@ class Session(Context):
                     seconds,
                     lambda text: self.report(f"{name}: {text}", 0),
                 )
-        except Interrupted:
-            outcome = self._without_answer(name, question, method, "signal")
         except CutShort as cut:
             outcome = self._without_answer(name, question, method, cut.reason)
         except NotSolved:

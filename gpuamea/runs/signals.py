@@ -9,12 +9,10 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
+from gpuamea.interruptions import CutShort
+
 _FIRST_PROCESS = os.getpid()
 _STOPS = (signal.SIGINT, signal.SIGTERM)
-
-
-class Interrupted(BaseException):
-    """A signal has ended work that cannot look up by itself."""
 
 
 class Signals:
@@ -61,11 +59,11 @@ class Signals:
 
     @contextmanager
     def interrupting(self) -> Iterator[None]:
-        """Within it, a stop raises Interrupted."""
+        """Within it, a stop raises CutShort at once, even in work that does not look up."""
         self._raising = True
         try:
             if self.stop:
-                raise Interrupted
+                raise CutShort("signal")
             yield
         finally:
             self._raising = False
@@ -79,7 +77,7 @@ class Signals:
         self._checkpoint_due |= number == signal.SIGUSR1
         if self._raising and number in _STOPS:
             self._raising = False
-            raise Interrupted
+            raise CutShort("signal")
 
 
 def is_worker() -> bool:

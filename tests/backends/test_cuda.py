@@ -1,14 +1,16 @@
 """The real backend and the unmodified kernels, in emulation or on a GPU."""
 
+import itertools
 import os
 import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gpuamea
-from gpuamea.backends import cuda
+from gpuamea.backends import cuda, engines
 from gpuamea.backends.base import Budget
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
@@ -16,6 +18,7 @@ from gpuamea.impurity.embedding import stand_in_bath
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.options import Effort
 from gpuamea.parallel import Ranks
+from gpuamea.runs import doctor
 from gpuamea.trajectories import devices, sizing, steady
 from gpuamea.trajectories.devices import choose_backend, self_check
 from gpuamea.trajectories.evolution import Evolution
@@ -306,3 +309,57 @@ def test_the_counter_counts_whole_sectors(emulator):
     source, target = (backend.zeros((1000,), backend.complex) for _ in range(2))
     backend.launch("copy_vector", 2, 64, source, target, np.int64(1000))
     assert emulator.sectors == 2 * 1000 * 16 // 32
+
+
+def records_of(backend, count, case="irlm-7", until=1.0):
+    system = system_of(case)
+    batch = batch_from_pattern(system, backend, alternating(system), until, count=count)
+    assert batch.advance(Budget()) == 0
+    return batch.sum_records(np.arange(count + 1))
+
+
+def test_no_launch_outlasts_the_watchdog(emulator, monkeypatch):
+    """As if 21 modes were these few: not even one step of the whole batch fits in a launch."""
+    whole = records_of(CudaBackend(), 30)
+    for name, value in (("_LEAST_ROWS", 1), ("_FIRST_WORK", 500), ("_MOST_WORK", 500)):
+        monkeypatch.setattr(engines, name, value, raising=False)
+    emulator.watchdog = 500
+    assert np.array_equal(records_of(CudaBackend(), 30), whole) and whole.any()
+
+
+def test_launches_get_shorter_on_a_slow_card(emulator, monkeypatch):
+    system, ticks = system_of("irlm-7"), itertools.count(step=10)
+    batch = batch_from_pattern(system, CudaBackend(), alternating(system), 1e3, count=2)
+    monkeypatch.setattr(engines, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    batch.advance(Budget(steps=32))
+    emulator.watchdog = 2 * batch.job["component_rows"]
+    assert batch.advance(Budget(steps=4)) == 2
+
+
+def test_uploads_pin_no_host_memory(emulator):
+    assert records_of(CudaBackend(matvec="cupy"), 2).any() and emulator.pinned == 0
+
+
+def test_a_card_that_runs_fewer_blocks_than_it_reports(emulator):
+    emulator.properties["multiProcessorCount"] = 2
+    backend = CudaBackend()
+    backend.rows_per_part = 60
+    whole = records_of(backend, 4, "irlm-9", 0.3)
+    emulator.usable = 0.4
+    assert backend.parts(126) == 2 and np.array_equal(records_of(backend, 4, "irlm-9", 0.3), whole)
+    emulator.usable = 0.05
+    with pytest.raises(gpuamea.GpuameaError, match="blocks at once"):
+        records_of(backend, 4, "irlm-9", 0.3)
+
+
+def test_doctor_notices_a_fault_that_only_a_full_card_shows(emulator, monkeypatch):
+    def short_run(card, trajectories, groups):
+        noise = random.random() if trajectories > card.filling(devices._CHECKED_ROWS) else 0
+        return np.vstack([np.ones((1, 3)), np.full((groups - 1, 3), noise)])
+
+    random = np.random.default_rng(0)
+    assert devices.check_full_card("single", 0) > 1
+    monkeypatch.setattr(devices, "_short_run", short_run)
+    for name in ("speeds", "self_check", "compile_kernels", "_check_cpu", "_mpi"):
+        monkeypatch.setattr(doctor, name, lambda *_, **__: "")
+    assert "FAILED: a launch that fills" in doctor.diagnose(Ranks())["GPU_full_load"]

@@ -47,10 +47,12 @@ def test_kernels_compile_within_budget_and_match_their_launches(request, precisi
             r"\.param (?:\.align \d+ )?\.([a-z]\d+)[^,\[]*(?:\[(\d+)\])?", parameters
         )
         given = [
-            ("b8", kind[6:]) if kind.startswith("struct") else ("u64", "")
+            ("b8", kind[6:])
+            if kind.startswith("struct")
+            else ("u32" if kind == "int32" else "u64", "")
             for kind in machine.launches.pop(name)
         ]
-        assert [(kind.replace("b64", "u64"), size) for kind, size in declared] == given
+        assert [(re.sub("b(?=32|64)", "u", kind), size) for kind, size in declared] == given
     assert not machine.launches
 
 

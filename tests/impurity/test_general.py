@@ -160,7 +160,7 @@ def test_a_blocked_dot_reports_its_current_and_the_tolerance_aims_at_it():
     problem = Problem(model=Anderson(interaction=4), leads=leads, bath_sites=2)
     sampled, exact = (
         gpuamea.run(problem, cpu(tolerance=1e-3, trajectories=64)),
-        gpuamea.run(problem, method="exact"),
+        gpuamea.run(problem, method="ci", rates="positive"),  # in the full space, at this size
     )
     assert_within(sampled.currents, sampled.currents_error, exact.currents, 1e-3)
     assert exact.currents[0] > 0 and sampled.currents.sum() == pytest.approx(0, abs=1e-12)

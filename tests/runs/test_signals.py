@@ -55,4 +55,4 @@ def test_a_first_batch_is_cut_to_the_time_limit_or_announced(monkeypatch):
     monkeypatch.setattr(translation, "first_realisation", lambda m: 1e12 * hasattr(m, "times"))
     cut = run(100)
     assert cut.run.simulated_time < usual.run.simulated_time
-    assert any("time limit cannot be kept" in note for note in cut.notes)
+    assert any("time limit may end this run" in note for note in cut.notes)

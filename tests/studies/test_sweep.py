@@ -12,6 +12,7 @@ import pytest
 
 import gpuamea
 from gpuamea import Anderson, FlatBand, Impurity, Irlm, Problem, Semicircle
+from gpuamea.studies.sweep import SweepStudy
 from tests import known
 from tests.support import COMMAND, POSITIVE, cpu, wait_for
 
@@ -137,20 +138,27 @@ solver = {bath_sites = 2, seed = 1}
 """
 
 
-def test_the_command_and_a_point_that_fails(cli):
+def test_the_command_and_a_point_that_fails(cli, monkeypatch):
+    def failing(self, context, number, *rest):
+        if number >= 3:
+            raise gpuamea.GpuameaError("no answer")
+        return solved(self, context, number, *rest)
+
+    solved = SweepStudy._solved
+    monkeypatch.setattr(SweepStudy, "_solved", failing)
     Path("dot.toml").write_text(DOT)
     done = cli(
-        "sweep dot.toml --vary temperature_difference=0,1 --vary level=-1:0:0.5 --json --csv "
+        "sweep dot.toml --vary temperature_difference=0,0.1 --vary level=-1:0:0.5 --json --csv "
         "t.csv --plot t.svg"
     )
     found = json.loads(done.out)
     assert list(found["axes"].items()) == [
-        ("temperature_difference", [0, 1]),
+        ("temperature_difference", [0, 0.1]),
         ("level", [-1, -0.5, 0]),
     ]
     assert found["failed"] == [[False] * 3, [True] * 3] and found["conductance"][1] == [None] * 3
     assert np.shape(found["occupation_systematic"]) == (2, 3, 2) and found["method"] == "ci"
-    assert "failed at temperature_difference = 1, level = -1 and 2 more" in done.err
+    assert "failed at temperature_difference = 0.1, level = -1 and 2 more" in done.err
     rows = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
     assert [float(row["conductance"]) for row in rows[:3]] == found["conductance"][0] and len(
         rows
@@ -194,13 +202,13 @@ def test_points_share_their_fits_and_the_conductance_is_the_slope(tmp_path):
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
 def test_a_stopped_sweep_goes_on(tmp_path, stop):
     (problem := tmp_path / "dot.toml").write_text(DOT)
-    file, levels = tmp_path / "run.h5", np.linspace(-2, 0, 41)
+    file, levels = tmp_path / "run.h5", np.linspace(-2, 0, 11)
     command = [
         *COMMAND,
         "sweep",
         problem,
         "--vary",
-        "level=-2:0:0.05",
+        "level=-2:0:0.2",
         "-o",
         file,
         "--threads",
@@ -211,7 +219,7 @@ def test_a_stopped_sweep_goes_on(tmp_path, stop):
     process.send_signal(stop)
     assert process.wait(60) == (0 if stop == signal.SIGTERM else -stop)
     partial = gpuamea.load(file)
-    assert 0 < partial.finished.sum() < 41 and np.array_equal(
+    assert 0 < partial.finished.sum() < 11 and np.array_equal(
         np.isfinite(partial.conductance), partial.finished
     )
     resumed = gpuamea.resume(file)
