@@ -102,6 +102,7 @@ def test_accuracy_says_when_the_time_ends_the_climb():
     )
 
 
+@pytest.mark.validate
 def test_the_papers_model_to_one_percent():
     result = gpuamea.current(accuracy=0.01, sampling=cpu())
     assert result.current_error + result.current_systematic < 0.01 * result.current

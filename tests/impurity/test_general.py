@@ -155,6 +155,7 @@ def test_all_methods_give_one_answer():
     assert np.all(exact.self_energy.self_energy_retarded.imag < 0) and spectral.shape == (2, 5)
 
 
+@pytest.mark.validate
 def test_a_blocked_dot_reports_its_current_and_the_tolerance_aims_at_it():
     leads = [FlatBand(gamma=0.05, half_width=10, temperature=0.1, mu=mu) for mu in (0.5, -0.5)]
     problem = Problem(model=Anderson(interaction=4), leads=leads, bath_sites=2)
