@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuamea.arrays import Array
 from gpuamea.ci.expansion import Expansion
-from gpuamea.ci.krylov import Stalled, gmres, idr
+from gpuamea.ci.krylov import gmres, idr, refine
 from gpuamea.ci.space import Space, compound, operator, strings
 from gpuamea.interruptions import look_up
 
@@ -70,21 +70,13 @@ class Generator:
         """
         gaps = frequency - self.energies
         inverse = np.divide(1, gaps, out=np.zeros_like(gaps), where=gaps != 0)
-        solution, residual = np.zeros_like(source), source
-        size, way = float(np.linalg.norm(source)), 0
-        for _ in range(_MOST_CYCLES):
-            if size <= precision:
-                return solution
-            if way == len(_CYCLES):
-                break
+
+        def cycle(way: int, solution: Array, residual: Array, size: float) -> tuple[Array, Array]:
             step = self._cycle(inverse, residual / size, 0.7 * precision / size, way) * size
             change = self._in_eigenbasis(inverse, step)
-            left = residual - step + self.remainder @ change
-            reached = float(np.linalg.norm(left))
-            way += not reached < _CYCLES[way][3] * size
-            if reached < size:
-                solution, residual, size = solution + change, left, reached
-        raise Stalled
+            return solution + change, residual - step + self.remainder @ change
+
+        return refine(source, precision, [own[-1] for own in _CYCLES], cycle, _MOST_CYCLES)
 
     def _cycle(self, inverse: Array, source: Array, precision: float, way: int) -> Array:
         method, kind, length, _ = _CYCLES[way]

@@ -14,6 +14,8 @@ from gpuamea.interruptions import look_up, watching
 
 MOST_SOLUTIONS = 120
 _ARNOLDI_VECTORS = 40
+# From the way, a solution, its residual and the size of that, to a new solution and residual.
+Cycle = Callable[[int, Array, Array, float], tuple[Array, Array]]
 
 
 class Stalled(Exception):
@@ -102,6 +104,26 @@ def idr(product: Callable[[Array], Array], source: Array, precision: float, leng
         solution += damping * residual
         residual -= damping * image
     return best
+
+
+def refine(
+    source: Array, precision: float, gains: Sequence[float], cycle: Cycle, most: int
+) -> Array:
+    """Runs cycles until the residual is below the precision. There are several ways to run one, and
+    each is used for as long as it shrinks the residual to its part in `gains`. Raises Stalled."""
+    solution, residual = np.zeros_like(source), source
+    size, way = float(np.linalg.norm(source)), 0
+    for _ in range(most):
+        if size <= precision:
+            return solution
+        if way == len(gains):
+            break
+        trial, left = cycle(way, solution, residual, size)
+        reached = float(np.linalg.norm(left))
+        way += not reached < gains[way] * size
+        if reached < size:
+            solution, residual, size = trial, left, reached
+    raise Stalled
 
 
 class Resolvent:

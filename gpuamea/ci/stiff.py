@@ -13,13 +13,14 @@ from scipy.sparse.linalg import splu
 
 from gpuamea.arrays import Array
 from gpuamea.ci.expansion import Expansion
-from gpuamea.ci.krylov import Stalled, gmres, idr
+from gpuamea.ci.krylov import gmres, idr, refine
 from gpuamea.ci.space import Space, operator, strings
 
 _CYCLE_BYTES = 2**28
 _MOST_CYCLES = 20
 # Ways to shrink a residual: the method, its most products, and the factor that it must gain.
 _CYCLES = ((idr, 600, 0.1), (gmres, 400, 0.7))
+_MOST_GAIN = 1e-7  # of one cycle, before rounding makes its own residual drift from the true one
 _BLUR = 0.3  # couplings that the blocks get as a damping, since by themselves they may have none
 _SLOWEST = 1e-3  # couplings; about the rate at which cotunnelling flips a spin
 
@@ -53,25 +54,16 @@ class StiffGenerator:
                 image[0] = 1j * self._coupling * state[0]
             return np.asarray(image)
 
-        solution, residual = np.zeros_like(source), source
-        size, way = float(np.linalg.norm(source)), 0
-        for _ in range(_MOST_CYCLES):
-            if size <= precision:
-                return solution
-            if way == len(_CYCLES):
-                break
-            method, length, gain = _CYCLES[way]
+        def cycle(way: int, solution: Array, residual: Array, size: float) -> tuple[Array, Array]:
+            method, length, _ = _CYCLES[way]
             if method is gmres:
                 length = min(length, max(_CYCLE_BYTES // source.nbytes, 10))
-            goal = max(0.7 * precision / size, 1e-7)
+            goal = max(0.7 * precision / size, _MOST_GAIN)
             step = method(lambda state: product(inverse(state)), residual / size, goal, length)
             trial = solution + size * inverse(step)
-            left = source - product(trial)
-            reached = float(np.linalg.norm(left))
-            way += not reached < gain * size
-            if reached < size:
-                solution, residual, size = trial, left, reached
-        raise Stalled
+            return trial, source - product(trial)
+
+        return refine(source, precision, [own[-1] for own in _CYCLES], cycle, _MOST_CYCLES)
 
 
 def _onlookers(expansion: Expansion, space: Space) -> Array:

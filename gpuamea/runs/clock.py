@@ -32,6 +32,11 @@ class Clock:
         self._began = now if outer else _BEGAN.get() or now
         self._start_up, self.fitting = now - self._began, 0.0  # seconds that nothing can cut short
 
+    def add_fit(self, seconds: float, also_outside: bool) -> None:
+        self.fitting += seconds
+        if also_outside and self._outer is not None:
+            self._outer.fitting += seconds
+
     def left(self) -> float:
         spent = time.monotonic() - self._began
         least = max(_LEAST_SHARE * self.limit, min(self.limit, 1.0))

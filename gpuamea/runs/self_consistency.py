@@ -83,17 +83,32 @@ class Loop:
                 guess[None], np.zeros((0, len(guess))), np.zeros(0)
             )
         state: State = context.archive.progress["loop"]
+        attempts: list[ImpurityResult] = []
+
+        def work(inner: Context) -> ImpurityResult:
+            attempts[:] = [self._solve(inner, state, method, last)]
+            return attempts[0]
+
         while (
             not (state.result and state.result.converged) and len(state.changes) < self.iterations
         ):
             # The last iteration solves the smaller baths too, for the systematic errors.
             last = state.settled or len(state.changes) == self.iterations - 1
-            work = lambda inner, last=last: self._solve(inner, state, method, last)  # noqa: E731
             if (found := context.step(work, len(state.changes))) is None:
                 break
             self._advance(context, state, found, last)
             context.checkpoint()
             context.note_progress(self._line(state), len(state.changes) / self.iterations)
+        if state.result is None and attempts:  # it has what the first iteration got to
+            result = self._result(attempts[0], state.guesses[-1], np.array([np.nan]), False)
+            text = "the loop was stopped in its first iteration, so nothing is self-consistent"
+            return replace(
+                result,
+                iterations=0,
+                changes=state.changes,
+                stopped_by=context.ending,
+                warnings=(text, *result.warnings),
+            )
         if state.result is None:
             raise InputError("the loop was stopped before its first iteration, so it has no result")
         if state.result.converged:
@@ -227,6 +242,11 @@ class Loop:
             name + suffix for name in _OF_LEADS for suffix in ("", "_error", "_systematic")
         ):
             own[key] = own[key][1:] if self.leads and own[key] is not None else None
+        own["best"] = {
+            name: best[1:] if name in _OF_LEADS else best
+            for name, best in (found.best or {}).items()
+            if self.leads or name not in _OF_LEADS
+        }
         assert found.spectrum is not None and found.spectrum.spectral_systematic is not None
         unsettled = found.spectrum.spectral_systematic + 2 * changes[-1] * np.abs(
             found.spectrum.spectral

@@ -122,9 +122,9 @@ class Session(Context):
 
         def task(number: int, ranks: Ranks, threads: int) -> _Value | None:
             # Sampled runs share the time; the others take what they need, until none is left.
-            share = 1 / math.ceil(waiting[number] / at_once) if sampled else 1
-            left = min(ranks.all_gather(self._clock.left()))
-            inner = self._inner_session(ranks, threads, number, share * left, device)
+            share = min(ranks.all_gather(self._clock.left())) / math.ceil(waiting[number] / at_once)
+            limit = share if sampled else self._clock.limit
+            inner = self._inner_session(ranks, threads, number, limit, device)
             return inner._whole(lambda: work(inner, number))
 
         def stop() -> bool:
@@ -144,7 +144,7 @@ class Session(Context):
         is on their card. A point that only falls back to sampling takes no card unasked."""
         if method.name in ("trajectories", "auto"):
             return self._stages.backend.name
-        return "cuda" if self.sampling.device == "cuda" and method.fallback else "cpu"
+        return "cuda" if self.sampling.device == "cuda" else "cpu"
 
     @contextmanager
     def _saving_on_failure(self) -> Iterator[None]:
@@ -161,9 +161,9 @@ class Session(Context):
             kept = f"; the finished points are in {self.path}, for `resume`" if self.path else ""
             raise OutOfMemory(f"{cause}{kept}") from None
 
-    def _whole(self, work: Callable[[], _Value]) -> _Value | None:
+    def _whole(self, work: Callable[[], _Value], ends_fits: bool = True) -> _Value | None:
         """For a small run: its result, unless that was cut short."""
-        with suppress(CutShort), self.interruptible():
+        with suppress(CutShort), self.interruptible() if ends_fits else nullcontext():
             found = work()
             return None if self.stopped or self._cut_short else found
         return None
@@ -213,7 +213,7 @@ class Session(Context):
         limit = max(self.seconds_left(math.inf), self._clock.limit / 2) / 4
         inner = self._inner_session(self.ranks, self.threads, number, limit, self.sampling.device)
         self.report(f"iteration {number + 1}", 0)
-        found = inner._whole(lambda: work(inner))
+        found = inner._whole(lambda: work(inner), ends_fits=number > 0)
         self._has_stepped = True
         self._agree()
         return found
@@ -325,7 +325,7 @@ class Session(Context):
             found = dict(
                 spread(fit, numbers, self.ranks, self.threads, fork, lambda: bool(watch()))
             )
-        self._clock.fitting += time.monotonic() - began
+        self._clock.add_fit(time.monotonic() - began, also_outside=not self._may_end_fits)
         self._agree()
         if not self._inner and self.on_root(
             lambda: self._clock.fitting > max(self._clock.limit, 1)

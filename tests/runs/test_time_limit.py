@@ -72,3 +72,11 @@ def test_a_log_shows_progress(cli, monkeypatch):
     monkeypatch.setattr(progress, "_FIRST_LINE", 0.05)
     done = cli("current --sites 5 --tolerance 1e-9 --time-limit 1 --json")
     assert re.search(r"(?m)^\[\d s\] steady state", done.err) and done.out.startswith("{")
+
+
+def test_a_loop_that_is_cut_in_its_first_iteration_says_so_and_resumes(no_grace, cli, monkeypatch):
+    monkeypatch.setattr(clock, "_GRACE", 0.0)
+    words = "--bath-sites 2 --iterations 1 --time-limit 1e-6 -o loop.h5 --csv loop.csv"
+    assert "stopped in its first iteration" in cli("dmft", ROOT / "examples/bethe.toml", words).err
+    assert gpuamea.load("loop.h5").iterations == 0
+    assert gpuamea.resume("loop.h5", time_limit=None).iterations == 1
