@@ -46,7 +46,7 @@ def unknown_keyword(callee: str, name: str, known: Collection[str]) -> UnknownKe
     if ours:
         hint = f"it is called {ours[0]!r} here"
     elif homes := _HOMES.get(name):
-        hint = f"give it to {' or '.join(homes[:2])}"
+        hint = f"it belongs to {' or '.join(sorted(homes))}"
     elif close:
         hint = f"did you mean {close[0]!r}?"
     else:

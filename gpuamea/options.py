@@ -120,6 +120,11 @@ class Sampling:
         ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
+        if self.progress is not None and not callable(self.progress):
+            raise InputError(
+                "progress must be a function of a text and a fraction, such as print, but is "
+                f"{self.progress!r}"
+            )
         non_negative("checkpoint_every", self.checkpoint_every)
         one_of("device", self.device, DEVICES)
         one_of("precision", self.precision, PRECISIONS)

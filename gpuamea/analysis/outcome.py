@@ -9,7 +9,7 @@ from gpuamea.trees import stored
 NO_RESULT = {  # by what has ended the work
     "signal": "stopped before the first measurement",
     "time_limit": "the time limit ended the run before the first measurement; give it more time, "
-    "or use fewer modes, a shorter --t-max or another --method",
+    "or use smaller baths or another --method",
 }
 
 

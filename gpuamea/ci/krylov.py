@@ -279,7 +279,9 @@ def _krylov_step(
 
     def advance(time: float) -> Array | None:
         best = weights(k + 1, time)
-        if complete or np.linalg.norm(best - weights(k - 2, time)) < precision:
+        with np.errstate(all="ignore"):  # beyond its reach, a space may give anything
+            change = np.linalg.norm(best - weights(k - 2, time))
+        if complete or change < precision:
             return np.asarray(best @ basis[: k + 1])
         return None
 

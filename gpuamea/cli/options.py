@@ -192,7 +192,7 @@ resuming = group(
         None,
         "Stop at this standard error.  [default: 1e-3; for a spectrum 1% of its peak]",
     ),
-    number("--time-limit", None, "Or after this many seconds of sampling."),
+    number("--time-limit", None, "Or after this many seconds."),
     number("--threads", None, "CPU threads of each rank.  [default: its cores]", int),
     choice("--device", DEVICES, "Where to run; auto takes a usable GPU."),
     choice("--matvec", MATVECS, "The GPU's route: CuPy's sparse products, or one fused kernel."),

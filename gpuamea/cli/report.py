@@ -147,10 +147,13 @@ def _tables(result: results.Result) -> Iterator[Rows]:
             columns = {
                 f"⟨n_{k}⟩": [part[:, k] for part in _triple(result, "occupation")] for k in modes
             }
-            for k in range(0 if result.currents is None else result.currents.shape[1]):
-                source = "bath" if result.bath_currents is None else "lead"
+            # Earlier files have only the baths' currents, and so may a run that was stopped.
+            name, source = "currents", "bath" if result.bath_currents is None else "lead"
+            if result.bath_currents is not None and np.isnan(_triple(result, name)[0]).all():
+                name, source = "bath_currents", "bath"
+            for k in range(0 if result.currents is None else getattr(result, name).shape[1]):
                 columns[f"current from {source} {k + 1}"] = [
-                    part[:, k] for part in _triple(result, "currents")
+                    part[:, k] for part in _triple(result, name)
                 ]
             yield from _series({"t": result.times}, columns)
 

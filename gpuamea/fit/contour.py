@@ -55,8 +55,9 @@ class Contour:
         self._knots = self._panels(lead, focus)
         omega, measure = self._measure(lead, warmth * scales.finest)
         transforms = measure @ (1 / (self.points - omega[:, None])) / np.pi
-        self.forbidden = np.array(focus.transitions)[np.flatnonzero(scales.far)]
-        self._add_drains(transforms, focus)
+        self.forbidden = np.array(focus.forbidden)
+        if focus.drained:
+            self._add_drains(transforms, focus)
         size = np.linalg.norm(weights * transforms.imag)
         self._weights = weights / size
         self.unit = float(1 / size)  # the residual of a miss of 1 over an e-fold
@@ -89,7 +90,7 @@ class Contour:
         """A forbidden state must decay. Beyond the band no lead takes its particle, and the tails
         of a bath would fill it as fast as they empty it. So the bath gets states there."""
         first = len(self.points) - len(focus.transitions)
-        for k in np.flatnonzero(self.scales.far):
+        for k in np.flatnonzero(np.isin(focus.transitions, focus.forbidden)):
             part = int(focus.transitions[k] > self.scales.edges[-1])
             own = transforms[part, first + k]
             transforms[part, first + k] = own.real + 1j * min(own.imag, -_DRAIN * focus.widths[k])

@@ -26,6 +26,8 @@ class Focus:
         kondo: The Kondo temperature, if the impurity holds a moment.
         splitting: The energy that it takes to flip that moment.
         caution: How many signed baths have overshot on this problem already.
+        forbidden: Those of the transitions that lead to a state which a huge U keeps empty.
+        drained: Whether a signed bath must empty such states, even where the lead would not.
     """
 
     narrowest: float
@@ -37,6 +39,12 @@ class Focus:
     kondo: float | None = None
     splitting: float = 0.0
     caution: int = 0
+    forbidden: tuple[float, ...] = ()
+    drained: bool = True
+
+    @property
+    def allowed(self) -> tuple[float, ...]:
+        return tuple(energy for energy in self.transitions if energy not in self.forbidden)
 
     @staticmethod
     def of_one_level(lead: Lead) -> "Focus":
@@ -60,4 +68,5 @@ class Focus:
             levels=tuple(sorted(0 - x for x in self.levels)),
             transitions=tuple(0 - x for x in reversed(self.transitions)),
             widths=self.widths[::-1],
+            forbidden=tuple(0 - x for x in reversed(self.forbidden)),
         )

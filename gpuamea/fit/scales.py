@@ -31,31 +31,27 @@ class Scales:
     floor: float
     reach: float
     finer_floor: float = np.inf  # for a bath with sites to spare
-    far: tuple[bool, ...] = ()  # for each transition: whether it leads to a state that U forbids
 
     @staticmethod
     def of(lead: Lead, focus: Focus) -> "Scales":
         """What the problem asks for, however many sites there are."""
         edges = np.unique(lead.fermi_edges())
         positions, temperatures = edges.real, np.abs(edges.imag) / np.pi
-        distances = np.abs(np.subtract.outer(focus.transitions or positions, positions))
-        nearest, away = distances.min(), distances.min(axis=1)
+        distances = np.abs(np.subtract.outer(focus.allowed or positions, positions))
+        nearest, farthest = distances.min(), distances.min(axis=1).max()
         floor = _LEVEL_FLOOR * np.hypot(focus.narrowest, nearest / 3)
         remoteness = _LEVEL_FLOOR * (distances.min(axis=0) - nearest) / 3
         if focus.kondo is not None:
             cutoff = np.linalg.norm([focus.kondo, focus.splitting / 2, np.ptp(positions) / 2])
             floor = min(floor, _KONDO_FLOOR * cutoff)
         width = np.hypot(focus.broadest, temperatures.max())
-        forbidden = away > _FARTHEST * np.hypot(nearest, width)
-        far = tuple(forbidden.tolist()) if focus.transitions else ()
-        reach = 2 * width + (nearest + away[~forbidden].max()) / 2
+        farthest = min(farthest, _FARTHEST * np.hypot(nearest, width))
+        reach = 2 * width + (nearest + farthest) / 2
         floor = max(floor, 1e-6 * reach)
         # Inelastic scattering needs the steps of a bias, unless that is too small to cause any.
         window = np.ptp(positions) * (focus.kondo is not None)
         finer = max(_BIAS_FLOOR * window, floor - 2 * window)
-        return Scales(
-            positions, temperatures, remoteness, float(floor), float(reach), float(finer), far
-        )
+        return Scales(positions, temperatures, remoteness, float(floor), float(reach), float(finer))
 
     def for_sites(self, sites: int) -> "Scales":
         """With the floor raised to what the sites can reach. One that they cannot does harm: the

@@ -110,7 +110,7 @@ class Assembly:
         main = self.solved[self.largest]
         free = main.auxiliary.stand_ins(main.findings["occupation"].value)
         found = list(diagnostics.steady_warnings(self.problem, main, free))
-        if self.uncompared:
+        if self.uncompared and np.isfinite(main.findings["occupation"].value).all():
             found.append(diagnostics.UNCOMPARED)
         return tuple(found)
 

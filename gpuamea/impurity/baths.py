@@ -10,19 +10,20 @@ from gpuamea.arrays import Array
 from gpuamea.fit.bath import AuxiliaryBath, FitOptions
 from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import FitRequest
-from gpuamea.fit.scales import Scales
 from gpuamea.fit.signed import contour_misfits
 from gpuamea.fit.target import Target
 from gpuamea.fit.weights import BLOCKADED, ColdWeights
 from gpuamea.impurity.problem import Problem
 from gpuamea.impurity.transitions import transitions_of
-from gpuamea.leads.lead import Lead, LeadSum
+from gpuamea.leads.lead import LESSER_AND_GREATER, Lead, LeadSum
 
 _SMALL_BIAS = 0.5  # in units of the leak's onset: below it, baths are shifted and not fitted anew
 _MOST_LEVELS = 8
 _KONDO_WIDTH = 0.6  # in units of T_K
 _DEEPEST = 0.01  # of a level's width: how near to a Fermi edge a dip in Γ is looked for
 _SHALLOW = 0.9  # of that width: a Γ above it has no dip
+_FAR = 30.0  # times as far as the nearest transition; a signed fit reaches no farther
+_UNFED = 1e-4  # of Γ
 _FINEST = 0.15  # of a level's width: a few sites can resolve no narrower peak
 
 
@@ -66,15 +67,27 @@ def focus_of(problem: Problem) -> Focus:
     edges = problem.all_leads.fermi_edges()
     isolated = transitions_of(impurity, damping, edges, depth_at_edges(problem))
     broadest = float(f"{widths.max():.2g}")
-    return Focus(narrowest, broadest, _few(levels, narrowest), resonance, **vars(isolated))
+    focus = Focus(narrowest, broadest, _few(levels, narrowest), resonance, **vars(isolated))
+    return replace(focus, forbidden=_forbidden(problem, np.array(focus.transitions), broadest))
 
 
-@lru_cache(maxsize=8)
+def _forbidden(problem: Problem, transitions: Array, broadest: float) -> tuple[float, ...]:
+    """Those far outside the Fermi edges of all leads, where none fills the higher state."""
+    edges = problem.all_leads.fermi_edges()
+    if not (transitions.size and problem.model.general().interaction.any()):
+        return ()
+    nearest = np.abs(transitions[:, None] - edges.real).min()
+    scale = np.linalg.norm([nearest, broadest, edges.imag.min() / np.pi])
+    beyond = transitions - np.clip(transitions, edges.real.min(), edges.real.max())
+    lesser, greater = LESSER_AND_GREATER @ np.array(problem.all_leads.imaginary_parts(transitions))
+    fed = np.where(beyond > 0, lesser, greater) > _UNFED * broadest
+    return tuple(transitions[(np.abs(beyond) > _FAR * scale) & ~fed].tolist())
+
+
 def allowed_transitions(problem: Problem) -> Array | None:
     """If U is so large that it only forbids some states: the transitions among the others."""
     focus = focus_of(problem)
-    far = np.array(Scales.of(problem.all_leads, focus).far, bool)
-    return np.array(focus.transitions)[~far] if far.any() else None
+    return np.array(focus.allowed) if focus.forbidden else None
 
 
 def depth_at_edges(problem: Problem) -> float:
@@ -126,10 +139,13 @@ def resolution(problem: Problem, focus: Focus) -> float:
     return ColdWeights.of(problem.all_leads.fermi_window(), focus).onset
 
 
-def misfits(problem: Problem, baths: Sequence[AuxiliaryBath]) -> tuple[float, float]:
+def misfits(
+    problem: Problem, baths: Sequence[AuxiliaryBath], steady: bool = True
+) -> tuple[float, float]:
     """How far the baths are from the leads where it matters, however they were fitted: on the
     contour of a signed fit, and in its pins."""
-    focus, pairs = focus_of(problem), zip(problem.reservoirs, baths, strict=True)
+    focus = replace(focus_of(problem), drained=steady)
+    pairs = zip(problem.reservoirs, baths, strict=True)
     if problem.model.general().orbitals > 1:
         # Outside of blockade the broadest level fluctuates, and blurs the weak transitions too.
         edges = problem.all_leads.fermi_edges().real

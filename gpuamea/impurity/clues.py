@@ -38,8 +38,8 @@ class Setting:
         partners: float,
         steady: bool = True,
     ) -> "Setting":
-        misfit, pin_misfit = misfits(problem, baths)
-        shrinkage = misfit / max(misfits(problem, smaller)[0], 1e-300) if smaller else 1.0
+        misfit, pin_misfit = misfits(problem, baths, steady)
+        shrinkage = misfit / max(misfits(problem, smaller, steady)[0], 1e-300) if smaller else 1.0
         # A misfit is relative to the whole lead, but in a dip it competes with less.
         depth = max(depth_at_edges(problem), _LEAST_DEPTH) if steady else 1.0
         return Setting(

@@ -55,8 +55,10 @@ def of_each_lead(problem: Problem, baths: Flows, apart: Flows | None) -> Flows:
         if apart is not None and not _are_proportional(leads):
             value, error, systematic = np.array(apart)[..., np.argsort(order)[numbers]]
             move = (total[0] - value.sum(axis=1, keepdims=True)) * shares
-            error = error + shares * (total[1] + error.sum(axis=1, keepdims=True))
-            found[..., numbers] = value + move, error, systematic + np.abs(move)
+            others = np.sum(error**2, axis=1, keepdims=True) - error**2 + total[1] ** 2
+            beyond_noise = np.sqrt(np.maximum(move**2 - shares**2 * (others + error**2), 0))
+            error = np.sqrt((1 - shares) ** 2 * error**2 + shares**2 * np.maximum(others, 0))
+            found[..., numbers] = value + move, error, systematic + beyond_noise
     return Flows(*found)
 
 

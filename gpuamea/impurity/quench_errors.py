@@ -92,7 +92,8 @@ class QuenchErrors:
             *warnings_of(main.overshoots),
             *diagnostics.bath_warnings(quench.problem, quench.baths, main.stand_ins, main.focus),
         ]
-        return (*found, diagnostics.UNCOMPARED) if self.smaller is None else tuple(found)
+        uncompared = self.smaller is None and main.has_result
+        return (*found, diagnostics.UNCOMPARED) if uncompared else tuple(found)
 
 
 def _over_time(values: Array) -> Array:

@@ -32,9 +32,11 @@ def read_numpy_table(path: Path, place: str, told: bool) -> tuple[Table, tuple[s
     grid = next((name for name in arrays if roles[name] in ("omega", "imaginary axis")), None)
     rows = len(arrays[grid]) if grid else max(max(own.shape) for own in arrays.values())
     kept = [name for name in arrays if rows in arrays[name].shape]
+    first = None
     if chosen:
         beside = ("omega", "imaginary axis", "f", "keldysh")
-        first = kept[0] if grid is None else None
+        grids = (name for name in kept if name != chosen and _is_monotonic(arrays[name]))
+        first = grid or next(grids, None)
         kept = [name for name in kept if name in (chosen, first) or roles[name] in beside]
     _check_names(path, arrays, kept, grid, chosen, told)
     if rows > MAX_TABLE_ROWS:
@@ -46,12 +48,15 @@ def read_numpy_table(path: Path, place: str, told: bool) -> tuple[Table, tuple[s
         if values.ndim == 3 and values.shape[1] == values.shape[2]:
             values, found = one_orbital(path, name, values, orbital)
             warnings += found
+        elif name == chosen and orbital:
+            raise InputError(f"{path}: {name} is no matrix, so it has no orbital {orbital}")
         if values.ndim > 2 or values.size > _MOST_COLUMNS * rows:
             raise InputError(
                 f"{path}: {name} has the shape {arrays[name].shape}, which is no table"
             )
         parts = values.reshape(rows, -1).T
-        title = "Delta" if name == chosen and roles[name] not in SPECTRA else name
+        title = "omega" if name == first and not grid else name
+        title = "Delta" if name == chosen and roles[name] not in SPECTRA else title
         for part in parts:
             titles.append(re.sub(r"[;\n]", " ", title) if len(parts) == 1 else "column")
             columns.append(part.real)
@@ -62,6 +67,11 @@ def read_numpy_table(path: Path, place: str, told: bool) -> tuple[Table, tuple[s
     remarks = f"; its arrays are {listed(kept)}" + (f", without {listed(unused)}" if unused else "")
     lines, values = np.arange(1, rows + 1), np.column_stack(columns).astype(float)
     return Table(values, lines, [";".join(titles)], 0, tuple(imaginary), remarks), warnings
+
+
+def _is_monotonic(values: Array) -> bool:
+    steps = np.diff(values) if values.ndim == 1 and np.isrealobj(values) else np.zeros(1)
+    return bool(np.all(steps > 0) or np.all(steps < 0))
 
 
 def _check_names(

@@ -17,6 +17,7 @@ from gpuamea.inputs.headers import SPECTRA, Column, header_columns, listed_colum
 from gpuamea.inputs.imaginary_axis import REMEDY, is_imaginary_time, matsubara_temperature
 from gpuamea.inputs.members import split_name
 from gpuamea.inputs.numpy_files import is_numpy_file, read_numpy_table
+from gpuamea.keywords import unknown_keyword
 from gpuamea.leads.tabulated import NOISE, TabulatedLead
 from gpuamea.notes import LOG
 
@@ -33,7 +34,12 @@ _WORDS = {
 
 
 def read_lead(
-    path: str | Path, *, mu: float = 0.0, temperature: float = 0.025, columns: Names = None
+    path: str | Path,
+    *,
+    mu: float = 0.0,
+    temperature: float = 0.025,
+    columns: Names = None,
+    **unknown: object,
 ) -> TabulatedLead:
     """Reads Γ(ω) = −Im Δ^R(ω) from a table, and says on standard error how it read it.
 
@@ -46,6 +52,7 @@ def read_lead(
         temperature: Likewise.
         columns: What each column holds: "omega", "gamma", "re", "im", "keldysh" (Im Δ^K), "f", or
             "-" to skip it.
+        unknown: Any other keyword is refused, with the right spelling.
 
     Returns:
         The lead.
@@ -54,6 +61,8 @@ def read_lead(
     >>> read_lead("flat.dat", temperature=0.1).delta_retarded
     array([-0.5, -0.5, -0.5])
     """
+    if unknown:
+        raise unknown_keyword("read_lead()", min(unknown), ("mu", "temperature", "columns"))
     instance("path", path, (str, os.PathLike), "the name of a file")
     lead, note, warnings = read_and_describe(Path(path), mu, temperature, columns)
     LOG.info(note)

@@ -21,8 +21,8 @@ _ROOT = "."  # the name of a function that is the whole archive
 # A name is evidence of Δ if it is one of its words, with only these beside it. So Delta_w is, and
 # delta_Sigma is not.
 _BESIDE = (
-    r"(?:[\W_\d]|i?w|i?omega|freq|tau|dlr|re|real|r|ret|retarded|func|function|imp|loc|bath|lead"
-    r"|left|right|l|up|dn|down|in|out|input|new|old|init|initial|final|my)*"
+    r"(?:[\W_\d]|i?w|i?omega|(?:re|real)?freq|tau|dlr|im|imag|r|ret|retarded|func|function|imp|loc"
+    r"|bath|lead|left|right|l|up|dn|down|in|out|input|new|old|init|initial|final|my)*"
 )
 _DELTA = re.compile(rf"{_BESIDE}(?:delta|δ|hybridi[sz]ation|hybrid|hyb){_BESIDE}")
 _LONGEST_NAME = 40

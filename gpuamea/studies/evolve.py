@@ -204,7 +204,8 @@ class EvolveStudy:
             solve = partial(self._evolved, context, problem, method, own)
             name = f"{label}, {size} bath sites" if own.spare else label
             if method.signed:
-                focus = focus_of(problem)
+                # A start in a state that no lead empties must stay there.
+                focus = replace(focus_of(problem), drained=False)
                 runs.append(solve_guarded(context, problem, size, name, focus, solve, own.spare))
             else:
                 runs.append(solve(baths[size], None, name, []))

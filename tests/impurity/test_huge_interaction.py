@@ -92,3 +92,23 @@ def test_a_cold_dot_meets_nrg(level, temperature):
     print(level, temperature, truth, found.occupation, conductance, error, found.warnings)
     assert found.occupation == pytest.approx(truth.occupation, abs=0.004)
     assert abs(conductance - truth.conductance) < min(error + 0.004, 0.03)
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_a_far_transition_within_the_bias_is_not_forbidden(noise):
+    """With the noise, each lead has its own bath. The weights of 0, 1 and 2 particles are from the
+    rate equation, in which the second lead is half full at the lower transition."""
+    band = {"half_width": 1e3, "temperature": 1}
+    pair = [gpuamea.FlatBand(gamma=g, mu=mu, **band) for g, mu in ((0.01, 100), (0.1, -100))]
+    model = gpuamea.Anderson(interaction=100, level=-100)
+    problem = gpuamea.Problem(model=model, leads=pair, noise=noise, bath_sites=2 if noise else 4)
+    weights = np.cumprod([1, 2 * 0.06 / 0.05, 0.01 / (2 * 0.1)])
+    found = gpuamea.run(problem, cpu(), method="ci")
+    assert found.double_occupancy == pytest.approx(weights[2] / weights.sum(), abs=0.006)
+
+
+def test_a_forbidden_start_that_no_lead_can_empty_stays():
+    lead = gpuamea.FlatBand(gamma=0.1, half_width=20, temperature=1)
+    problem = gpuamea.Problem(model=gpuamea.Anderson(interaction=1e4, level=0), leads=lead)
+    found = gpuamea.evolve(problem, [1, 1], t_max=10, dt=10, method="ci", bath_sites=3)
+    assert found.occupation[-1, found.orbital_modes] == pytest.approx(1, abs=0.005)

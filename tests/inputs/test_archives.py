@@ -40,7 +40,9 @@ def refusal(name):
     return str(caught.value)
 
 
-@pytest.mark.parametrize("name", ["Gw", "G0w", "Sigmaw", "gf", "delta_Sigma", "hyb__G_w", "x__up"])
+@pytest.mark.parametrize(
+    "name", ["Gw", "G0w", "Sigmaw", "gf", "delta_Sigma", "Re_Delta", "hyb__G_w", "x__up"]
+)
 def test_a_function_is_not_taken_for_delta_without_evidence(tmp_path, name):
     message = refusal(archive(tmp_path / "a.h5", **{name: MATRIX}))
     assert "named as a hybridization" in message and is_delta(re.search(r"as '(.*)'", message)[1])
@@ -147,6 +149,8 @@ def test_numpy_archives_in_doubt(tmp_path):
         np.savez(path, **arrays)
         assert words in refusal(path)
     assert is_delta(f"{path}:delta_up")
+    np.savez(path, G=2 * DELTA, grid=OMEGA, other=DELTA)
+    assert is_delta(f"{path}:other") and "no matrix" in refusal(f"{path}:other[3]")
     np.save(tmp_path / "a.npy", np.column_stack([OMEGA, DELTA.imag]))
     assert is_delta(tmp_path / "a.npy")
     path.write_bytes(path.read_bytes()[:500])

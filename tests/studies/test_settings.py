@@ -72,6 +72,7 @@ def test_natural_calls_work(file):
         (lambda: gpuamea.current(bath_sites=3), "'sites'"),
         (lambda: gpuamea.iv(temprature=1), "'temperature'"),
         (lambda: gpuamea.run("dot.toml", spectrum=True), "Problem"),
+        (lambda: gpuamea.read_lead("a.dat", T=1), "'temperature'"),
         (lambda: gpuamea.Anderson(U=3), "'interaction'"),
         (lambda: Sampling(method="ci"), "Problem"),
         (lambda: gpuamea.Problem(tolerance=1), "Sampling"),
