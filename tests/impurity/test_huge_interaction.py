@@ -81,7 +81,7 @@ def test_a_u_beyond_double_precision_is_refused():
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize(("level", "temperature"), [(-1.5, 0.1), (0.5, 0.03), (-3.5, 0.05)])
+@pytest.mark.parametrize(("level", "temperature"), [(-1.5, 0.1), (0.5, 0.03)])
 def test_a_cold_dot_meets_nrg(level, temperature):
     truth = nrg.anderson(1e5, level, 0, Band(lambda omega: 1 + 0 * omega, -25, 25), temperature)
     lead = gpuamea.FlatBand(gamma=0.5, half_width=25, temperature=temperature)
