@@ -8,6 +8,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versi
 # Python compiles what it imports once, also where the environment says not to.
 unexport PYTHONDONTWRITEBYTECODE
 
+# Two workers that each start a BLAS thread for every core only wait for each other.
+test validate: export OPENBLAS_NUM_THREADS := 1
+
 .PHONY: run test validate bench format clean
 
 run: .venv/base

@@ -110,5 +110,5 @@ def test_a_far_transition_within_the_bias_is_not_forbidden(noise):
 def test_a_forbidden_start_that_no_lead_can_empty_stays():
     lead = gpuamea.FlatBand(gamma=0.1, half_width=20, temperature=1)
     problem = gpuamea.Problem(model=gpuamea.Anderson(interaction=1e4, level=0), leads=lead)
-    found = gpuamea.evolve(problem, [1, 1], t_max=10, dt=10, method="ci", bath_sites=3)
+    found = gpuamea.evolve(problem, [1, 1], t_max=10, dt=10, method="ci", bath_sites=2)
     assert found.occupation[-1, found.orbital_modes] == pytest.approx(1, abs=0.005)

@@ -206,7 +206,11 @@ def test_the_exact_method_solves_a_cold_dot():
 
 @pytest.mark.parametrize(
     ("bottom", "sites", "by_nrg", "words"),
-    [(0, 4, 0.776, "moment grows"), (0, 5, 0.776, "a dip"), (0.3, 5, 0.589, None)],
+    [
+        (0, 4, 0.776, "moment grows"),
+        pytest.param(0, 5, 0.776, "a dip", marks=pytest.mark.validate),
+        (0.3, 5, 0.589, None),
+    ],
 )
 def test_a_moment_in_a_dip_is_covered_or_warned_of(bottom, sites, by_nrg, words):
     omega = np.linspace(-10, 10, 2001)

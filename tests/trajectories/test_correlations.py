@@ -161,6 +161,7 @@ def test_the_error_band_is_calibrated(seeds, savings):
     assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(seeds)
 
 
+@pytest.mark.validate
 def test_sum_rule_symmetry_and_the_current_from_the_contact():
     result = gpuamea.spectrum(hopping=0.5, bias=1.2, sites=7, sampling=cpu(tolerance=3e-3))
     spectrum = result.spectrum
