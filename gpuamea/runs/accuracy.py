@@ -80,7 +80,8 @@ def climb(
         if endings:
             ending = _ENDINGS["signal" if "signal" in endings else "time_limit"]
             break
-        if spent * _GROWTH**modes > context.seconds_left(PATIENCE):
+        # One size alone gives only a guess of its error, so a second is always tried.
+        if size > first and spent * _GROWTH**modes > context.seconds_left(PATIENCE):
             ending = "the next size needs a longer --time-limit"
             break
 

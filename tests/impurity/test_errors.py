@@ -94,7 +94,7 @@ def test_accuracy_climbs_until_it_is_met():
 
 
 def test_accuracy_says_when_the_time_ends_the_climb():
-    result = gpuamea.current(accuracy=1e-5, sampling=cpu(time_limit=1))
+    result = gpuamea.current(accuracy=1e-5, sampling=cpu(time_limit=4))
     assert "accuracy of 1e-05 was not met" in result.warnings[-1] and "time" in result.warnings[-1]
     exact = self_dual_current(1.2, 0.5)  # in the continuum, which is good to 2% here
     assert abs(result.current - exact) < (
