@@ -10,7 +10,7 @@ from gpuamea.keywords import spelled
 from gpuamea.limits import MAX_THREADS, MAX_TRAJECTORIES
 
 DEVICES = ("auto", "cpu", "cuda")
-PRECISIONS = ("double", "single")
+PRECISIONS = ("auto", "double", "single")
 MATVECS = ("auto", "cupy", "fused")
 METHODS = ("trajectories", "ci", "exact", "auto")
 AIMS = ("currents", "occupations", "spectrum")
@@ -64,7 +64,8 @@ class Sampling:
         seed: Of the random numbers; by default it is drawn, and reported.
         threads: Of each rank; by default its cores.
         device: "auto", "cpu" or "cuda".
-        precision: Of the wave functions: "double" or "single".
+        precision: Of the wave functions: "double", "single" or "auto". That takes single wherever
+            the tolerance and the rates allow it.
         matvec: The GPU's route: "auto", "fused" or "cupy".
         control_variates: False gives the plain estimators.
         roulette: False runs every realisation through the whole time window.
@@ -77,7 +78,7 @@ class Sampling:
             tolerance can go on from them.
 
     >>> Sampling(tolerance=1e-4, seed=1).precision
-    'double'
+    'auto'
     """
 
     tolerance: float | None = None
@@ -86,7 +87,7 @@ class Sampling:
     seed: int | None = None
     threads: int | None = None
     device: str = "auto"
-    precision: str = "double"
+    precision: str = "auto"
     matvec: str = "auto"
     control_variates: bool = True
     roulette: bool = True

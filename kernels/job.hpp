@@ -21,7 +21,6 @@ using i64 = long long;
 using u64 = unsigned long long;
 using i32 = int;
 using u32 = unsigned int;
-using u16 = unsigned short;
 using f64 = double;
 using real = void;  // float or double, by the precision of the run
 using cplx = void;  // a pair of them
@@ -50,14 +49,15 @@ constexpr double kOvershoot = 1.1;
   /* Operators: patterns over all basis states, as in sparse.hpp; columns count within a sector. \
    */                                                                                            \
   X(i64, sectors)                                                                                \
-  X(const i64*, sector_start)  /* [sectors + 1] first basis state */                             \
-  X(const cplx*, sector_mean)  /* [sectors] mean diagonal of H_eff */                            \
-  X(const cplx*, diagonal)     /* [states] of H_eff; operator 0 is the rest of it */             \
-  X(const i64*, sector_slice)  /* [sectors + 1] first slice */                                   \
-  X(const i64*, slice_start)   /* [patterns][slices + 1] first entry */                          \
-  X(const i32*, columns)       /* [entries] in 8-byte words of a workspace vector */             \
-  X(const u16*, codes)         /* [entries] 4 * term + (2 if its sign is flipped) */             \
-  X(const cplx*, values)       /* each operator has a table: +value, -value for each term; 0 */  \
+  X(const i64*, sector_start) /* [sectors + 1] first basis state */                              \
+  X(const cplx*, sector_mean) /* [sectors] mean diagonal of H_eff */                             \
+  X(const cplx*, diagonal)    /* [states] of H_eff; operator 0 is the rest of it */              \
+  X(const i64*, sector_slice) /* [sectors + 1] first slice */                                    \
+  X(const i64*, slice_start)  /* [patterns][slices * bands + 1] first entry */                   \
+  X(const u32*, entries)                                                                         \
+  X(i64, code_bits) /* a code is 2 * (term + 1), plus 1 if its sign is flipped; 0 is padding */  \
+  X(i64, bands)                                                                                  \
+  X(const cplx*, values)       /* for each operator, a table by code */                          \
   X(const i64*, value_start)   /* [operators] */                                                 \
   X(const i32*, pattern)       /* [operators] */                                                 \
   X(const i32*, target_sector) /* [operators][sectors], -1 where it gives zero */                \
@@ -71,6 +71,19 @@ constexpr double kOvershoot = 1.1;
   X(const real*, potentials)     /* [potentials][states] */                                      \
   X(i64, densities)                                                                              \
   X(const i32*, density_operator) /* [densities] */                                              \
+  X(i64, forces)                                                                                 \
+  X(const i32*, force_operator) /* [charges][forces] second forces of a multi-state, or -1 */    \
+  /* Two-body controls; see products.hpp. */                                                     \
+  X(i64, controls)                                                                               \
+  X(i64, first_controlled_sample)                                                                \
+  X(i64, product_sets)                                                                           \
+  X(const i32*, product_start)  /* [sets + 1] */                                                 \
+  X(const i32*, plain_products) /* [sets] */                                                     \
+  X(const i32*, product_sector) /* [sets][sectors], -1 where they give zero */                   \
+  X(const i32*, products) /* [products] bits of its modes, of its sign; two potentials or -1 */  \
+  X(const cplx*, control_weights) /* [sets][controls][overlaps] */                               \
+  X(const i32*, basis_states)     /* [states] the bits of each */                                \
+  X(const i32*, position)         /* [states] by its bits, the row of each within its sector */  \
   /* The batch. */                                                                               \
   X(i64, trajectories)                                                                           \
   X(i64, components)                                                                             \
@@ -102,13 +115,19 @@ constexpr double kOvershoot = 1.1;
   X(f64, krylov_tolerance)                                                                       \
   X(i64, most_probes)                                                                            \
   /* A team's memory, in rows; see Tile. */                                                      \
-  X(i64, chunk_rows) /* that a sum over probes takes at a time */                                \
-  X(i64, vectors)    /* of a workspace */                                                        \
+  X(i64, chunk_rows)   /* that a sum over probes takes at a time */                              \
+  X(i64, product_rows) /* and one over products; at most 64 */                                   \
+  X(i64, vectors)      /* of a workspace */                                                      \
   X(i64, component_stride)                                                                       \
   X(i64, vector_stride)                                                                          \
   X(i64, workspace_stride) /* from one team to the next */                                       \
   X(i64, scratch_rows)                                                                           \
   X(cplx*, scratch) /* [parts of all teams][scratch_rows]; null where it is in shared memory */  \
+  X(i64, overlap_rows)                                                                           \
+  X(cplx*, overlaps) /* [parts of all teams][overlap_rows] */                                    \
+  /* The queue from which a GPU's teams take their turns; all zero between launches. */          \
+  X(u32*, tickets) /* [1 + teams]: how many were drawn, and the latest of each team */           \
+  X(u32*, turns)   /* [trajectories] that each has had */                                        \
   /* Teams of several parts, which is thread blocks. */                                          \
   X(i64, team_parts) /* a power of two */                                                        \
   X(i64*, arrivals)  /* [parts of all teams] at barriers */                                      \

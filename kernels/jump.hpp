@@ -1,4 +1,5 @@
-// Quantum jumps: weigh the channels, choose one per column, apply it.
+// Quantum jumps: a random number picks a point within the total rate, and the channels are weighed
+// in turn until their sum has passed it. The product of that channel is kept as the new state.
 #pragma once
 #include "philox.hpp"
 #include "tile.hpp"
@@ -6,52 +7,45 @@
 namespace gpuamea::GPUAMEA_TARGET {
 
 constexpr int kMaxChannels = 64;
+constexpr double kDark = 1e-30;  // a channel of no more weight is never chosen
 
-// |L Theta|^2, summed over the components.
+// The sum of all channels' weights, as the Krylov space has it, and a bound on its error.
+template <class Pack>
+struct TotalRate {
+  Pack estimate, slack;
+};
+
+// Returns |L Theta|^2, and writes L Theta into the columns of `keep`. Components made by an odd
+// operator take a minus sign, and one that has no sector to come from is zero.
 template <class Team>
-PASS typename Team::Pack channel_weight(const Tile<Team>& tile, int op,
-                                        const Complex<typename Team::Pack>* state) {
+PASS typename Team::Pack apply_channel(const Tile<Team>& tile, int op, typename Team::Mask keep,
+                                       const Complex<typename Team::Pack>* state,
+                                       Complex<typename Team::Pack>* into) {
+  using Amplitude = Complex<typename Team::Pack>;
+  using Real = typename Team::Real;
   typename Team::Pack weight[1] = {};
+  const auto write = [keep](Amplitude& place, Amplitude amplitude) {
+    if constexpr (Team::kWidth > 1) {
+      place = select(keep, amplitude, place);
+    } else if (keep) {
+      place = amplitude;
+    }
+  };
   for (int c = 0; c < tile.job.components; ++c) {
     const auto jump = tile.rows_of(op, tile.sector_of(c));
-    jump.multiply(tile.team, state + tile.offset(c),
-                  [&](int, auto row) { add_square(weight[0], row); });
+    const Real sign = tile.job.component_shift[c] != 0 ? -1 : 1;
+    const int rows = tile.dimension(tile.sector_of(c, tile.target(op, tile.sector)));
+    const Amplitude* source = tile.nearby(state + tile.offset(c), tile.sector_of(c));
+    Amplitude* result = into + tile.offset(c);
+    jump.multiply(tile.team, source, [&](int r, Amplitude amplitude) {
+      add_square(weight[0], amplitude);
+      write(result[r], amplitude * sign);
+    });
+    for (int r = jump.rows + tile.team.first(); r < rows; r += tile.team.stride())
+      write(result[r], Amplitude{});
   }
   tile.team.sum(weight);
   return weight[0];
-}
-
-// Writes factor * L Theta into the columns of `mask`. Components made by an odd operator take a
-// minus sign, and one that has no sector to come from is zero.
-template <class Team>
-PASS void apply_channel(const Tile<Team>& tile, int op, typename Team::Mask mask,
-                        typename Team::Pack factor, const Complex<typename Team::Pack>* state,
-                        Complex<typename Team::Pack>* into) {
-  using Amplitude = Complex<typename Team::Pack>;
-  for (int c = 0; c < tile.job.components; ++c) {
-    const auto jump = tile.rows_of(op, tile.sector_of(c));
-    const auto signed_factor = tile.job.component_shift[c] != 0 ? -factor : factor;
-    const int rows = tile.dimension(tile.sector_of(c, tile.target(op, tile.sector)));
-    Amplitude* result = into + tile.offset(c);
-    jump.multiply(tile.team, state + tile.offset(c), [&](int r, Amplitude amplitude) {
-      result[r] = select(mask, amplitude * signed_factor, result[r]);
-    });
-    for (int r = jump.rows + tile.team.first(); r < rows; r += tile.team.stride()) {
-      result[r] = select(mask, Amplitude{}, result[r]);
-    }
-  }
-}
-
-template <class Team>
-PASS void copy_columns(const Tile<Team>& tile, typename Team::Mask mask,
-                       const Complex<typename Team::Pack>* state,
-                       Complex<typename Team::Pack>* into) {
-  for (int c = 0; c < tile.job.components; ++c) {
-    const i64 end = tile.offset(c) + tile.dimension(tile.sector_of(c));
-    for (i64 r = tile.offset(c) + tile.team.first(); r < end; r += tile.team.stride()) {
-      into[r] = select(mask, state[r], into[r]);
-    }
-  }
 }
 
 // The channel that `uniform` selects in lane l, or -1 if rounding asked a dark state to jump.
@@ -61,33 +55,71 @@ STAGE int choose_channel(const Pack* weights, int channels, int l, double unifor
   for (int k = 0; k < channels; ++k) total += lane(weights[k], l);
   int chosen = -1;
   for (int k = 0; k < channels && passed <= uniform * total; ++k) {
-    if (lane(weights[k], l) > 1e-30) chosen = k;
+    if (lane(weights[k], l) > kDark) chosen = k;
     passed += lane(weights[k], l);
   }
   return chosen;
 }
 
-// Writes `state` to `into`, after a jump in the columns of `jumps`. `weights` is shared scratch.
+// Returns the channel of each column that `jumps`, or -1, and leaves its product in `into`.
+//
+// The search ends early only where the choice is the same for every total within the slack. Else
+// all channels are weighed, so that a rare one is chosen as often as it should be.
 template <class Team>
-STAGE void jump(const Tile<Team>& tile, typename Team::Mask jumps, typename Team::Pack* weights,
-                const Complex<typename Team::Pack>* state, Complex<typename Team::Pack>* into,
-                Trajectory (&columns)[Team::kWidth]) {
+STAGE typename Team::Pack search_channels(const Tile<Team>& tile, typename Team::Mask jumps,
+                                          typename Team::Pack uniform,
+                                          TotalRate<typename Team::Pack> total,
+                                          typename Team::Pack* weights,
+                                          const Complex<typename Team::Pack>* state,
+                                          Complex<typename Team::Pack>* into) {
   using Pack = typename Team::Pack;
+  using Real = typename Team::Real;
+  using Mask = typename Team::Mask;
   const int channels = tile.job.channels;
-  for (int k = 0; k < channels; ++k) {
-    const Pack weight = channel_weight(tile, 1 + k, state);
+  const Pack aim = uniform * total.estimate, slack = uniform * total.slack;
+  Pack passed{}, kept = Pack{} - 1;
+  Mask searching = jumps, unsure = jumps;
+  for (int k = 0; k < channels && any(unsure); ++k) {
+    const Pack weight = apply_channel(tile, 1 + k, searching, state, into);
     if (tile.team.own_part().leader()) weights[k] = weight;
+    kept = searching ? Pack{} + Real(k) : kept;
+    const Pack next = passed + weight;
+    const Mask clear_of_start = (passed <= aim - slack) | (passed == 0);
+    unsure = unsure & !(searching & clear_of_start & (next > aim + slack) & (weight > Real(kDark)));
+    searching = searching & !(next > aim);
+    passed = next;
   }
   tile.team.own_part().sync();
-
   const Pack choice = by_lane<Team>([&](int l) {
-    if (l >= tile.count) return -2;
-    if (!lane(jumps, l)) return -1;
+    return lane(unsure, l) ? choose_channel(weights, channels, l, lane(uniform, l)) : lane(kept, l);
+  });
+  for (int k = 0; k < channels && any(choice != kept); ++k) {
+    const Mask missed = (choice == Real(k)) & (choice != kept);
+    if (any(missed)) apply_channel(tile, 1 + k, missed, state, into);
+  }
+  return choice;
+}
+
+// Lets the columns of `jumps` jump. Their new state is `into` times the factor that is returned,
+// which is zero for the others. `weights` is shared scratch.
+template <class Team>
+STAGE typename Team::Pack jump(const Tile<Team>& tile, typename Team::Mask jumps,
+                               TotalRate<typename Team::Pack> total, typename Team::Pack* weights,
+                               const Complex<typename Team::Pack>* state,
+                               Complex<typename Team::Pack>* into,
+                               Trajectory (&columns)[Team::kWidth]) {
+  using Pack = typename Team::Pack;
+  const Pack uniform = by_lane<Team>([&](int l) {
+    if (l >= tile.count || !lane(jumps, l)) return -1.0;
+    const Uniforms uniforms = draw(tile.job, tile.members[l], columns[l].draws);
+    columns[l].jump_threshold = -logarithm(uniforms.second);
+    return uniforms.first;
+  });
+  const Pack choice = search_channels(tile, uniform >= 0, uniform, total, weights, state, into);
+  const Pack weight = by_lane<Team>([&](int l) {
+    const int channel = int(lane(choice, l));
+    if (channel < 0) return typename Team::Real(0);
     Trajectory& column = columns[l];
-    const Uniforms uniforms = draw(tile.job, tile.members[l], column.draws);
-    column.jump_threshold = -logarithm(uniforms.second);
-    const int channel = choose_channel(weights, channels, l, uniforms.first);
-    if (channel < 0) return -1;
     column.channel = channel;
     ++column.jumps;
     if (tile.job.counted && tile.team.leader()) {
@@ -98,16 +130,9 @@ STAGE void jump(const Tile<Team>& tile, typename Team::Mask jumps, typename Team
     // Only the other components of a multi-state can take psi out of its last sector.
     if (target < 0) column.weight = 0;
     if (target >= 0) column.sector = target;
-    return channel;
+    return lane(weights[channel], l);
   });
-
-  if (any(choice == -1)) copy_columns(tile, choice == -1, state, into);
-  for (int k = 0; k < channels; ++k) {
-    const typename Team::Mask chosen = choice == typename Team::Real(k);
-    if (any(chosen))
-      apply_channel(tile, 1 + k, chosen, inverse_root<Team>(weights[k]), state, into);
-  }
-  tile.team.sync();
+  return inverse_root<Team>(weight);
 }
 
 }  // namespace gpuamea::GPUAMEA_TARGET

@@ -1,16 +1,17 @@
 // Measurements, of a plain trajectory and of a multi-state. Both are sums over probes.
 #pragma once
 #include "probes.hpp"
+#include "products.hpp"
 
 namespace gpuamea::GPUAMEA_TARGET {
 
-// <bra|operator|ket>, for a ket in the tile's sector.
+// <bra|operator|ket>, for a ket in the sector `source`.
 template <class Team>
-PASS Complex<typename Team::Pack> matrix_element(const Tile<Team>& tile, int op,
+PASS Complex<typename Team::Pack> matrix_element(const Tile<Team>& tile, int op, int source,
                                                  const Complex<typename Team::Pack>* bra,
                                                  const Complex<typename Team::Pack>* ket) {
   Complex<typename Team::Pack> total[1] = {};
-  tile.rows_of(op, tile.sector).multiply(tile.team, ket, [&](int r, auto row) {
+  tile.rows_of(op, source).multiply(tile.team, ket, [&](int r, auto row) {
     add_overlap(total[0], bra[r], row);
   });
   tile.team.sum(total);
@@ -19,7 +20,7 @@ PASS Complex<typename Team::Pack> matrix_element(const Tile<Team>& tile, int op,
 
 // Adds one sample of a plain trajectory to its record: for each charge the Gram matrix of its
 // probes (real parts on and above the diagonal, imaginary parts mirrored below), then the
-// densities.
+// densities, then the two-body controls.
 template <class Team>
 STAGE void measure_tile(const Tile<Team>& tile) {
   const Job& job = tile.job;
@@ -47,40 +48,54 @@ STAGE void measure_tile(const Tile<Team>& tile) {
     written += count * count;
   }
   for (int k = 0; k < job.densities; ++k) {
-    const auto value = matrix_element(tile, job.density_operator[k], state, state).re;
+    const auto value = matrix_element(tile, job.density_operator[k], tile.sector, state, state).re;
     for (int l = 0; team.leader() && l < tile.count; ++l) records[l][written + k] += lane(value, l);
   }
+  const auto samples = by_lane<Team>([&](int l) {
+    return l < tile.count && columns[l].next_sample > job.first_controlled_sample;
+  });
+  if (job.controls > 0 && any(samples > 0))
+    measure_controls(tile, state, samples > 0, records, written + job.densities);
   tile.write(columns);
 }
 
 // Adds one sample of a multi-state (psi, phi_1, ...) to the records of the columns that are `due`.
 // Each phi gives most_probes complex numbers: <psi|probes of phi> if it has a particle more than
-// psi, <phi|probes of psi> if it has one less, and else <psi|densities|phi>.
+// psi, <phi|probes of psi> if it has one less, and else <psi|densities|phi>. The
+// second forces follow, in the same way as the probes.
 template <class Team>
 STAGE void measure_correlations(const Tile<Team>& tile, typename Team::Mask due,
                                 const Complex<typename Team::Pack>* state,
                                 const Trajectory (&columns)[Team::kWidth]) {
   const Job& job = tile.job;
   const Team &team = tile.team, part = team.own_part();
+  const int width = job.most_probes + job.forces;
   for (int c = 1; c < job.components; ++c) {
     const int shift = job.component_shift[c], charge = job.component_charge[c];
-    clear(part, tile.sums(), job.most_probes);
+    clear(part, tile.sums(), width);
     if (shift != 0) {
       const int bra = shift > 0 ? 0 : c, ket = shift > 0 ? c : 0;
       const Probes<Team> probes(tile, charge, tile.sector_of(ket), state + tile.offset(ket));
       probes.add_overlaps_with(state + tile.offset(bra), tile.sums());
+      for (int k = 0; k < job.forces; ++k) {
+        const int op = job.force_operator[charge * job.forces + k];
+        if (op < 0) continue;
+        const auto value = matrix_element(tile, op, tile.sector_of(ket), state + tile.offset(bra),
+                                          state + tile.offset(ket));
+        if (part.leader()) tile.sums()[job.most_probes + k] = value;
+      }
     }
     for (int k = 0; shift == 0 && k < job.densities; ++k) {
       const auto value =
-          matrix_element(tile, job.density_operator[k], state, state + tile.offset(c));
+          matrix_element(tile, job.density_operator[k], tile.sector, state, state + tile.offset(c));
       if (part.leader()) tile.sums()[k] = value;
     }
     part.sync();
     for (int l = 0; l < tile.count; ++l) {
       if (!lane(due, l)) continue;
       double* record =
-          record_of(job, tile.members[l], columns[l].next_sample) + 2 * (c - 1) * job.most_probes;
-      for (int p = team.first(); p < job.most_probes; p += team.stride()) {
+          record_of(job, tile.members[l], columns[l].next_sample) + 2 * (c - 1) * width;
+      for (int p = team.first(); p < width; p += team.stride()) {
         record[2 * p] += columns[l].weight * lane(tile.sums()[p].re, l);
         record[2 * p + 1] += columns[l].weight * lane(tile.sums()[p].im, l);
       }

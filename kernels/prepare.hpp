@@ -49,7 +49,7 @@ STAGE void prepare_tile(const Tile<Team>& tile) {
     column.weight = lane(square[0], l);
     column.jump_threshold = -logarithm(draw(job, tile.members[l], column.draws).second);
   }
-  tile.store(result, columns);
+  tile.store([result](i64 r) { return result[r]; }, columns);
   tile.write(columns);
 }
 

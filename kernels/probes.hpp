@@ -42,16 +42,15 @@ struct Probes {
   // the e_j c_j|ket>, each in ascending order.
   template <class Plain, class Weighted>
   INLINED void visit(int row, Plain plain, Weighted weighted) const {
-    for (i64 e = lowering.first(row), end = lowering.end(row); e < end; e += Team::kSlice) {
-      const unsigned code = lowering.code(e), j = code / 4;
-      if (int(j) == modes) break;  // padding
-      const Amplitude amplitude = lowering.source(e, ket) * (code & 2 ? Real(-1) : Real(1));
+    lowering.for_entries(row, [&](u32 entry) {
+      const unsigned code = lowering.code(entry), j = code / 2 - 1;
+      const Amplitude amplitude = ket[lowering.column(entry)] * (code & 1 ? Real(-1) : Real(1));
       plain(j, amplitude);
       if (interacting >> j & 1) {
         const int k = bit_count(interacting & ((1u << j) - 1));
         weighted(modes + k, amplitude * constant(potentials + k * states + row));
       }
-    }
+    });
   }
 
   STAGE Amplitude* staged(int p) const { return tile.probes() + p * (tile.job.chunk_rows + 1); }

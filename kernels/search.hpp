@@ -10,6 +10,7 @@ template <class Team>
 struct StepEnd {
   typename Team::Pack time;   // since the start of the step
   typename Team::Pack decay;  // -ln|psi|^2 at that time
+  typename Team::Pack rate;   // its derivative
   typename Team::Mask jumps;
 };
 
@@ -43,7 +44,7 @@ STAGE StepEnd<Team> search_jump(const Team& team, KrylovSpace<typename Team::Pac
   Pack lower = zero, upper = limit;
   Pack next = rate * limit > threshold ? threshold / rate : limit;
   Mask searching = zero == zero, crossed = !searching;
-  StepEnd<Team> end{zero, zero, crossed};
+  StepEnd<Team> end{zero, zero, zero, crossed};
   rewind(team, space, searching, space.at_end);
 
   for (int iteration = 0; iteration < kMaxSearch && any(searching); ++iteration) {
@@ -65,7 +66,8 @@ STAGE StepEnd<Team> search_jump(const Team& team, KrylovSpace<typename Team::Pac
                 (crossed & (upper - lower <= resolution * upper));
     searching = searching & !end.jumps & (beyond | (end.time < limit));
 
-    const Pack newton = end.time - excess / (rate - norm.slope / norm.square);
+    end.rate = rate - norm.slope / norm.square;
+    const Pack newton = end.time - excess / end.rate;
     const Pack fallback = crossed ? (lower + upper) * Real(0.5) : limit;
     next = (newton > lower) & (newton < upper) ? newton : fallback;
     next = searching ? next : end.time;

@@ -62,6 +62,17 @@ STAGE void play_roulette(const Tile<Team>& tile, const Complex<typename Team::Pa
   }
 }
 
+// A bound on the error of the decay rate that the space gives. That error is an overlap of the
+// state with its residual, which is at most the state's error times the size of H_eff.
+template <class Team>
+STAGE typename Team::Pack rate_slack(const Job& job,
+                                     const KrylovSpace<typename Team::Pack>& space) {
+  using Real = typename Team::Real;
+  const auto size = space.spread + magnitude(space.recurrence.diagonal[0].re) +
+                    magnitude(space.recurrence.diagonal[0].im);
+  return size * (Real(2 * job.krylov_tolerance) + Real(10) * space.negligible);
+}
+
 // Everything that follows the Arnoldi process.
 template <class Team>
 STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& memory) {
@@ -88,11 +99,17 @@ STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& 
   Complex<Pack>* state = tile.vector(0);
   form_state(tile, space, space.at_end, state);
   if (job.components > 1) play_roulette(tile, state, columns);
+  Complex<Pack>* jumped = tile.vector(1);
+  Pack factor{};
   if (any(end.jumps)) {
-    jump(tile, end.jumps, memory.channel_weights, state, tile.vector(1), columns);
-    state = tile.vector(1);
+    const TotalRate<Pack> total{end.rate, rate_slack<Team>(job, space)};
+    factor = jump(tile, end.jumps, total, memory.channel_weights, state, jumped, columns);
   }
-  tile.store(state, columns);
+  const auto row = [state, jumped, factor](i64 r) {
+    if constexpr (Team::kWidth == 1) return factor > 0 ? jumped[r] * factor : state[r];
+    return select(factor > 0, jumped[r] * factor, state[r]);
+  };
+  tile.store(row, columns);
   tile.write(columns);
 }
 
@@ -104,8 +121,7 @@ STAGE const Complex<typename Team::Real>* stage_hopping_values(const Tile<Team>&
     const int count = tile.job.value_start[1];
     if (count > tile.job.scratch_rows) return nullptr;
     const auto hopping = tile.rows_of(0, tile.sector);
-    for (int k = part.first(); k < count; k += part.stride())
-      tile.scratch[k] = hopping.value(2 * k);
+    for (int k = part.first(); k < count; k += part.stride()) tile.scratch[k] = hopping.value(k);
     return tile.scratch;
   }
   return nullptr;
@@ -117,9 +133,10 @@ STAGE void step_tile(const Tile<Team>& tile, StepMemory<typename Team::Pack>& me
   const auto* nearby_values = stage_hopping_values(tile);
   begin_arnoldi(tile, recurrence);
   const auto multiply = [&](int component, const auto* vector, auto use) {
-    auto hopping = tile.rows_of(0, tile.sector_of(component));
+    const int sector = tile.sector_of(component);
+    auto hopping = tile.rows_of(0, sector);
     hopping.nearby_values = nearby_values;
-    hopping.multiply(tile.team, vector, use);
+    hopping.multiply(tile.team, tile.nearby(vector, sector, tile.job.value_start[1]), use);
   };
   while (wants_more(tile.job, recurrence)) extend_arnoldi(tile, recurrence, multiply);
   finish_step(tile, memory);

@@ -4,6 +4,7 @@
 //   Real, Pack, Mask, kWidth   the precision, and one value or flag per trajectory of the tile
 //   first(), stride()          which rows this member takes
 //   kSlice, kRowsAtOnce        how many rows an operator stores, and a member takes, together
+//   kWarp, union_in_warp()     how many members run in step, and the union of their bits
 //   leader(), sync()           who writes shared scalars, and the barrier
 //   sum(values)                totals over all members, in a fixed order; also a barrier
 //   part(), parts(), own_part() its parts, each with its own scratch and small matrices
@@ -25,6 +26,7 @@ struct Tile {
   Team team;
   Amplitude* workspace;
   Amplitude* scratch;
+  Amplitude* overlaps;
   i64 members[Team::kWidth];  // lanes past `count` repeat a member, and write nothing
   int count;
   int sector;
@@ -53,10 +55,25 @@ struct Tile {
   // Operator `op` applied to sector `source`; it has no rows where the result is zero.
   STAGE SparseRows<Team> rows_of(int op, int source) const {
     const int into = target(op, source);
-    const i64 first = job.pattern[op] * (job.sector_slice[job.sectors] + 1) +
-                      (into < 0 ? 0 : job.sector_slice[into]);
-    return {job.slice_start + first, job.columns, job.codes,
-            static_cast<const Real*>(job.values) + 2 * job.value_start[op], dimension(into)};
+    const i64 first = job.pattern[op] * (job.sector_slice[job.sectors] * job.bands + 1) +
+                      (into < 0 ? 0 : job.sector_slice[into] * job.bands);
+    const Real* values = static_cast<const Real*>(job.values) + 2 * job.value_start[op];
+    return {job.slice_start + first, job.entries,        values,
+            dimension(into),         int(job.code_bits), int(job.bands)};
+  }
+
+  // A vector of a sector, from which rows are about to be gathered. If one block has all of it and
+  // there is room after the first `used` rows of the scratch, this is a copy in shared memory.
+  STAGE const Amplitude* nearby(const Amplitude* vector, int of, int used = 0) const {
+    if constexpr (Team::kHasSharedMemory) {
+      const int rows = dimension(of);
+      if (team.parts() > 1 || job.scratch || used + rows > job.scratch_rows) return vector;
+      team.sync();
+      for (int r = team.first(); r < rows; r += team.stride()) scratch[used + r] = vector[r];
+      team.sync();
+      return scratch + used;
+    }
+    return vector;
   }
 
   // Copies one component of every member out of a matrix with `components` of them per column.
@@ -74,8 +91,10 @@ struct Tile {
     team.sync();
   }
 
-  // Copies `from` back into the batch; the members may by now be in different sectors.
-  PASS void store(const Amplitude* from, const Trajectory (&columns)[Team::kWidth]) const {
+  // Puts row(place in a vector) back into the batch; the members may by now be in different
+  // sectors.
+  template <class Row>
+  PASS void store(Row row, const Trajectory (&columns)[Team::kWidth]) const {
     for (int c = 0; c < job.components; ++c) {
       Complex<Real>* destinations[Team::kWidth];
       int rows = 0;
@@ -84,7 +103,8 @@ struct Tile {
                           (members[l] * job.components + c) * job.component_rows;
         rows = larger(rows, dimension(sector_of(c, columns[l].sector)));
       }
-      team.store(from + offset(c), rows, destinations, count);
+      team.store([row, first = offset(c)](int r) { return row(first + r); }, rows, destinations,
+                 count);
     }
   }
 

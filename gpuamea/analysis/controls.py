@@ -1,5 +1,7 @@
 """Control variates: subtracting the best combination of quantities with a known mean of zero."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpuamea.arrays import Array, adjoint
@@ -9,7 +11,18 @@ _RIDGES = np.geomspace(1e-12, 1e2, 15)
 
 
 def apply_controls(values: Array, controls: Array, event: float = 0.0) -> Array:
-    """[..., unit, quantity]: each unit's mean over its blocks, less its controls' share.
+    """[..., unit, quantity]: each unit's mean over its blocks, less its controls' share. The
+    arguments are those of `coefficients_by_fold`."""
+    result: Array = values.mean(axis=-2)
+    for units, coefficients in coefficients_by_fold(values, controls, event):
+        result[..., units, :] -= controls[..., units, :, :].mean(axis=-2) @ coefficients
+    return result
+
+
+def coefficients_by_fold(
+    values: Array, controls: Array, event: float = 0.0
+) -> Iterator[tuple[slice, Array]]:
+    """The units of each fold, and their coefficients as [..., control, quantity].
 
     `values` is [..., unit, block, quantity] and `controls` is [..., unit, block, control]; leading
     axes are separate problems. The coefficients for a fold of units are fitted on the next half of
@@ -22,23 +35,18 @@ def apply_controls(values: Array, controls: Array, event: float = 0.0) -> Array:
     """
     units = values.shape[-3]
     folds = min(_FOLDS, units - 1 + units % 2)
-    result: Array = values.mean(axis=-2)
     if folds < 3:
-        return result
+        return
+    centred = values - values.mean(axis=(-3, -2), keepdims=True)
     moments = [
-        _moments(
-            _rows(values[..., fold::folds, :, :] - result.mean(axis=-2)[..., None, None, :]),
-            _rows(controls[..., fold::folds, :, :]),
-        )
+        _moments(_rows(centred[..., fold::folds, :, :]), _rows(controls[..., fold::folds, :, :]))
         for fold in range(folds)
     ]
     for fold in range(folds):
         training = [moments[(fold + step) % folds] for step in range(1, folds // 2 + 1)]
         *sums, gram, overlaps = (np.sum(parts, axis=0) for parts in zip(*training, strict=True))
         gram += event**2 * np.eye(gram.shape[-1])
-        coefficients = _ridge_regression(gram, overlaps, *sums)
-        result[..., fold::folds, :] -= controls[..., fold::folds, :, :].mean(axis=-2) @ coefficients
-    return result
+        yield slice(fold, None, folds), _ridge_regression(gram, overlaps, *sums)
 
 
 def _rows(blocks: Array) -> Array:

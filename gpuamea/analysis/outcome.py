@@ -31,6 +31,7 @@ class Outcome:
     coarser: dict[str, Samples] | None = None
     excitations: int | None = None
     settled: bool = True
+    precision: str | None = None  # of the trajectories
 
     def meets(self, tolerance: float | None) -> bool:
         """Whether it is the finished answer for that tolerance."""

@@ -134,6 +134,13 @@ def rare_event_floor(values: Array, size: float) -> Array:
     )
 
 
+def repeated_event_floor(values: Array) -> Array:
+    """Where a few units carry all of the spread, the shift of the mean by two more events like the
+    largest; else zero. The values are real."""
+    deviations = np.abs(values - values.mean(axis=0))
+    return np.where(_carried_by_few(deviations**2), 2 * deviations.max(axis=0) / len(values), 0.0)
+
+
 def rarely_nonlinear(values: Array, regressors: Array, rounding: float) -> bool:
     """Whether `values` [unit, row] are one linear function of `regressors` [unit, row, k] in all
     units but a few."""

@@ -75,7 +75,7 @@ def find_burn_in(tally: Tally, watched: Array, least_samples: float, noise: floa
             independent = len(kept) >= LEAST_UNITS or stretch >= max(
                 20 * memory, 2 * least_samples / tally.repeats
             )
-            if blocks >= 4 * memory and independent and not _drifts(kept, tally.sizes, noise):
+            if blocks >= 4 * memory and independent and not drifts(kept, tally.sizes, noise):
                 return BurnIn(blocks, True)
             blocks *= 2
     return BurnIn(total // 2, False)
@@ -91,7 +91,7 @@ def correlation_samples(tally: Tally, means: Array, noise: float) -> float:
     return float(np.max(units.shape[1] * tally.repeats * long / (2 * (single + noise**2))))
 
 
-def _drifts(means: Array, sizes: Array, noise: float) -> bool:
+def drifts(means: Array, sizes: Array, noise: float) -> bool:
     """Compares the first quarter of the series with the rest."""
     cut = max(means.shape[1] // 4, 1)
     early, late = means[:, :cut].mean(axis=1), means[:, cut:].mean(axis=1)

@@ -13,11 +13,12 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.errors import GpuameaError
 from gpuamea.fock.operators import OperatorSet
+from gpuamea.fock.patterns import Packing
 
 DeviceArray = Any  # a NumPy or CuPy array, which only its backend may touch
 Job = dict[str, Any]  # by the names in kernels/job.hpp
 
-_SCALARS = {"i64": "i8", "u64": "u8", "i32": "i4", "u16": "u2", "f64": "f8"}
+_SCALARS = {"i64": "i8", "u64": "u8", "i32": "i4", "u32": "u4", "f64": "f8"}
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Backend(ABC):
     name: str  # cpu or cuda
     description: str
     slice_height: int  # the team's kSlice
+    entry_run: int  # how many entries of a row it loads at once
     vector_gap: int  # rows between the vectors of a workspace
     lanes: int  # trajectories whose Krylov bases one team holds
 
@@ -113,6 +115,10 @@ class Backend(ABC):
         else a chunk of `vectors`."""
 
     @abstractmethod
+    def product_rows(self, products: int) -> int:
+        """The rows in a chunk of that many products; see kernels/products.hpp."""
+
+    @abstractmethod
     def bind(self, job: Job, host: Mapping[str, Any]) -> "Engine":
         """Allocates what a batch needs to run, and enters that in the job. `host` has the job's
         operators as NumPy arrays."""
@@ -121,10 +127,8 @@ class Backend(ABC):
     def sum_groups(self, records: DeviceArray, starts: Array) -> Array:
         """On the host, the sums of records[starts[g]:starts[g + 1]], each added up in order."""
 
-    @property
-    def words_per_row(self) -> int:
-        """The size of a row of a workspace, in units of 8 bytes."""
-        return self.lanes * self.complex.itemsize // 8
+    def packing(self, largest_sector: int) -> Packing:
+        return Packing.of(self.slice_height, self.entry_run, largest_sector)
 
     def element_type(self, field: str) -> np.dtype[Any]:
         kind = job_fields()[field].removesuffix("*")

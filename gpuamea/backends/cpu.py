@@ -16,11 +16,13 @@ from gpuamea.limits import available_memory
 
 _HUGE_PAGE = 2 << 20
 _CHUNK_ROWS = 32
+_PRODUCT_ROWS = 64  # the bits of a mask
 
 
 class CpuBackend(Backend):
     name = "cpu"
     slice_height = 4
+    entry_run = 1
     vector_gap = 1  # so that the vectors fall on different cache sets
 
     def __init__(
@@ -75,6 +77,9 @@ class CpuBackend(Backend):
 
     def scratch(self, rows: int, probes: int, sums: int, vectors: int) -> tuple[int, int]:
         return _CHUNK_ROWS, probes * (_CHUNK_ROWS + 1) + sums
+
+    def product_rows(self, products: int) -> int:
+        return _PRODUCT_ROWS
 
     def bind(self, job: Job, host: Mapping[str, Any]) -> Engine:
         return _CpuEngine(self, job)

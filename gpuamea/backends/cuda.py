@@ -32,6 +32,7 @@ def block_size(rows: int) -> int:
 class CudaBackend(Launcher):
     name = "cuda"
     slice_height = 32
+    entry_run = 4
     vector_gap = 0  # so that each vector begins a line
     lanes = 1
     rows_per_part = 8192  # at least, for each block of a team of several
@@ -134,11 +135,21 @@ class CudaBackend(Launcher):
 
     def scratch(self, rows: int, probes: int, sums: int, vectors: int) -> tuple[int, int]:
         """As much as shared memory holds, but no more than the block's threads can use."""
-        room = (_MOST_SHARED_BYTES - _FIXED_SHARED_BYTES) // self.complex.itemsize
+        room = self._shared_rows
         fitting = ((room - sums) // probes - 1) // self.slice_height * self.slice_height
         chunk = int(np.clip(fitting, self.slice_height, block_size(rows)))
         basis = np.clip(room, vectors * (self.slice_height + 1), vectors * (block_size(rows) + 1))
         return chunk, max(probes * (chunk + 1) + sums, int(basis))
+
+    def product_rows(self, products: int) -> int:
+        """At most one for each thread of a warp. If shared memory holds only a few, the scratch
+        goes to global memory. An even number keeps the products in different banks."""
+        fitting = (self._shared_rows // max(products, 1) - 2) // 2 * 2
+        return min(fitting, self.slice_height) if fitting >= 4 else self.slice_height
+
+    @property
+    def _shared_rows(self) -> int:
+        return (_MOST_SHARED_BYTES - _FIXED_SHARED_BYTES) // self.complex.itemsize
 
     def resident_blocks(self, threads: int, shared: int = _MOST_SHARED_BYTES) -> int:
         """How many the card runs at once."""
@@ -173,6 +184,10 @@ class CudaBackend(Launcher):
             teams, self.parts(rows), block_size(rows), shared if fits else _FIXED_SHARED_BYTES
         )
         job["team_parts"] = shape.parts
+        job["tickets"] = self.zeros((1 + teams,), np.dtype(np.uint32))
+        job["turns"] = self.zeros((job["trajectories"],), np.dtype(np.uint32))
+        if job["overlap_rows"]:
+            job["overlaps"] = self.zeros((shape.blocks, job["overlap_rows"]), self.complex)
         if not fits:
             job["scratch"] = self.zeros((shape.blocks, job["scratch_rows"]), self.complex)
         if shape.parts > 1:

@@ -168,15 +168,15 @@ class StagedEngine(FusedEngine):
         from cupyx.scipy.sparse import csr_matrix
         from scipy.sparse import csr_array
 
-        first, last = host["sector_slice"][sector : sector + 2].tolist()
-        starts, height = host["slice_start"][0, first : last + 1], self.backend.slice_height
-        entries = np.arange(starts[0], starts[-1])
-        rows = np.repeat(height * np.arange(last - first), np.diff(starts)) + entries % height
-        data = host["values"][host["codes"][entries] // 2].astype(self.backend.complex)
+        first, last = (host["bands"] * host["sector_slice"][sector : sector + 2]).tolist()
+        sizes = np.diff(host["sector_start"])
+        rows, columns, places = self.backend.packing(int(sizes.max())).unpacked(
+            host["slice_start"][0, first : last + 1], host["entries"], host["bands"]
+        )
+        data = host["values"][places].astype(self.backend.complex)
         if not data.any():
             return None
-        columns = host["columns"][entries] // self.backend.words_per_row
-        shape = (int(np.diff(host["sector_start"])[sector]), width)
+        shape = (int(sizes[sector]), width)
         matrix = csr_array((data[data != 0], (rows[data != 0], columns[data != 0])), shape=shape)
         matrix.sort_indices()
         parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))

@@ -23,11 +23,11 @@ from scipy.linalg import schur
 from gpuamea.arrays import Array, adjoint
 from gpuamea.ci.space import Ladder, Space, Term, compound
 from gpuamea.lindblad.mean_field import density_in_field, hartree_fock, mean_field
+from gpuamea.lindblad.relaxation import eigenbasis
 from gpuamea.lindblad.stiffness import STIFF, coupling, stiffness
 from gpuamea.lindblad.system import Dynamics
 
 Fermion = tuple[Ladder, Ladder]  # the part that creates an excitation, and the one that annihilates
-_WORST_CONDITION = 50
 _MOST_STIFF_MODES = 6  # that interact; with more, the blocks of a `StiffGenerator` are too large
 _ZERO = 1e-12
 
@@ -66,15 +66,7 @@ class Charge:
 
     @cached_property
     def spectrum(self) -> tuple[Array, Array, Array]:
-        """The eigenvalues and eigenvectors of M + diag(nudge), and that nudge. It is zero unless M
-        has an undamped state or is close to an exceptional point."""
-        irregular = np.arange(1, len(self.modes) + 1) * (np.sqrt(5) - 1) / 2 % 1
-        for size in (0, *np.geomspace(1e-3, 1, 7)):
-            nudge = size * np.abs(self.retarded).max() * (irregular - 0.3j)
-            levels, vectors = np.linalg.eig(self.retarded + np.diag(nudge))
-            if np.linalg.cond(vectors) < _WORST_CONDITION and levels.imag.max() < -1e-9:
-                break
-        return levels, vectors, nudge
+        return eigenbasis(self.retarded)
 
 
 class Expansion:

@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.arrays import Array
-from gpuamea.fock.patterns import Term, build_patterns, entry_count, sector_slices
+from gpuamea.fock.forces import second_force
+from gpuamea.fock.patterns import Packing, Term, build_patterns, entry_count, sector_slices
+from gpuamea.fock.products import Controls
 from gpuamea.fock.rotation import hops, rotate
 from gpuamea.fock.sectors import Sectors, build_sectors, largest_sector
 from gpuamea.lindblad.dissipation import connected_sets
@@ -31,13 +33,16 @@ class OperatorSet:
     """The operators in the rotated basis and in units of the energy scale, before they are built.
 
     Their order is: the off-diagonal part of H_eff; the losses and the gains; for each charge the
-    sum of its annihilators; the `densities`, which are products of n_j; then the `extras`.
+    sum of its annihilators; the `densities`, which are products of n_j; the `extras`; then the
+    second forces on the `forced` modes.
     """
 
     dynamics: Dynamics
     basis: Array
     densities: tuple[tuple[int, ...], ...] = ()
     extras: tuple[Operator, ...] = ()
+    controls: Controls | None = None
+    forced: tuple[int, ...] = ()
 
     @cached_property
     def effective(self) -> Array:
@@ -75,7 +80,23 @@ class OperatorSet:
             ),
             *(Operator((Term.density(modes),), np.ones(1)) for modes in self.densities),
             *self.extras,
+            *map(self._second_force, self.forced),
         ]
+
+    def _second_force(self, mode: int) -> Operator:
+        dynamics, scale = self.dynamics, self.dynamics.energy_scale
+        retarded, gain = (rotate(m, self.basis) / scale for m in (dynamics.retarded, dynamics.gain))
+        terms = second_force(retarded, gain, dynamics.interaction / scale, mode)
+        return Operator(*terms, dynamics.charge_of(mode), -1)
+
+    @property
+    def force_operators(self) -> Array:
+        """[charge, interacting mode]: the place of its second force among the operators, or −1."""
+        found = np.full((len(self.potential_modes), max(map(len, self.potential_modes))), -1)
+        for place, mode in enumerate(self.forced, self.first_extra + len(self.extras)):
+            charge = self.dynamics.charge_of(mode)
+            found[charge, np.searchsorted(self.potential_modes[charge], mode)] = place
+        return found if self.forced else found[:, :0]
 
     @cached_property
     def patterns(self) -> list[tuple[Term, ...]]:
@@ -104,7 +125,7 @@ class OperatorSet:
         modes = self.dynamics.system.modes
         entries = sum(entry_count(terms, modes) for terms in self.patterns)
         per_state = 4 * len(self.patterns) + 8 * len(self.dynamics.interacting) + 80
-        return int(6 * _PADDING * entries) + (per_state << modes)
+        return int(4 * _PADDING * entries) + (per_state << modes)
 
 
 @dataclass(frozen=True)
@@ -122,8 +143,7 @@ def ladder(dynamics: Dynamics, basis: Array, orbital: Array, shift: int) -> Oper
     return Operator(tuple(map(term, modes)), coefficients, dynamics.charge_of(modes[0]), shift)
 
 
-def build_operators(plan: OperatorSet, column_stride: int, height: int) -> SectorOperators:
-    """Columns are multiplied by `column_stride`, and slices have `height` rows."""
+def build_operators(plan: OperatorSet, packing: Packing) -> SectorOperators:
     dynamics, operators = plan.dynamics, plan.operators
     damped = np.diag(dynamics.loss + dynamics.gain) != 0
     damped[dynamics.interacting] = False
@@ -131,9 +151,8 @@ def build_operators(plan: OperatorSet, column_stride: int, height: int) -> Secto
         bath for bath in connected_sets(dynamics.linked & np.outer(damped, damped)) if len(bath) > 1
     ]
     sectors = build_sectors(dynamics.charges, baths, hops(plan.effective))
-    slice_start, columns, codes = build_patterns(sectors, plan.patterns, height)
-    columns *= column_stride
-    tables = [np.append(np.outer(operator.coefficients, [1, -1]), 0) for operator in operators]
+    slice_start, entries, bands = build_patterns(sectors, plan.patterns, packing)
+    tables = [packing.table(operator.coefficients) for operator in operators]
     diagonal, potentials = _diagonals(plan, sectors.states)
     probes = [
         np.searchsorted(*pair) for pair in zip(dynamics.charges, plan.potential_modes, strict=True)
@@ -143,10 +162,11 @@ def build_operators(plan: OperatorSet, column_stride: int, height: int) -> Secto
         "sector_start": sectors.start,
         "sector_mean": np.add.reduceat(diagonal, sectors.start[:-1]) / np.diff(sectors.start),
         "diagonal": diagonal,
-        "sector_slice": sector_slices(sectors, height),
+        "sector_slice": sector_slices(sectors, packing.height),
         "slice_start": slice_start,
-        "columns": columns,
-        "codes": codes,
+        "entries": entries,
+        "code_bits": packing.code_bits,
+        "bands": bands,
         "values": np.concatenate(tables).astype(complex),
         "value_start": _starts(tables),
         "pattern": np.array([plan.patterns.index(operator.terms) for operator in operators]),
@@ -160,8 +180,12 @@ def build_operators(plan: OperatorSet, column_stride: int, height: int) -> Secto
         "potentials": potentials,
         "densities": len(plan.densities),
         "density_operator": np.arange(plan.first_density, plan.first_extra),
+        "forces": plan.force_operators.shape[1],
+        "force_operator": plan.force_operators,
         "most_probes": max(*plan.probe_counts, len(plan.densities)),
     }
+    if plan.controls:
+        arrays |= plan.controls.arrays(sectors, np.concatenate(plan.potential_modes))
     return SectorOperators(sectors, arrays)
 
 

@@ -9,6 +9,7 @@ from gpuamea.errors import InputError
 from gpuamea.lindblad.system import Dynamics
 
 _DARK = 1e-12  # a decay rate below this fraction of the largest energy is none
+_WORST_CONDITION = 50
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,22 @@ def slowest_rate(retarded: Array) -> float:
     return float(-np.linalg.eigvals(retarded).imag.max())
 
 
+def _irregular(count: int) -> Array:
+    """Numbers between 0 and 1 that share no symmetry with any system."""
+    return np.asarray(np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1)
+
+
+def eigenbasis(retarded: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues and eigenvectors of M + diag(nudge), and that nudge. It is zero unless M has
+    an undamped state or is close to an exceptional point. M is in units of the energy scale."""
+    for size in (0, *np.geomspace(1e-3, 1, 7)):
+        nudge = size * np.abs(retarded).max() * (_irregular(len(retarded)) - 0.3j)
+        levels, vectors = np.linalg.eig(retarded + np.diag(nudge))
+        if np.linalg.cond(vectors) < _WORST_CONDITION and levels.imag.max() < -1e-9:
+            break
+    return levels, vectors, nudge
+
+
 def energy_spread(dynamics: Dynamics) -> float:
     """The standard deviation of H_eff over all states of half filling."""
     one_body = (
@@ -47,7 +64,7 @@ def relaxation(dynamics: Dynamics) -> Relaxation:
     require_steady_state(dynamics)
     retarded = dynamics.retarded
     # Only the interaction may open a dark state. A mean field of irregular occupations stands in.
-    occupations = np.arange(1, len(retarded) + 1) * (np.sqrt(5) - 1) / 2 % 1
+    occupations = _irregular(len(retarded))
     mean_field = retarded + np.diag(dynamics.interaction @ (occupations - 0.5))
     if slowest_rate(mean_field) > 100 * slowest_rate(retarded):
         retarded = mean_field

@@ -189,7 +189,7 @@ class Context(ABC):
         if self._in_place_of_sampling or ("run" in settings and sampled):
             fields["run"] = Run(
                 seed=settings["seed"],
-                precision=settings["precision"],
+                precision=_precision(settings["precision"], everything),
                 trajectories=max(outcome.trajectories for outcome in self._used or everything),
                 stopped_by=ending,
                 simulated_time=sum(outcome.simulated_time for outcome in everything),
@@ -215,6 +215,13 @@ class Replay(Context):
 
     def _answer(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
         return self.archive.outcomes.get(name) or no_answer(question, method)
+
+
+def _precision(asked: str, outcomes: Sequence[Outcome]) -> str:
+    """The lowest in which any of them was sampled."""
+    if any(outcome.precision == "single" for outcome in outcomes):
+        return "single"
+    return "double" if asked == "auto" else asked
 
 
 def stored_choice(archive: Archive, name: str) -> Method | None:

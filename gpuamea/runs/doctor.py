@@ -13,13 +13,15 @@ from gpuamea.fit.cache import cache_folder
 from gpuamea.limits import available_memory
 from gpuamea.lindblad.questions import Steady
 from gpuamea.lindblad.system import Dynamics, LindbladSystem
-from gpuamea.options import PRECISIONS, Effort, Method, Sampling
+from gpuamea.options import Effort, Method, Sampling
 from gpuamea.parallel import Ranks
 from gpuamea.runs.report_card import speeds
 from gpuamea.runs.session import Session
 from gpuamea.runs.signals import Signals
 from gpuamea.storage.archive import Archive, versions
 from gpuamea.trajectories.devices import check_full_card, self_check
+
+_PRECISIONS = ("double", "single")
 
 
 def diagnose(ranks: Ranks) -> dict[str, str]:
@@ -92,7 +94,7 @@ def _compile() -> str:
 
 
 def _check_gpu(ranks: Ranks) -> str:
-    for precision in PRECISIONS:
+    for precision in _PRECISIONS:
         for matvec in ("fused", "cupy"):
             backend = CudaBackend(precision, matvec, ranks.node_rank)
             for rows in (1, 2 * backend.rows_per_part):  # with one block, and with several
@@ -101,5 +103,5 @@ def _check_gpu(ranks: Ranks) -> str:
 
 
 def _check_full_load(ranks: Ranks) -> str:
-    blocks = max(check_full_card(precision, ranks.node_rank) for precision in PRECISIONS)
+    blocks = max(check_full_card(precision, ranks.node_rank) for precision in _PRECISIONS)
     return f"passed: launches that fill the card, with up to {blocks} blocks, repeat bit for bit"

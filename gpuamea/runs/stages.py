@@ -1,12 +1,14 @@
 """The sampled stages of a session: their device, their batch, and their checkpoints."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from gpuamea.analysis.outcome import Outcome
+from gpuamea.arrays import Array
 from gpuamea.backends.base import Backend
 from gpuamea.errors import InputError, OutOfMemory
 from gpuamea.limits import MAX_TIMES
@@ -17,10 +19,11 @@ from gpuamea.options import Effort, Sampling
 from gpuamea.parallel import Ranks
 from gpuamea.runs.saving import Saver
 from gpuamea.storage.archive import Archive
-from gpuamea.storage.checkpoints import restore_state
+from gpuamea.storage.checkpoints import Part, restore_state
 from gpuamea.trajectories import translation
 from gpuamea.trajectories.correlations import Correlations
 from gpuamea.trajectories.devices import choose_backend, self_check
+from gpuamea.trajectories.estimator import Estimator
 from gpuamea.trajectories.measurement import Measurement, Verdict
 from gpuamea.trajectories.sizing import FEWEST_REALISATIONS, batch_size
 from gpuamea.trajectories.stage import Hooks, Requests, Stage
@@ -47,12 +50,22 @@ class Stages:
     def __init__(self, archive: Archive, sampling: Sampling, ranks: Ranks, host: Host) -> None:
         self.archive, self.sampling, self.ranks, self.host = archive, sampling, ranks, host
         self._slowness: float | None = None  # of the last stage, against its estimate
+        self._backends: dict[bool, Backend] = {}  # by whether their precision is single
 
-    @cached_property
+    @property
     def backend(self) -> Backend:
+        """In the least precision that a stage may have."""
+        return self._backend(self.sampling.precision != "double")
+
+    def _backend(self, single: bool) -> Backend:
+        if single not in self._backends:
+            self._backends[single] = self._new_backend("single" if single else "double")
+        return self._backends[single]
+
+    def _new_backend(self, precision: str) -> Backend:
         options = self.sampling
         backend = choose_backend(
-            options.device, options.precision, options.threads, options.matvec, self.ranks
+            options.device, precision, options.threads, options.matvec, self.ranks
         )
         self.archive.settings["run"] = {
             "device": backend.name,
@@ -118,18 +131,20 @@ class Stages:
         self.host.report(f"{name}: building operators", 0)
         stored, ranks = self.archive.outcomes.get(name), self.ranks
         parts = self.host.saver.parts(name) if stored else ()
-        basis = ranks.from_root(lambda: parts[0].read("basis")) if parts else None
+        single = ranks.from_root(lambda: self._is_single(measurement, effort, stored))
+        basis, estimator = ranks.from_root(lambda: _basis_and_estimator(measurement, parts))
+        measurement = replace(measurement, single_precision=single, estimator=estimator)
+        backend, rows = self._backend(single), measurement.plan(basis).largest_sector
         wanted, kept = self.sampling.trajectories, stored.trajectories if stored else 0
-        rows = measurement.plan().largest_sector
-        ranks.on_each(lambda: self_check(self.backend, rows))
-        count = batch_size(measurement, self.backend, ranks, wanted, kept, effort)
+        ranks.on_each(lambda: self_check(backend, rows))
+        count = batch_size(measurement, backend, ranks, wanted, kept, effort)
         if not (stored or effort.spare):
             self._require_hope(measurement, count)
         if limit is not None and not kept:
             count = self._within(limit, measurement, count, effort)
         stage = Stage(
             measurement,
-            self.backend,
+            backend,
             ranks,
             trajectories=count,
             seed=self.archive.settings["seed"],
@@ -144,6 +159,13 @@ class Stages:
         else:
             stage.sampler.start()
         return stage
+
+    def _is_single(self, measurement: Measurement, effort: Effort, stored: Outcome | None) -> bool:
+        """With `auto`, a tighter tolerance may turn a stored stage to double, but none turns back."""
+        if self.sampling.precision != "auto":
+            return self.sampling.precision == "single"
+        was_double = stored is not None and stored.precision == "double"
+        return not was_double and measurement.single_suffices(effort.tolerance)
 
     def _require_hope(self, measurement: Measurement, count: int) -> None:
         """Refuses a huge U if even the least work, without which no result counts, is out of
@@ -185,10 +207,17 @@ class Stages:
         measurement = translation.measurement_for(question, burn_in)
         if isinstance(measurement, Correlations):
             measurement = replace(measurement, roulette=self.sampling.roulette)
-        single = self.sampling.precision == "single"
-        return replace(
-            measurement, control_variates=self.sampling.control_variates, single_precision=single
-        )
+        return replace(measurement, control_variates=self.sampling.control_variates)
+
+
+def _basis_and_estimator(
+    measurement: Measurement, parts: Sequence[Part]
+) -> tuple[Array, Estimator]:
+    """A stored state goes on with those that it began with."""
+    if parts:
+        return parts[0].read("basis"), parts[0].read("estimator", Estimator())
+    basis = measurement.sparse_basis()
+    return basis, measurement.best_estimator(basis) if measurement.control_variates else Estimator()
 
 
 def _estimate(measurement: Measurement) -> float:

@@ -26,8 +26,10 @@ class Part:
     file: Path
     group: str
 
-    def read(self, key: str) -> Any:
+    def read(self, key: str, default: Any = None) -> Any:
         with reading(self.file) as file:
+            if default is not None and key not in file[self.group]:
+                return default
             return from_tree(read_tree(file[f"{self.group}/{key}"]))
 
 
@@ -72,6 +74,7 @@ def write_part(parent: Group, stage: Stage) -> None:
         "tally": stage.tally,
         "epoch": sampler.epoch,
         "basis": sampler.plan.basis,
+        "estimator": stage.measurement.estimator,
         "energy_scale": sampler.scale,
         "sample_step": stage.measurement.sample_step,
     }

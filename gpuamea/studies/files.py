@@ -82,7 +82,7 @@ def resume(path: str | Path, *, iterations: int | None = None, **changes: Any) -
                 f"{path} is a merger of runs and has no states; resume those, and merge them again"
             )
         for name in _FIXED:
-            if changes.get(name, settings[name]) != settings[name]:
+            if settings[name] != "auto" and changes.get(name, settings[name]) != settings[name]:
                 raise InputError(
                     f"{name} cannot change when a run is resumed; it is {settings[name]} in {path}"
                 )
@@ -197,4 +197,5 @@ def _merged(outcomes: Sequence[Outcome]) -> Outcome:
         trajectories=sum(outcome.trajectories for outcome in found),
         simulated_time=sum(outcome.simulated_time for outcome in outcomes),
         seconds=sum(outcome.seconds for outcome in outcomes),
+        precision="single" if any(o.precision == "single" for o in found) else found[0].precision,
     )

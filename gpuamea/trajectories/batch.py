@@ -38,7 +38,14 @@ def layout(plan: OperatorSet, backend: Backend, components: int) -> dict[str, in
     rows = -(-plan.largest_sector // _ROW_PADDING) * _ROW_PADDING
     stride = components * rows + backend.vector_gap
     probes, sums = max(*plan.probe_counts, len(plan.densities)), max(plan.probe_counts) ** 2
-    chunk, scratch = backend.scratch(rows, probes, max(sums, probes), KRYLOV_SIZE + 1)
+    sums = max(sums, probes + plan.force_operators.shape[1])
+    chunk, scratch = backend.scratch(rows, probes, sums, KRYLOV_SIZE + 1)
+    sets = plan.controls.sets if plan.controls and components == 1 else []
+    products = max((own.count for own in sets), default=0)
+    overlaps = max((own.overlaps for own in sets), default=0)
+    product_rows = backend.product_rows(products)
+    # Each product has a row of padding, and room for its mask.
+    scratch = max(scratch, products * (product_rows + 2))
     return {
         "components": components,
         "component_rows": rows,
@@ -46,9 +53,11 @@ def layout(plan: OperatorSet, backend: Backend, components: int) -> dict[str, in
         "component_stride": rows,
         "vector_stride": stride,
         "chunk_rows": chunk,
+        "product_rows": product_rows,
         "scratch_rows": scratch,
-        "workspace_stride": (KRYLOV_SIZE + 2) * stride + scratch,
-        "exchange_size": 2 * max(sums, probes, (KRYLOV_SIZE + 1) ** 2),
+        "overlap_rows": overlaps,
+        "workspace_stride": (KRYLOV_SIZE + 2) * stride + overlaps + scratch,
+        "exchange_size": 2 * max(sums, (KRYLOV_SIZE + 1) ** 2),
     }
 
 
@@ -56,7 +65,7 @@ class PlacedOperators:
     """A run's operators, built and put on a backend. Batches share them."""
 
     def __init__(self, plan: OperatorSet, backend: Backend) -> None:
-        built = build_operators(plan, backend.words_per_row, backend.slice_height)
+        built = build_operators(plan, backend.packing(plan.largest_sector))
         self.plan = plan
         self.backend = backend
         self.sectors = built.sectors

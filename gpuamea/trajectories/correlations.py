@@ -1,6 +1,6 @@
 """Two-time functions in the steady state, from multi-states (ψ, c†ψ, cψ, ..., nψ, ...)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -11,19 +11,26 @@ from gpuamea.analysis.samples import rarely_nonlinear
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import Operator, OperatorSet, ladder
-from gpuamea.fock.patterns import Term
+from gpuamea.fock.patterns import Term, entry_count
+from gpuamea.lindblad.symmetries import Symmetry, average, find_symmetries
 from gpuamea.lindblad.windows import resolving_step
+from gpuamea.trajectories.estimator import Estimator
 from gpuamea.trajectories.measurement import Realisations
 from gpuamea.trajectories.steady import BURN_IN
 
 _ROULETTE_CUTOFF = 0.25  # of the signal that a realisation starts with
+# In entries of H_eff. The second forces divide the variance by 1.5 to 2, and a step has three times
+# as many products as samples, so larger ones would not pay.
+_MOST_FORCE_ENTRIES = 1
+_FADE = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Correlations(Realisations):
     """For each j in `modes`, the features are G^>_ij(t) for all i of j's charge, the same with c_i
-    replaced by e_i c_i for the interacting i, and then both again for G^<. For each of the single
-    modes j in `densities`, they are ⟨n_i(t) n_j⟩. Real and imaginary parts alternate.
+    replaced by e_i c_i for the interacting i, perhaps the same with their second forces, and then
+    all again for G^<. For each of the single modes j in `densities`, they are ⟨n_i(t) n_j⟩. Real and
+    imaginary parts alternate.
     """
 
     modes: tuple[int, ...]
@@ -70,6 +77,37 @@ class Correlations(Realisations):
         )
         return self.control_variates and fine
 
+    def best_estimator(self, basis: Array) -> Estimator:
+        if not self.modes:
+            return Estimator()
+        estimator = Estimator(find_symmetries(self.dynamics, [(mode,) for mode in self.modes]))
+        if not (self.controlled and self.dynamics.interaction.any()):
+            return estimator
+        plan, size = OperatorSet(self.dynamics, basis, forced=self._forced), len(basis)
+        hopping, *others = (entry_count(operator.terms, size) for operator in plan.operators)
+        forces = sum(others[len(others) - len(self._forced) :])
+        # In a small system, entries cost little beside the rest of a step.
+        cheap = forces <= _MOST_FORCE_ENTRIES * (hopping + (size << size))
+        return replace(estimator, next_equation=bool(self._forced) and cheap)
+
+    @cached_property
+    def _forced(self) -> tuple[int, ...]:
+        """The interacting modes in the charges of the sources."""
+        charges = {self.dynamics.charge_of(mode) for mode in self.modes}
+        return tuple(
+            mode
+            for mode in self.dynamics.interacting.tolist()
+            if self.dynamics.charge_of(mode) in charges
+        )
+
+    def plan(self, basis: Array | None = None) -> OperatorSet:
+        forced = self._forced if self.estimator.next_equation else ()
+        return replace(super().plan(basis), forced=forced)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.controlled and not self.dynamics.interaction.any()
+
     def excitations(self, basis: Array) -> tuple[Operator, ...]:
         unit = np.eye(self.dynamics.system.modes)
         odd = (
@@ -80,12 +118,26 @@ class Correlations(Realisations):
         return (*odd, *(Operator((Term.density(modes),), np.ones(1)) for modes in self.densities))
 
     @cached_property
+    def _acting(self) -> list[Array]:
+        """For each charge, the places of its interacting modes."""
+        dynamics = self.dynamics
+        return [np.flatnonzero(np.isin(modes, dynamics.interacting)) for modes in dynamics.charges]
+
+    @cached_property
+    def _probes(self) -> int:
+        both = zip(self.dynamics.charges, self._acting, strict=True)
+        return max(len(self.densities), *(len(modes) + len(rows) for modes, rows in both))
+
+    @property
     def _width(self) -> int:
-        interacting = self.dynamics.interacting
-        return max(
-            len(self.densities),
-            *(len(c) + len(np.intersect1d(c, interacting)) for c in self.dynamics.charges),
-        )
+        return self._probes + max(map(len, self._acting)) * self.estimator.next_equation
+
+    def _places(self, mode: int) -> tuple[slice, slice, slice]:
+        """Of G, F and S among the features of a source."""
+        charge = self.dynamics.charge_of(mode)
+        modes, rows = len(self.dynamics.charges[charge]), len(self._acting[charge])
+        second = slice(self._probes, self._probes + rows * self.estimator.next_equation)
+        return slice(modes), slice(modes, modes + rows), second
 
     def feature_count(self) -> int:
         return 2 * (2 * len(self.modes) + len(self.densities)) * self._width
@@ -103,7 +155,32 @@ class Correlations(Realisations):
                     phase * plan.basis[np.ix_(modes, modes)].T
                 )
                 part[..., len(modes) :] *= phase * self.dynamics.energy_scale
+                part[..., self._probes :] *= self.dynamics.energy_scale
+        if self.estimator.symmetries:
+            for group in values[:, :, : 2 * len(self.modes)]:
+                group[...] = average(self.estimator.symmetries, group, self._image)
         return records
+
+    def _image(self, symmetry: Symmetry, values: Array) -> Array:
+        """Of [time, component, feature]. Where particles become holes, G^> becomes the conjugate of
+        G^<, and the potentials change their sign."""
+        image, dynamics = np.zeros_like(values), self.dynamics
+        for index, mode in enumerate(self.modes):
+            partner = symmetry.partner(mode)
+            first = 2 * self.modes.index(partner)
+            source, flipped = values[:, first : first + 2], symmetry.flipped[partner]
+            source = source[:, ::-1].conj() if flipped else source
+            ours, theirs = dynamics.charge_of(mode), dynamics.charge_of(partner)
+            whole = symmetry.unitary[np.ix_(dynamics.charges[ours], dynamics.charges[theirs])]
+            whole = whole * symmetry.unitary[mode, partner].conj()
+            acting = whole[np.ix_(self._acting[ours], self._acting[theirs])]
+            matrices = (whole, -acting if flipped else acting, acting)
+            for place, matrix in zip(self._places(mode), matrices, strict=True):
+                if source[..., place].size:
+                    image[:, 2 * index : 2 * index + 2, place] = np.tensordot(
+                        source[..., place], matrix, (2, 1)
+                    )
+        return image
 
     def _by_component(self, features: Array) -> Array:
         return features.view(complex).reshape(*features.shape[:2], -1, self._width)
@@ -115,16 +192,15 @@ class Correlations(Realisations):
         values = sums[:, :, 2 * index] * (greater / counts) + sums[:, :, 2 * index + 1] * (
             lesser / counts
         )
-        modes = self.dynamics.charges[self.dynamics.charge_of(self.modes[index])]
-        rows = np.flatnonzero(np.isin(modes, self.dynamics.interacting))
-        green, forced = values[..., : len(modes)], values[..., len(modes) : len(modes) + len(rows)]
+        charge = self.dynamics.charge_of(self.modes[index])
+        modes, rows = self.dynamics.charges[charge], self._acting[charge]
         return Column(
             modes,
             rows,
             self.dynamics.retarded[np.ix_(modes, modes)],
+            np.linalg.norm(self.dynamics.interaction[modes[rows]], axis=1) / 2,
             self.sample_step,
-            green,
-            forced,
+            *(values[..., place] for place in self._places(self.modes[index])),
         )
 
     def _least_error(self, column: "Column", weights: Array) -> float:
@@ -141,17 +217,47 @@ class Correlations(Realisations):
 
 @dataclass(frozen=True)
 class Column:
-    """G_ij(t) for one j, as [group, time, i] over `modes`; F_ij(t) for the interacting `rows`."""
+    """G_ij(t) for one j, as [group, time, i] over `modes`; F_ij(t) for the interacting `rows`,
+    whose `potentials` e_i have the given size; and perhaps S_ij(t) = i dF_ij/dt."""
 
     modes: Array
     rows: Array
     retarded: Array
+    potentials: Array
     dt: float
     green: Array
     forced: Array
+    second: Array
 
     def defects(self) -> Array:
-        return fourier.motion_defects(self.green, self.forced, self.retarded, self.rows, self.dt)
+        """[group, step, control]: how far each step is from the equations of motion."""
+        first = fourier.motion_defects(self.green, self.forced, self.retarded, self.rows, self.dt)
+        if not self.second.size:
+            return first
+        count = len(self.rows)
+        free = np.zeros((count, count))
+        more = fourier.motion_defects(self.forced, self.second, free, np.arange(count), self.dt)
+        return np.concatenate([first, more / self._sizes], axis=-1)
+
+    def drifts(self) -> Array:
+        """[group, time, control]: what the defects have added up to. Those of F are passed on to G
+        as in an isolated impurity, and fade at the rate at which a particle leaves it."""
+        defects, size = self.defects(), len(self.modes)
+        first = fourier.accumulated_defects(defects[..., :size], self.retarded, self.dt)
+        if not self.second.size:
+            return first
+        own = size + np.arange(len(self.rows))
+        coupled = np.pad(self.retarded, (0, len(own)))
+        coupled[self.rows, own] = coupled[own, self.rows] = self.potentials
+        hops = self.retarded - np.diag(np.diag(self.retarded).real)
+        levels = np.diag(self.retarded).real[self.rows]
+        coupled[own, own] = levels - 1j * _FADE * np.linalg.norm(hops[self.rows], axis=1)
+        more = fourier.accumulated_defects(defects, coupled, self.dt)[..., [*self.rows, *own]]
+        return np.concatenate([first, more], axis=-1)
+
+    @property
+    def _sizes(self) -> Array:
+        return np.where(self.potentials > 0, self.potentials, 1.0)
 
     def interaction_is_rare(self, rounding: float) -> bool:
         """Whether some F_ij is a multiple of G_ij in all groups but a few. The controls then solve

@@ -46,6 +46,10 @@ class Counting(Measurement):
         return 16
 
     @property
+    def result_size(self) -> float:
+        return self.dynamics.energy_scale
+
+    @property
     def counted(self) -> Array:
         """What each channel adds to the count."""
         inside = np.isin(np.arange(self.dynamics.system.modes), self.question.bath)

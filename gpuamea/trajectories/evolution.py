@@ -11,7 +11,9 @@ from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
+from gpuamea.lindblad.symmetries import find_symmetries
 from gpuamea.trajectories import one_body
+from gpuamea.trajectories.estimator import Estimator
 from gpuamea.trajectories.measurement import Epoch, Realisations, Start
 
 
@@ -34,6 +36,13 @@ class Evolution(Realisations):
     def slots(self) -> int:
         return len(self.times)
 
+    @property
+    def memory(self) -> float:
+        return float(self.times[-1])
+
+    def best_estimator(self, basis: Array) -> Estimator:
+        return Estimator(find_symmetries(self.dynamics, self.densities, self.density))
+
     def record_size(self, plan: OperatorSet) -> int:
         return one_body.record_size(plan)
 
@@ -41,9 +50,18 @@ class Evolution(Realisations):
         return len(one_body.free_entries(self.dynamics)) + len(self.densities)
 
     def features(self, plan: OperatorSet, records: Array) -> Array:
+        return np.asarray(records @ np.ascontiguousarray(one_body.feature_map(plan)[:, self._kept]))
+
+    @cached_property
+    def _kept(self) -> list[int]:
         size = self.dynamics.system.modes**2
-        kept = [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
-        return np.asarray(records @ np.ascontiguousarray(one_body.feature_map(plan)[:, kept]))
+        return [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
+
+    @cached_property
+    def _symmetrisation(self) -> tuple[Array, Array]:
+        group = self.estimator.symmetries
+        matrix, constant = one_body.symmetrisation(self.dynamics, self.densities, group)
+        return matrix[np.ix_(self._kept, self._kept)], constant[self._kept]
 
     def krylov_tolerance(self, trajectories: int, epoch: Epoch) -> float:
         # Close to a pure state there is little noise, and the errors of the steps add up.
@@ -65,6 +83,10 @@ class Evolution(Realisations):
         values, weights = tally.means(), tally.sizes * float(max(tally.repeats, 1))
         # Any entry may hide an event that no realisation has had yet, unless the start is certain.
         floor = np.full(values.shape[1:], 1 / weights.sum())
+        if self.estimator.symmetries and tally.repeats:
+            matrix, constant = self._symmetrisation
+            values = values @ matrix + constant
+            floor *= matrix.any(axis=0)
         probabilities = self.start.probabilities
         floor[0] *= np.abs(probabilities * (1 - probabilities)).max() > self.rounding
         return Samples(values, weights, floor + self.rounding)

@@ -65,10 +65,7 @@ class GreenInTime(Correlations):
                     ..., np.searchsorted(column.modes, np.array(self.modes)[present])
                 ]
                 if self.controlled:
-                    drift = fourier.accumulated_defects(
-                        column.defects(), column.retarded, column.dt
-                    )
-                    part = _controlled(part, drift[:, kept], weights)
+                    part = _controlled(part, column.drifts()[:, kept], weights)
                 values[:, :, present, index] = part
             found[name] = samples(values, least)
         density = self._by_component(tally.means())[
@@ -94,6 +91,11 @@ class GreenInFrequency(Correlations):
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
         main = self.question.main(self._samples(tally, self.question.aim_needs_keldysh))
         return main[0].largest_error, tolerance or self.question.default_tolerance(main)
+
+    @property
+    def result_size(self) -> float:
+        """Of a spectrum, or of a current that follows from it."""
+        return max(self.relaxation.time, self.dynamics.energy_scale)
 
     def no_outcome(self, ending: str = "signal") -> Outcome:
         return no_spectra(self.question, ending)

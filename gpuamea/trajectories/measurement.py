@@ -1,7 +1,7 @@
 """What is to be measured: the part of a sampler that knows nothing of batches and backends."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,12 @@ from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
 from gpuamea.lindblad.relaxation import Relaxation, energy_spread, relaxation
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.trajectories.batch import Component
+from gpuamea.trajectories.estimator import Estimator
 from gpuamea.trees import stored
+
+_SINGLE_ROUNDING = 1e-7  # of the norm, in a step
+_MOST_SINGLE_STEPS = 1e4  # in a relaxation time; the rates are then good to a thousandth
+_LEAST_SINGLE_TOLERANCE = 1e-5  # ten times the floor of an error in single precision
 
 
 @stored("epoch")
@@ -87,6 +92,7 @@ class Measurement(ABC):
     densities: tuple[tuple[int, ...], ...] = ()  # products of n_j to measure
     control_variates: bool = True
     single_precision: bool = False
+    estimator: Estimator = field(default_factory=Estimator)
 
     @cached_property
     def relaxation(self) -> Relaxation:
@@ -139,6 +145,42 @@ class Measurement(ABC):
         met. A relaxation time brings a variance of the order of 0.01."""
         return int(min(1e-3 / (tolerance or DEFAULT_TOLERANCE) ** 2, MAX_TRAJECTORIES))
 
+    def cpu_trajectories(self, tolerance: float | None) -> int:
+        """The most whose burn-in is worth the fuller SIMD lanes."""
+        return MAX_TRAJECTORIES
+
+    def best_estimator(self, basis: Array) -> Estimator:
+        """For a stage that begins with control variates."""
+        return Estimator()
+
+    def single_suffices(self, tolerance: float | None) -> bool:
+        """Whether rounding to single precision stays well below the tolerance. It adds up over the
+        steps that a trajectory remembers."""
+        steps = self.memory * self.dynamics.energy_scale
+        relative = tolerance / self.result_size if tolerance else DEFAULT_TOLERANCE
+        rounding = max(_SINGLE_ROUNDING * steps, _LEAST_SINGLE_TOLERANCE)
+        return steps <= _MOST_SINGLE_STEPS and relative >= rounding and not self.is_exact
+
+    @property
+    def memory(self) -> float:
+        """For how long a trajectory remembers a disturbance."""
+        return self.relaxation.time
+
+    @property
+    def result_size(self) -> float:
+        """How large the numbers can be that the tolerance is on."""
+        return 1.0
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the controls remove all noise, so that rounding is the only error."""
+        return False
+
+    @property
+    def first_controlled_sample(self) -> int:
+        """Two-body controls are left at zero before it."""
+        return 0
+
     def length(self, tally: Tally) -> int:
         """How far each trajectory has come, in the units of `next_check`."""
         return tally.repeats
@@ -156,8 +198,11 @@ class Measurement(ABC):
     def pinned(self) -> set[int]:
         return {mode for modes in self.densities for mode in modes}
 
+    def sparse_basis(self) -> Array:
+        return sparse_basis(self.dynamics, self.pinned)
+
     def plan(self, basis: Array | None = None) -> OperatorSet:
-        basis = sparse_basis(self.dynamics, self.pinned) if basis is None else basis
+        basis = self.sparse_basis() if basis is None else basis
         creators = (ladder(self.dynamics, basis, orbital, +1) for orbital in self.start.orbitals)
         return OperatorSet(
             self.dynamics, basis, self.densities, (*creators, *self.excitations(basis))

@@ -2,11 +2,14 @@
 imaginary parts of F_ij = ⟨e_i c_i†c_j⟩ for the interacting modes i, with
 e_i = Σ_k U_ik (n_k − ½)."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from gpuamea.analysis.samples import Samples, rarely_nonlinear
 from gpuamea.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
 from gpuamea.fock.operators import OperatorSet
+from gpuamea.lindblad.symmetries import Group, Symmetry, average
 from gpuamea.lindblad.system import Dynamics
 
 
@@ -19,6 +22,7 @@ def feature_count(dynamics: Dynamics, densities: int) -> int:
     return modes**2 + densities + 2 * modes * len(dynamics.interacting)
 
 
+@lru_cache(maxsize=1)  # every epoch of a stage asks for it
 def feature_map(plan: OperatorSet) -> Array:
     """[entry of a record, feature]"""
     records = np.eye(record_size(plan))
@@ -58,6 +62,42 @@ def controls(dynamics: Dynamics, means: Array) -> Array:
     return pack_hermitian(half + adjoint(half)).reshape(*lead, -1)[..., free_entries(dynamics)]
 
 
+def symmetrisation(
+    dynamics: Dynamics, densities: tuple[tuple[int, ...], ...], group: Group
+) -> tuple[Array, Array]:
+    """The average over symmetries of the packed C and the densities, as a matrix that multiplies
+    them from the right, and a constant."""
+    size = dynamics.system.modes
+    sets = [sorted(modes) for modes in densities]
+
+    def image(symmetry: Symmetry, values: Array) -> Array:
+        one_body = unpack_hermitian(values[:, : size**2].reshape(-1, size, size))
+        columns = [pack_hermitian(symmetry.one_body(one_body)).reshape(len(values), -1)]
+        for modes in densities:
+            i, j = map(symmetry.partner, modes)
+            both = values[:, size**2 + sets.index(sorted((i, j)))]
+            first, second = one_body[:, i, i].real, one_body[:, j, j].real
+            if symmetry.flipped[i]:
+                both, first = second - both, 1 - first
+            columns.append(first - both if symmetry.flipped[j] else both)
+        return np.column_stack(columns)
+
+    count = size**2 + len(densities)
+    images = average(group, np.eye(count + 1, count), image)
+    matrix, constant = images[:-1] - images[-1], images[-1]
+    return matrix * (np.abs(matrix) > 1e-11), constant.round(13)
+
+
+def independent_columns(matrix: Array) -> list[int]:
+    """The places of columns that span all others, the longest first."""
+    rest, chosen = matrix.copy(), []
+    while (lengths := np.linalg.norm(rest, axis=0)).max() > 1e-6:
+        chosen.append(int(lengths.round(6).argmax()))
+        direction = rest[:, chosen[-1]] / lengths[chosen[-1]]
+        rest -= np.outer(direction, direction @ rest)
+    return chosen
+
+
 def interaction_is_rare(dynamics: Dynamics, means: Array, rounding: float) -> bool:
     """Whether, in all units of `means` [unit, feature] but a few, some ⟨e_i n_i⟩ is linear in the
     occupations, as where two particles never meet. The controls then solve a free system."""
@@ -78,6 +118,12 @@ def operator_row(operator: Array) -> Array:
     return np.asarray(
         np.triu(operator.real) + np.triu(operator.real, 1) + 2 * np.tril(operator.imag, -1)
     ).ravel()
+
+
+def operator_of(rows: Array) -> Array:
+    """The reverse of `operator_row`, for weights as [..., i, j]."""
+    half = (np.triu(rows, 1) + 1j * np.tril(rows, -1)) / 2
+    return np.asarray(half + adjoint(half) + rows * np.eye(rows.shape[-1]))
 
 
 def as_matrix(dynamics: Dynamics, free: Samples) -> Samples:

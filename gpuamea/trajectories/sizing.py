@@ -57,6 +57,7 @@ def batch_size(
         trajectories = max(wanted, fewest)
     elif backend.name == "cpu":
         alone = 256 if plan.largest_sector < 20_000 else 128 if plan.largest_sector < 50_000 else 64
+        alone = min(alone, measurement.cpu_trajectories(effort.tolerance if effort else None))
         if effort and effort.batch and plan.largest_sector > 1000:
             alone = min(alone, effort.batch)
         trajectories = max(alone, alone // 2 * ranks.size)

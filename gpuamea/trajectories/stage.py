@@ -56,7 +56,7 @@ class Stage:
         groups = ranks.share(len(starts) - 1)
         own = starts[groups.start : groups.stop + 1]
         self._group_starts = own - own[0]
-        plan = measurement.plan(ranks.from_root(lambda: measurement.plan(basis).basis))
+        plan = measurement.plan(ranks.from_root(measurement.sparse_basis) if basis is None else basis)
         stream = Stream(seed, STREAMS_PER_STAGE * index, range(own[0], own[-1]))
         self.sampler = make_sampler(measurement, PlacedOperators(plan, backend), stream)
         self.tally = measurement.empty_tally(np.diff(starts) if ranks.is_root else np.ones(1, int))
@@ -117,6 +117,7 @@ class Stage:
                 stopped_by=stopped_by,
                 tolerance=self.tolerance,
                 trajectories=self.trajectories,
+                precision="single" if self.measurement.single_precision else "double",
                 simulated_time=self.sampler.simulated_time(quanta),
                 seconds=self.seconds,
             )

@@ -6,14 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.analysis import series
-from gpuamea.analysis.controls import apply_controls
+from gpuamea.analysis.controls import coefficients_by_fold
 from gpuamea.analysis.outcome import Outcome
-from gpuamea.analysis.samples import Samples, rare_event_floor
+from gpuamea.analysis.samples import Samples, rare_event_floor, repeated_event_floor
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
-from gpuamea.trajectories import one_body
+from gpuamea.lindblad.symmetries import find_symmetries
+from gpuamea.trajectories import one_body, two_body
+from gpuamea.trajectories.estimator import Estimator
 from gpuamea.trajectories.measurement import Epoch, Measurement, Verdict
 
 BURN_IN = 4  # relaxation times, at least
@@ -21,6 +23,14 @@ _LEAST_JUMPS = 2000
 _SAMPLES_WITHOUT_JUMPS = 1_000_000  # after which a state that never jumps is believed
 _SAMPLES_PER_CONTROL_BLOCK = 4
 _EVENT = 0.5  # what a jump changes in an entry of the one-body matrix
+_TWO_BODY_EVENT = 0.015  # the same for an X of norm one, which is spread over many entries
+_STEPS_BETWEEN_SAMPLES = 4  # Krylov steps; the one-body matrix costs about one
+# Two-body controls may take a third of the time. That is within a fifth of the best for a long run
+# at 13 modes, and costs a short one little.
+_STEPS_PER_MEASURING_STEP = 2
+# With two-body controls, a relaxation time brings a variance of about 3e-5. A trajectory should
+# sample for four times its burn-in; but fewer than 64 leave too many SIMD lanes empty.
+_VARIANCE_OF_A_TRAJECTORY, _FEWEST_TRAJECTORIES = 2e-6, 64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,20 +45,72 @@ class SteadyState(Measurement):
 
     @cached_property
     def sample_step(self) -> float:
-        """A few Krylov steps, since a measurement costs about one."""
+        return self.estimator.sample_step or self._time_of(_STEPS_BETWEEN_SAMPLES)
+
+    def _time_of(self, steps: float) -> float:
+        """Of that many Krylov steps, but no more than a relaxation time."""
         steps_per_time = self.relaxation.jump_rate + self.relaxation.energy_spread / 4
-        step = 1 / max(steps_per_time / 4, 1 / self.relaxation.time)
+        step = 1 / max(steps_per_time / steps, 1 / self.relaxation.time)
         return float(f"{step:.2g}")  # so that rounding on another machine gives the same step
+
+    def best_estimator(self, basis: Array) -> Estimator:
+        dynamics, size = self.dynamics, self.dynamics.system.modes
+        estimator = Estimator(find_symmetries(dynamics, self.densities))
+        if not dynamics.interaction.any():
+            return estimator
+        averaged = replace(self, estimator=estimator)
+        main = averaged._quantities[:, averaged._main].T
+        one, two = two_body.control_operators(
+            dynamics,
+            basis,
+            self.relaxation.density,
+            one_body.operator_of(main[:, : size**2].reshape(-1, size, size)),
+            main[:, size**2 : size**2 + len(self.densities)],
+            self.densities,
+        )
+        if not len(one):
+            return estimator
+        steps = _STEPS_PER_MEASURING_STEP * two_body.measuring_cost(dynamics, basis)
+        step = self._time_of(max(steps, _STEPS_BETWEEN_SAMPLES))
+        return replace(estimator, one=one, two=two, sample_step=step)
+
+    def plan(self, basis: Array | None = None) -> OperatorSet:
+        plan, one, two = super().plan(basis), self.estimator.one, self.estimator.two
+        if one is None or two is None:
+            return plan
+        return replace(plan, controls=two_body.controls_of(self.dynamics, plan.basis, one, two))
+
+    def cpu_trajectories(self, tolerance: float | None) -> int:
+        if not self.estimator.controls:
+            return super().cpu_trajectories(tolerance)
+        useful = int(min(_VARIANCE_OF_A_TRAJECTORY**0.5 / (tolerance or DEFAULT_TOLERANCE), 1e3) ** 2)
+        return 1 << max(useful, _FEWEST_TRAJECTORIES).bit_length() - 1
+
+    @property
+    def result_size(self) -> float:
+        return float(np.abs(self._plain_quantities[:, self._main]).max()) or 1.0
+
+    @property
+    def is_exact(self) -> bool:
+        return self.control_variates and not self.dynamics.interaction.any()
+
+    @property
+    def first_controlled_sample(self) -> int:
+        """The earlier ones belong to the burn-in in any case."""
+        return int(self._least_burn_in)
 
     @property
     def slots(self) -> int:
         return 16
 
     def record_size(self, plan: OperatorSet) -> int:
-        return one_body.record_size(plan)
+        return one_body.record_size(plan) + self.estimator.controls
 
     def features(self, plan: OperatorSet, records: Array) -> Array:
-        return np.asarray(records @ one_body.feature_map(plan))
+        """Those of `one_body`, and then the two-body controls."""
+        plain, controls = np.split(records, [one_body.record_size(plan)], axis=-1)
+        parts = plain @ one_body.feature_map(plan), controls * self.dynamics.energy_scale
+        return np.concatenate(parts, axis=-1)
 
     def empty_tally(self, sizes: Array) -> Tally:
         return Tally(sizes, np.zeros((len(sizes), 0, len(self._quantities))), 1)
@@ -76,15 +138,19 @@ class SteadyState(Measurement):
         burn_in = self._burn_in(tally) if warmed == 1 else None
         if burn_in is None or not burn_in.settled:
             return Verdict(False, warmed / 2)
-        error = self._estimate(tally, burn_in.blocks, self._main).largest_error
+        burn_in, found = self._lengthened(tally, burn_in)
+        if not burn_in.settled:
+            return Verdict(False, warmed / 2)
         goal = tolerance or DEFAULT_TOLERANCE
-        return Verdict.of(error, goal, length, burn_in.blocks * tally.repeats)
+        return Verdict.of(found.largest_error, goal, length, burn_in.blocks * tally.repeats)
 
     def evaluate(self, tally: Tally) -> Outcome:
         if not tally.sums.shape[1]:
             tally = replace(tally, sums=np.full((len(tally.sizes), 2, len(self._quantities)), 0.0))
         burn_in = self._burn_in(tally)
-        found = self._estimate(tally, burn_in.blocks, self._quantities)
+        if self.estimator.controls:
+            burn_in, _ = self._lengthened(tally, burn_in)
+        found, _ = self._estimate(tally, burn_in.blocks, slice(None))
         free, densities = len(one_body.free_entries(self.dynamics)), len(self.densities)
         lengths, errors = series.binning_errors(
             tally, tally.means()[:, burn_in.blocks :] @ self._watched
@@ -104,16 +170,20 @@ class SteadyState(Measurement):
             {
                 "burn_in": np.array(burn_in.blocks * time_per_block),
                 "bin_time": lengths * self.sample_step,
-                "bin_error": errors[:, : self._main.shape[1]].max(axis=1),
+                "bin_error": errors[:, : self._quantities[:, self._main].shape[1]].max(axis=1),
             },
             () if burn_in.settled else (warning,),
         )
 
     @cached_property
-    def _quantities(self) -> Array:
+    def _plain_features(self) -> int:
+        return one_body.feature_count(self.dynamics, len(self.densities))
+
+    @cached_property
+    def _plain_quantities(self) -> Array:
         """[feature, quantity]: the free entries of C, the densities and the observables."""
         size = self.dynamics.system.modes**2
-        identity = np.eye(one_body.feature_count(self.dynamics, len(self.densities)))
+        identity = np.eye(self._plain_features + self.estimator.controls)
         plain = identity[
             :, [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
         ]
@@ -121,11 +191,26 @@ class SteadyState(Measurement):
             [plain, *(identity[:, :size] @ one_body.operator_row(op) for op in self.operators)]
         )
 
-    @property
-    def _main(self) -> Array:
+    @cached_property
+    def _symmetrisation(self) -> tuple[Array, Array]:
+        return one_body.symmetrisation(self.dynamics, self.densities, self.estimator.symmetries)
+
+    def _symmetrised(self, quantities: Array) -> Array:
+        """But for a constant. One that the symmetries fix has only zeros."""
+        matrix = self._symmetrisation[0]
+        found = np.vstack([matrix @ quantities[: len(matrix)], quantities[len(matrix) :]])
+        return np.asarray(found * (np.abs(found) > 1e-11 * np.abs(quantities).max(axis=0)))
+
+    @cached_property
+    def _quantities(self) -> Array:
+        return self._symmetrised(self._plain_quantities)
+
+    @cached_property
+    def _main(self) -> slice:
+        """The quantities that the tolerance is on."""
         free = len(one_body.free_entries(self.dynamics))
         first = free if self.aims_at_densities else free + len(self.densities)
-        return self._quantities[:, first:] if self.operators else self._quantities[:, :free]
+        return slice(first, None) if self.operators else slice(free)
 
     @cached_property
     def _watched(self) -> Array:
@@ -133,7 +218,8 @@ class SteadyState(Measurement):
         if not self.operators:
             return self._quantities
         modes = self.dynamics.system.modes
-        return np.hstack([self._main, np.eye(len(self._quantities))[:, : modes**2 : modes + 1]])
+        occupations = np.eye(len(self._quantities))[:, : modes**2 : modes + 1]
+        return np.hstack([self._quantities[:, self._main], self._symmetrised(occupations)])
 
     @property
     def _least_burn_in(self) -> float:
@@ -145,38 +231,76 @@ class SteadyState(Measurement):
         scaled = replace(tally, binning=tally.binning / scales) if len(tally.binning) else tally
         return series.find_burn_in(scaled, unit, self._least_burn_in, self.rounding)
 
-    def _estimate(self, tally: Tally, burn_in: int, quantities: Array) -> Samples:
+    def _lengthened(self, tally: Tally, burn_in: series.BurnIn) -> tuple[series.BurnIn, Samples]:
+        """The burn-in after which the main quantities show no drift even without their noise, and
+        their estimate."""
+        while True:
+            found, drifts = self._estimate(tally, burn_in.blocks, self._main)
+            if not (drifts and burn_in.settled and self.estimator.controls):
+                return burn_in, found
+            half = tally.sums.shape[1] // 2
+            burn_in = series.BurnIn(min(2 * burn_in.blocks, half), 2 * burn_in.blocks <= half)
+
+    def _estimate(self, tally: Tally, burn_in: int, which: slice) -> tuple[Samples, bool]:
+        """Of some quantities; and whether they drift."""
+        quantities, plain = self._quantities[:, which], self._plain_quantities[:, which]
         units, sizes = series.as_units(tally.means()[:, burn_in:], tally.sizes)
         weights = sizes * float(units.shape[1] * tally.repeats)
-        means = units.mean(axis=1)
-        values = means @ quantities
+        values = units @ quantities
         # An unseen event would have lasted about a relaxation time.
         unseen = min(2 * self.relaxation.time / self.sample_step / weights.sum(), 0.5)
-        floor = rare_event_floor(values, unseen)
+        floor = rare_event_floor(values.mean(axis=1), unseen)
         if self.control_variates:
+            means = units.mean(axis=1)[:, : self._plain_features]
             if one_body.interaction_is_rare(self.dynamics, means, self.rounding):
                 floor = np.full_like(floor, unseen)
-            length = min(-(-_SAMPLES_PER_CONTROL_BLOCK // tally.repeats), units.shape[1])
-            # Long blocks give the best coefficients, but only if there are enough of them.
-            length = int(
-                np.clip(len(units) * units.shape[1] // (10 * len(self._control_offset)), 1, length)
-            )
-            cuts = np.linspace(0, units.shape[1], units.shape[1] // length + 1).astype(int)
-            # Dividing all by one length keeps the mean over blocks equal to the unit's mean.
-            blocks = np.add.reduceat(units, cuts[:-1], axis=1) / np.diff(cuts).mean()
-            block_time = np.diff(cuts).mean() * tally.repeats * self.sample_step * sizes.mean()
-            # Without interaction the best coefficients are exact, and need no caution.
-            event = _EVENT / block_time if self.dynamics.interaction.any() else 0.0
-            controls = blocks @ self._control_map + self._control_offset
-            values = apply_controls(blocks @ quantities, controls, event)
-        return Samples(values, weights, (floor + self.rounding) * np.abs(quantities).max(axis=0))
-
-    @cached_property
-    def _control_offset(self) -> Array:
-        return one_body.controls(self.dynamics, np.zeros(len(self._quantities)))
-
-    @cached_property
-    def _control_map(self) -> Array:
-        return np.asarray(
-            one_body.controls(self.dynamics, np.eye(len(self._quantities))) - self._control_offset
+            values = values - self._controls_share(units, values, tally.repeats, sizes.mean())
+        floor *= np.abs(quantities).max(axis=0)
+        if self.estimator.controls:  # what they leave has long tails
+            floor = np.maximum(floor, repeated_event_floor(values.mean(axis=1)))
+        constant = self._symmetrisation[1]
+        rounding = self.rounding * np.abs(plain).max(axis=0)
+        found = Samples(
+            values.mean(axis=1) + constant @ plain[: len(constant)],
+            weights,
+            floor + rounding,
         )
+        testable = len(tally.sizes) >= series.LEAST_UNITS and values.shape[1] > 1
+        scaled = values / np.maximum(rounding, 1e-300)
+        return found, testable and series.drifts(scaled, sizes, 1.0)
+
+    def _controls_share(self, units: Array, values: Array, repeats: int, size: float) -> Array:
+        """[unit, block, quantity], for blocks of `repeats` samples of `size` trajectories."""
+        controls = units @ self._controls[0] + self._controls[1]
+        length = min(-(-_SAMPLES_PER_CONTROL_BLOCK // repeats), units.shape[1])
+        # Long blocks give the best coefficients, but only if there are enough of them.
+        affordable = len(units) * units.shape[1] // (10 * max(controls.shape[-1], 1))
+        length = int(np.clip(affordable, 1, length))
+        cuts = np.linspace(0, units.shape[1], units.shape[1] // length + 1).astype(int)
+        lengths = np.diff(cuts)
+        long = (np.add.reduceat(a, cuts[:-1], axis=1) / lengths[:, None] for a in (values, controls))
+        block_time = lengths.mean() * repeats * self.sample_step * size
+        # Without interaction the best coefficients are exact, and need no caution.
+        event = _EVENT / block_time if self.dynamics.interaction.any() else 0.0
+        share = np.zeros_like(values)
+        if controls.size:
+            for fold, coefficients in coefficients_by_fold(*long, event):
+                share[fold] = controls[fold] @ coefficients
+        return share
+
+    @cached_property
+    def _controls(self) -> tuple[Array, Array]:
+        """As a matrix on the features, and a constant: the time derivatives of those entries of C
+        that the symmetries leave independent, and then the two-body controls."""
+        count, more = self._plain_features, self.estimator.controls
+        constant = one_body.controls(self.dynamics, np.zeros(count))
+        matrix = one_body.controls(self.dynamics, np.eye(count)) - constant
+        if self.estimator.symmetries:
+            free = one_body.free_entries(self.dynamics)
+            averaged = self._symmetrisation[0][np.ix_(free, free)]
+            averaged = averaged[:, one_body.independent_columns(averaged)]
+            matrix, constant = matrix @ averaged, constant @ averaged
+        whole = np.zeros((count + more, len(constant) + more))
+        whole[:count, : len(constant)], whole[count:, len(constant) :] = matrix, np.eye(more)
+        whole[count:] *= _EVENT / _TWO_BODY_EVENT
+        return whole, np.append(constant, np.zeros(more))

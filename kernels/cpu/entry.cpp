@@ -12,7 +12,7 @@ namespace {
 template <class Team>
 double entries(const Tile<Team>& tile, int op, int sector) {
   const auto matrix = tile.rows_of(op, sector);
-  return matrix.rows ? double(matrix.end(matrix.rows - 1) - matrix.first(0)) : 0;
+  return matrix.rows ? double(matrix.end(matrix.rows - 1, matrix.bands - 1) - matrix.first(0)) : 0;
 }
 
 // Counts the recurrence, the Gram matrix, the new state and, where it jumped, the weights.
@@ -50,7 +50,8 @@ void run(const Job& job, const TileOrder& order, void* workspace, Work& work) {
   using Pack = typename Team::Pack;
   Complex<Pack>* const vectors = static_cast<Complex<Pack>*>(workspace);
   Complex<Pack>* const scratch = vectors + job.workspace_stride - job.scratch_rows;
-  Tile<Team> tile{job, {}, vectors, scratch, {}, order.count, order.sector};
+  Tile<Team> tile{job, {},          vectors,     scratch, scratch - job.overlap_rows,
+                  {},  order.count, order.sector};
   i64 jumps_before[Team::kWidth];
   for (int l = 0; l < Team::kWidth; ++l) {
     tile.members[l] = order.members[l < order.count ? l : 0];

@@ -58,7 +58,14 @@ inline Pair constant_pair(const Real* address) {
   return {address[0], address[1]};
 }
 
+template <int kCount>
+inline void load_words(const u32* address, u32 (&words)[kCount]) {
+#pragma GCC unroll 4
+  for (int k = 0; k < kCount; ++k) words[k] = address[k];
+}
+
 inline int bit_count(u32 bits) { return __builtin_popcount(bits); }
+inline int lowest_bit(u64 bits) { return __builtin_ctzll(bits); }
 inline double square_root(double x) { return __builtin_sqrt(x); }
 inline float square_root(float x) { return __builtin_sqrtf(x); }
 inline double logarithm(double x) { return __builtin_log(x); }
@@ -74,6 +81,9 @@ struct Lanes {
   static constexpr int kWidth = kVectorBytes / sizeof(Real);
   static constexpr int kSlice = 4, kRowsAtOnce = kSlice;
   static constexpr bool kHasSharedMemory = false;
+
+  static constexpr int kWarp = 1;
+  static constexpr u64 union_in_warp(u64 bits) { return bits; }
 
   static constexpr int part() { return 0; }
   static constexpr int parts() { return 1; }
@@ -104,15 +114,15 @@ struct Lanes {
     }
   }
 
-  template <class Number, class Amplitude>
-  static void store(const Amplitude* from, int rows, Number* const (&destinations)[kWidth],
-                    int count) {
+  template <class Number, class Row>
+  static void store(Row row, int rows, Number* const (&destinations)[kWidth], int count) {
     for (int r = 0; r < rows; r += kWidth / 2) {
       Pack block[kWidth];
 #pragma GCC unroll 16
       for (int k = 0; k < kWidth / 2; ++k) {
-        block[2 * k] = from[r + k].re;
-        block[2 * k + 1] = from[r + k].im;
+        const auto amplitude = row(r + k);
+        block[2 * k] = amplitude.re;
+        block[2 * k + 1] = amplitude.im;
       }
       transpose(block);
 #pragma GCC unroll 16

@@ -42,7 +42,13 @@ STAGE Pair constant_pair(const float* address) {
   return {both.x, both.y};
 }
 
+STAGE void load_words(const u32* address, u32 (&words)[4]) {
+  const uint4 four = __ldg(reinterpret_cast<const uint4*>(address));
+  words[0] = four.x, words[1] = four.y, words[2] = four.z, words[3] = four.w;
+}
+
 STAGE int bit_count(u32 bits) { return __popc(bits); }
+STAGE int lowest_bit(u64 bits) { return __ffs(u32(bits)) - 1; }  // a chunk has at most 32 rows
 STAGE double square_root(double x) { return sqrt(x); }
 STAGE float square_root(float x) { return sqrtf(x); }
 STAGE double logarithm(double x) { return log(x); }
@@ -56,6 +62,7 @@ struct Blocks {
   using Pack = Scalar;
   using Mask = bool;
   static constexpr int kWidth = 1;
+  static constexpr int kWarp = device::kWarp;
   static constexpr int kSlice = kWarp;
   static constexpr int kRowsAtOnce = 1;
   static constexpr bool kHasSharedMemory = true;
@@ -118,6 +125,9 @@ struct Blocks {
     return value;
   }
 
+  // Thread k of a warp has bit k alone, if any.
+  STAGE u64 union_in_warp(u64 bits) const { return __ballot_sync(0xFFFFFFFFu, bits != 0); }
+
   // Within each warp, then the warps and the blocks in order: every thread gets the same bits.
   template <class Value, int kCount>
   STAGE void sum(Value (&values)[kCount]) const {
@@ -148,9 +158,9 @@ struct Blocks {
     for (int r = first(); r < rows; r += stride()) into[r] = sources[0][r];
   }
 
-  template <class Number>
-  STAGE void store(const Number* from, int rows, Number* const (&destinations)[1], int) const {
-    for (int r = first(); r < rows; r += stride()) destinations[0][r] = from[r];
+  template <class Number, class Row>
+  STAGE void store(Row row, int rows, Number* const (&destinations)[1], int) const {
+    for (int r = first(); r < rows; r += stride()) destinations[0][r] = row(r);
   }
 };
 

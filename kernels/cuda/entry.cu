@@ -2,6 +2,7 @@
 #define GPUAMEA_TARGET device
 // clang-format off
 #include "cuda/block.cuh"
+#include "cuda/queue.cuh"
 #include "step.hpp"
 // clang-format on
 
@@ -40,26 +41,35 @@ STAGE Tile<Team> tile_of(const Job& job, Amplitude* workspaces, i64 index, i64 s
   Amplitude* const scratch =
       job.scratch ? static_cast<Amplitude*>(job.scratch) + blockIdx.x * job.scratch_rows
                   : reinterpret_cast<Amplitude*>(DYNAMIC_SHARED_MEMORY + kFixedSharedBytes);
-  return {job, {shared().sums, &job}, workspace, scratch, {index}, 1, int(sector)};
+  Amplitude* const overlaps = static_cast<Amplitude*>(job.overlaps) + blockIdx.x * job.overlap_rows;
+  return {job, {shared().sums, &job}, workspace, scratch, overlaps, {index}, 1, int(sector)};
 }
 
-// Fused route: each team takes its trajectories from `first` to before `last` through up to `steps`
-// whole steps. With no steps, it only makes the measurements that are due.
-KERNEL advance(JOB, Amplitude* workspaces, i32 first, i32 last, i64 steps) {
-  const int teams = gridDim.x / job.team_parts, team = blockIdx.x / job.team_parts;
-  if (team == teams) return;  // a team that lacks some of its blocks would wait for them for ever
-  for (int index = first + team; index < last; index += teams) {
-    const Trajectory& column = trajectory(job, index);
-    for (int taken = 0;;) {
-      const Task task = pending_task(job, column);
-      if (task == Task::kNone || (task == Task::kStep && taken++ == steps)) break;
-      const Tile<Team> tile = tile_of(job, workspaces, index, column.sector);
-      if (task == Task::kMeasure) {
-        measure_tile(tile);
-      } else {
-        step_tile(tile, shared().step);
-      }
+// Takes a trajectory through up to `steps` whole steps, and the measurements that are due.
+STAGE void take_turn(const Job& job, Amplitude* workspaces, int index, int steps) {
+  const Trajectory& column = trajectory(job, index);
+  while (true) {
+    const Task task = pending_task(job, column);
+    if (task == Task::kNone || (task == Task::kStep && steps-- == 0)) return;
+    const Tile<Team> tile = tile_of(job, workspaces, index, column.sector);
+    if (task == Task::kMeasure) {
+      measure_tile(tile);
+    } else {
+      step_tile(tile, shared().step);
     }
+  }
+}
+
+// Fused route: the trajectories from `first` to before `last` each take up to `steps` steps. With
+// no steps, they only make the measurements that are due.
+KERNEL advance(JOB, Amplitude* workspaces, i32 first, i32 last, i64 steps) {
+  // A team that lacks some of its blocks would wait for them for ever.
+  if (blockIdx.x / job.team_parts == gridDim.x / job.team_parts) return;
+  const Team team{shared().sums, &job};
+  const Queue<Team> queue{job, team, first, last - first, int(steps)};
+  for (int ticket = queue.draw(); ticket >= 0; ticket = queue.draw()) {
+    take_turn(job, workspaces, queue.index(ticket), queue.steps_of(ticket));
+    queue.finish(ticket);
   }
 }
 

@@ -36,6 +36,10 @@ struct float2 {
   float x, y;
 };
 
+struct alignas(16) uint4 {
+  unsigned x, y, z, w;
+};
+
 namespace emulation {
 
 constexpr int kThreads = 256, kWarp = 32, kBlocks = 8, kStackBytes = (1 << 16) + 64;
@@ -174,7 +178,20 @@ UNCOUNTED static bool launch(unsigned count, unsigned threads, unsigned shared_b
 static void __syncthreads() { emulation::wait_in(emulation::State::kAtBarrier); }
 static void __nanosleep(unsigned) { emulation::wait_in(emulation::State::kSleeping); }
 static void __threadfence() {}
+static int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 static int __popc(unsigned bits) { return __builtin_popcount(bits); }
+
+static unsigned atomicInc(unsigned* address, unsigned last) {
+  const unsigned old = *address;
+  *address = old >= last ? 0 : old + 1;
+  return old;
+}
+
+// One instruction on a GPU, so it is counted as one access.
+UNCOUNTED static uint4 __ldg(const uint4* address) {
+  emulation::counter::note(uintptr_t(__builtin_return_address(0)), uintptr_t(address));
+  return *address;
+}
 
 template <class Value>
 static Value __ldg(const Value* address) {
@@ -188,4 +205,11 @@ UNCOUNTED static Real __shfl_xor_sync(unsigned, Real value, int distance) {
   own.offered[turn] = value;
   emulation::wait_in(emulation::State::kAtShuffle);
   return Real(emulation::block->fibers[threadIdx.x ^ distance].offered[turn]);
+}
+
+UNCOUNTED static unsigned __ballot_sync(unsigned mask, bool vote) {
+  unsigned votes = unsigned(vote) << threadIdx.x % emulation::kWarp;
+  for (int distance = 1; distance < emulation::kWarp; distance *= 2)
+    votes |= __shfl_xor_sync(mask, votes, distance);
+  return votes;
 }
