@@ -24,9 +24,11 @@ STAGE void add_gram_block(const Amplitude* vectors, i64 stride, int count, int r
   for (int r = 0; r < rows; ++r) {
     const Amplitude a = bra[r], b = next_bra[r];
     if constexpr (kDiagonal) {
-      add_square(block[0].re, a);
-      add_overlap(block[1], a, b);
-      add_square(block[3].re, b);
+      // Eight sums of one product each, which need not wait for one another.
+      block[0] = {block[0].re + a.re * a.re, block[0].im + a.im * a.im};
+      block[1] = {block[1].re + a.re * b.re, block[1].im + a.re * b.im};
+      block[2] = {block[2].re + a.im * b.im, block[2].im - a.im * b.re};
+      block[3] = {block[3].re + b.re * b.re, block[3].im + b.im * b.im};
     } else {
       const Amplitude c = ket[r], d = next_ket[r];
       add_overlap(block[0], a, c);
@@ -34,6 +36,11 @@ STAGE void add_gram_block(const Amplitude* vectors, i64 stride, int count, int r
       add_overlap(block[2], b, c);
       add_overlap(block[3], b, d);
     }
+  }
+  if constexpr (kDiagonal) {
+    block[0] = {block[0].re + block[0].im, Amplitude{}.im};
+    block[1] = block[1] + block[2];
+    block[3] = {block[3].re + block[3].im, Amplitude{}.im};
   }
   Amplitude* corner = gram + i * count + j;
   corner[0] = corner[0] + block[0];

@@ -55,9 +55,9 @@ constexpr double kOvershoot = 1.1;
   X(const i64*, sector_slice) /* [sectors + 1] first slice */                                    \
   X(const i64*, slice_start)  /* [patterns][slices * bands + 1] first entry */                   \
   X(const u32*, entries)                                                                         \
-  X(i64, code_bits) /* a code is 2 * (term + 1), plus 1 if its sign is flipped; 0 is padding */  \
+  X(i64, code_bits) /* a code is 4 * (term + 1), plus 2 if its sign is flipped; 0 is padding */  \
   X(i64, bands)                                                                                  \
-  X(const cplx*, values)       /* for each operator, a table by code */                          \
+  X(const cplx*, values)       /* for each operator, a table by half the code */                 \
   X(const i64*, value_start)   /* [operators] */                                                 \
   X(const i32*, pattern)       /* [operators] */                                                 \
   X(const i32*, target_sector) /* [operators][sectors], -1 where it gives zero */                \
@@ -69,6 +69,7 @@ constexpr double kOvershoot = 1.1;
   X(const i32*, potential_start) /* [charges + 1] */                                             \
   X(const i32*, potential_probe) /* [potentials] the j of each e_j */                            \
   X(const real*, potentials)     /* [potentials][states] */                                      \
+  X(i64, skips_potentials)       /* leaves the entries of the e_j c_j|psi> at zero */            \
   X(i64, densities)                                                                              \
   X(const i32*, density_operator) /* [densities] */                                              \
   X(i64, forces)                                                                                 \

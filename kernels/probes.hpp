@@ -35,7 +35,8 @@ struct Probes {
     states = job.sector_start[job.sectors];
     potentials = static_cast<const Real*>(job.potentials) + first * states +
                  job.sector_start[larger(tile.target(job.lowering[charge], source), 0)];
-    for (int k = 0; k < count - modes; ++k) interacting |= 1u << job.potential_probe[first + k];
+    for (int k = 0; k < count - modes && !job.skips_potentials; ++k)
+      interacting |= 1u << job.potential_probe[first + k];
   }
 
   // Calls plain(p, amplitude) for the c_j|ket> of a row that are not zero, and weighted(...) for
@@ -43,8 +44,8 @@ struct Probes {
   template <class Plain, class Weighted>
   INLINED void visit(int row, Plain plain, Weighted weighted) const {
     lowering.for_entries(row, [&](u32 entry) {
-      const unsigned code = lowering.code(entry), j = code / 2 - 1;
-      const Amplitude amplitude = ket[lowering.column(entry)] * (code & 1 ? Real(-1) : Real(1));
+      const unsigned code = lowering.code(entry), j = code / 4 - 1;
+      const Amplitude amplitude = lowering.source(entry, ket) * (code & 2 ? Real(-1) : Real(1));
       plain(j, amplitude);
       if (interacting >> j & 1) {
         const int k = bit_count(interacting & ((1u << j) - 1));
@@ -93,17 +94,48 @@ struct Probes {
             [&](int p) { return staged(p); }, sums);
       });
     } else {
-      for (int row = 0; row < lowering.rows; ++row) {
-        const auto add = [sums, own = bra[row]](int p, Amplitude amplitude) {
-          add_overlap(sums[p], own, amplitude);
-        };
-        visit(row, add, add);
-      }
+      add_by_code(bra, sums);
     }
     tile.team.combine(sums, count);
   }
 
  private:
+  // Each code has a sum of its own, so that neither a sign nor padding needs a branch.
+  INLINED void add_by_code(const Amplitude* bra, Amplitude* __restrict__ sums) const {
+    constexpr int kMostCodes = 2 * (kMaxProbes / 2 + 1);
+    Amplitude plain[kMostCodes], weighted[kMostCodes];
+    const Real* potential[kMostCodes];
+    for (int k = 0; k < 2 * (modes + 1); ++k) {
+      const int j = k / 2 - 1;
+      const bool acts = j >= 0 && interacting >> j & 1;
+      potential[k] =
+          acts ? potentials + bit_count(interacting & ((1u << j) - 1)) * states : nullptr;
+      plain[k].re = plain[k].im = weighted[k].re = weighted[k].im = typename Team::Pack{};
+    }
+    const SparseRows<Team> rows = lowering;
+    for (int row = 0; row < rows.rows; ++row) {
+      const auto re = bra[row].re, im = bra[row].im;
+      for (i64 place = rows.first(row), last = rows.end(row); place < last; place += Team::kSlice) {
+        const u32 entry = rows.entries[place], k = rows.code(entry) / 2;
+        const Amplitude& amplitude = rows.source(entry, ket);
+        const auto real = re * amplitude.re + im * amplitude.im;
+        const auto imaginary = re * amplitude.im - im * amplitude.re;
+        plain[k].re += real;
+        plain[k].im += imaginary;
+        if (potential[k]) {
+          weighted[k].re += real * potential[k][row];
+          weighted[k].im += imaginary * potential[k][row];
+        }
+      }
+    }
+    for (int j = 0, p = modes; j < modes; ++j) {
+      sums[j] = sums[j] + (plain[2 * j + 2] - plain[2 * j + 3]);
+      if (!(interacting >> j & 1)) continue;
+      sums[p] = sums[p] + (weighted[2 * j + 2] - weighted[2 * j + 3]);
+      ++p;
+    }
+  }
+
   INLINED void add_row(int row, Amplitude* __restrict__ gram) const {
     // The weighted probes are listed from the middle on, and then moved up to the plain ones.
     Amplitude amplitudes[kMaxProbes];

@@ -10,6 +10,8 @@
 
 namespace gpuamea::GPUAMEA_TARGET {
 
+constexpr int binary_logarithm(u32 n) { return n > 1 ? 1 + binary_logarithm(n / 2) : 0; }
+
 // The rows of one operator that lead into one sector.
 template <class Team>
 struct SparseRows {
@@ -30,13 +32,19 @@ struct SparseRows {
     return constant(slice_start + row / Team::kSlice * bands + band + 1);
   }
 
-  STAGE u32 column(u32 entry) const { return entry >> code_bits; }
+  // In units of 8 bytes, which a CPU's addresses scale by for free.
+  STAGE const Amplitude& source(u32 entry, const Amplitude* vector) const {
+    constexpr u32 kWords = sizeof(Amplitude) / 8, kShift = binary_logarithm(kWords);
+    const u32 words = entry >> (code_bits - kShift) & ~(kWords - 1);
+    return *reinterpret_cast<const Amplitude*>(reinterpret_cast<const char*>(vector) +
+                                               8 * i64(words));
+  }
   STAGE u32 code(u32 entry) const { return entry & ((1u << code_bits) - 1); }
 
   STAGE Complex<Real> value(u32 code, int band = 0) const {
     const i64 table = i64(band) << code_bits;
-    if (Team::kHasSharedMemory && nearby_values) return (nearby_values + table)[code];
-    return constant_pair<Complex<Real>>(values + 2 * table + 2 * i64(code));
+    if (Team::kHasSharedMemory && nearby_values) return nearby_values[(table + code) / 2];
+    return constant_pair<Complex<Real>>(values + table + code);
   }
 
   // Calls use(row, that row of the product) for the rows of this member of the team.
@@ -73,7 +81,7 @@ struct SparseRows {
       u32 four[4];
       load_words(place, four);
       UNROLLED for (int k = 0; k < 4; ++k) {
-        add_product(products[k / kRun], value(code(four[k]), band), vector[column(four[k])]);
+        add_product(products[k / kRun], value(code(four[k]), band), source(four[k], vector));
       }
     }
   }

@@ -121,7 +121,8 @@ STAGE const Complex<typename Team::Real>* stage_hopping_values(const Tile<Team>&
     const int count = tile.job.value_start[1];
     if (count > tile.job.scratch_rows) return nullptr;
     const auto hopping = tile.rows_of(0, tile.sector);
-    for (int k = part.first(); k < count; k += part.stride()) tile.scratch[k] = hopping.value(k);
+    for (int k = part.first(); k < count; k += part.stride())
+      tile.scratch[k] = hopping.value(2 * k);
     return tile.scratch;
   }
   return nullptr;

@@ -83,10 +83,10 @@ class Packing:
 
     @property
     def terms_of_a_band(self) -> int:
-        return (1 << self.code_bits - 1) - 1
+        return (1 << self.code_bits - 2) - 1
 
     def table(self, coefficients: Array) -> Array:
-        """An operator's values by code, band after band."""
+        """An operator's values by half the code, band after band."""
         cuts = range(self.terms_of_a_band, len(coefficients), self.terms_of_a_band)
         bands = [np.append(0, band) for band in np.split(coefficients, cuts)]
         return np.outer(np.concatenate(bands), [1, -1]).ravel()
@@ -97,7 +97,7 @@ class Packing:
         slices, band = np.divmod(np.repeat(np.arange(len(starts) - 1), np.diff(starts)), bands)
         rows = self.height * slices + np.arange(len(words)) // self.run % self.height
         columns, codes = np.divmod(words, 1 << self.code_bits)
-        return rows, columns, (band << self.code_bits) + codes
+        return rows, columns, ((band << self.code_bits) + codes) // 2
 
 
 def build_patterns(
@@ -147,7 +147,7 @@ def _fill(
         places = origins + height * number - (height - 1) * (number & run - 1)
         target = np.repeat(part, lengths)
         columns = sectors.position.take(target ^ flipped.take(term)).astype(np.int64)
-        codes = 2 * (term + 1) + (np.bitwise_count(target & passed.take(term)) & 1)
+        codes = 4 * (term + 1) + 2 * (np.bitwise_count(target & passed.take(term)) & 1)
         entries[places] = columns << packing.code_bits | codes
 
 

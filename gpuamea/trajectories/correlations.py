@@ -108,6 +108,10 @@ class Correlations(Realisations):
     def is_exact(self) -> bool:
         return self.controlled and not self.dynamics.interaction.any()
 
+    @property
+    def needs_potentials(self) -> bool:
+        return True
+
     def excitations(self, basis: Array) -> tuple[Operator, ...]:
         unit = np.eye(self.dynamics.system.modes)
         odd = (

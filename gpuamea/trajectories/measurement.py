@@ -177,6 +177,11 @@ class Measurement(ABC):
         return False
 
     @property
+    def needs_potentials(self) -> bool:
+        """Whether it reads the features with e_i c_i; else they may be left at zero."""
+        return False
+
+    @property
     def first_controlled_sample(self) -> int:
         """Two-body controls are left at zero before it."""
         return 0

@@ -58,6 +58,7 @@ class Sampler(ABC):
             "first_sample": epoch.first_sample,
             "end_sample": epoch.end_sample,
             "samples_per_slot": epoch.samples_per_slot,
+            "skips_potentials": not self.measurement.needs_potentials,
             "first_controlled_sample": self.measurement.first_controlled_sample,
         }
 

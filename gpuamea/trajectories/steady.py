@@ -95,6 +95,10 @@ class SteadyState(Measurement):
         return self.control_variates and not self.dynamics.interaction.any()
 
     @property
+    def needs_potentials(self) -> bool:
+        return self.control_variates
+
+    @property
     def first_controlled_sample(self) -> int:
         """The earlier ones belong to the burn-in in any case."""
         return int(self._least_burn_in)
