@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, answers, figures, growth, overheads, release, speed
+from benchmarks import accuracy, answers, figures, growth, overheads, release, sooner, speed
 from benchmarks.common import Row, has_gpu
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
@@ -26,6 +26,8 @@ SECTIONS = {
         answers.anderson,
         answers.spectrum,
         growth.sweep,
+        sooner.sooner,
+        sooner.unit_of_time,
         speed.speed,
         speed.kernels,
         accuracy.current,

@@ -64,10 +64,11 @@ def milliseconds_per_unit(modes: int, seconds: float, **options: Any) -> float:
     return 1e3 * run.solve_seconds / run.simulated_time
 
 
-def command(*arguments: object, ranks: int = 1) -> Row:
-    """A command's JSON, with its `wall_seconds` and its peak `gigabytes`."""
+def command(*arguments: object, ranks: int = 1, package: Path = ROOT) -> Row:
+    """A command's JSON, with its `wall_seconds` and its peak `gigabytes`. `package` is the folder
+    from which gpuamea is imported."""
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
-    words = [*launcher, sys.executable, str(ROOT / "cli.py"), *map(str, arguments)]
+    words = [*launcher, sys.executable, "-P", "-m", "gpuamea", *map(str, arguments)]
 
     # A fresh, small parent, since a child's peak memory starts from that of its parent.
     parent = (
@@ -80,6 +81,7 @@ def command(*arguments: object, ranks: int = 1) -> Row:
         capture_output=True,
         text=True,
         check=True,
+        env=os.environ | {"PYTHONPATH": str(package)},
     )
     *printed, kilobytes = done.stdout.splitlines()
     found: Row = json.loads(printed[0]) if "--json" in arguments else {}

@@ -49,6 +49,25 @@ def coefficients_by_fold(
         yield slice(fold, None, folds), _ridge_regression(gram, overlaps, *sums)
 
 
+def independent_columns(matrix: Array) -> list[int]:
+    """The places of columns that span all others, the longest first."""
+    rest, chosen = matrix.copy(), []
+    while (lengths := np.linalg.norm(rest, axis=0)).max() > 1e-6:
+        chosen.append(int(lengths.round(6).argmax()))
+        direction = rest[:, chosen[-1]] / lengths[chosen[-1]]
+        rest -= np.outer(direction, direction.conj() @ rest)
+    return chosen
+
+
+def independent_controls(controls: Array) -> Array:
+    """Without those that are combinations of others in all samples, as symmetries make them."""
+    rows = controls.reshape(-1, controls.shape[-1])
+    spectrum, axes = np.linalg.eigh(adjoint(rows) @ rows)
+    columns = np.sqrt(np.maximum(spectrum, 0))[:, None] * adjoint(axes)
+    chosen = independent_columns(columns / (np.linalg.norm(columns, axis=0).max() or 1))
+    return controls[..., sorted(chosen) or [0]]
+
+
 def _rows(blocks: Array) -> Array:
     return blocks.reshape(*blocks.shape[:-3], -1, blocks.shape[-1])
 

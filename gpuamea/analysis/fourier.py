@@ -22,9 +22,13 @@ def fourier_weights(times: Array, omega: Array) -> Array:
     at_nodes = BSpline.design_matrix(nodes, knots, SPLINE_DEGREE).T.multiply(weights).tocsr()
     collocation = splu(BSpline.design_matrix(times, knots, SPLINE_DEGREE).T.tocsc().astype(complex))
     parts = np.array_split(omega, 1 + len(omega) * len(nodes) // 2**22)
-    return np.vstack(
-        [collocation.solve(at_nodes @ np.exp(1j * np.outer(nodes, part))).T for part in parts]
-    )
+
+    def phases(part: Array) -> Array:
+        """exp(iωt) at the nodes, which lie alike in all steps."""
+        steps, within = (np.exp(1j * np.outer(t, part)) for t in (times[:-1], nodes[:order]))
+        return np.asarray(steps[:, None] * within).reshape(len(nodes), -1)
+
+    return np.vstack([collocation.solve(at_nodes @ phases(part)).T for part in parts])
 
 
 def motion_defects(green: Array, forced: Array, retarded: Array, rows: Array, dt: float) -> Array:

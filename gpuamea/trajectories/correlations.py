@@ -22,7 +22,6 @@ _ROULETTE_CUTOFF = 0.25  # of the signal that a realisation starts with
 # In entries of H_eff. The second forces divide the variance by 1.5 to 2, and a step has three times
 # as many products as samples, so larger ones would not pay.
 _MOST_FORCE_ENTRIES = 1
-_FADE = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -150,6 +149,17 @@ class Correlations(Realisations):
         return self.feature_count()
 
     def features(self, plan: OperatorSet, records: Array) -> Array:
+        matrix = self._mapped(plan, np.eye(self.feature_count())[None])[0]
+        # The features of a source come from its own records and its partners', and from no others.
+        blocks = np.array_split(np.arange(len(matrix)), max(len(self.modes), 1))
+        sources = [np.flatnonzero(matrix[:, block].any(axis=1)) for block in blocks]
+        maps = [(rows, matrix[np.ix_(rows, own)]) for rows, own in zip(sources, blocks, strict=True)]
+        for group in records:
+            group[...] = np.hstack([group.take(rows, axis=1) @ block for rows, block in maps])
+        return records
+
+    def _mapped(self, plan: OperatorSet, records: Array) -> Array:
+        """Into the user's basis and units, and averaged over the symmetries."""
         values = self._by_component(records)
         for index, mode in enumerate(self.modes):
             modes = self.dynamics.charges[self.dynamics.charge_of(mode)]
@@ -193,9 +203,8 @@ class Correlations(Realisations):
         """greater · G^> + lesser · G^< for the source mode number `index`."""
         sums = self._by_component(tally.sums)
         counts = max(tally.repeats, 1) * tally.sizes[:, None, None]
-        values = sums[:, :, 2 * index] * (greater / counts) + sums[:, :, 2 * index + 1] * (
-            lesser / counts
-        )
+        values = np.array([greater, lesser]) @ sums[:, :, 2 * index : 2 * index + 2]
+        values *= 1 / counts
         charge = self.dynamics.charge_of(self.modes[index])
         modes, rows = self.dynamics.charges[charge], self._acting[charge]
         return Column(
@@ -255,7 +264,7 @@ class Column:
         coupled[self.rows, own] = coupled[own, self.rows] = self.potentials
         hops = self.retarded - np.diag(np.diag(self.retarded).real)
         levels = np.diag(self.retarded).real[self.rows]
-        coupled[own, own] = levels - 1j * _FADE * np.linalg.norm(hops[self.rows], axis=1)
+        coupled[own, own] = levels - 1j * np.linalg.norm(hops[self.rows], axis=1)
         more = fourier.accumulated_defects(defects, coupled, self.dt)[..., [*self.rows, *own]]
         return np.concatenate([first, more], axis=-1)
 

@@ -1,5 +1,6 @@
 """Green's functions against time and against frequency, with their control variates."""
 
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpuamea.analysis import fourier
-from gpuamea.analysis.controls import apply_controls
+from gpuamea.analysis.controls import apply_controls, independent_controls
 from gpuamea.analysis.outcome import NO_RESULT, Outcome
 from gpuamea.analysis.samples import Samples, exact, jackknife
 from gpuamea.analysis.tally import Tally
@@ -17,6 +18,8 @@ from gpuamea.limits import MAX_TIMES
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Spectra
 from gpuamea.lindblad.windows import resolving_step
 from gpuamea.trajectories.correlations import Column, Correlations
+
+_FREQUENCIES_AT_ONCE = 128
 
 
 def _controlled(values: Array, controls: Array, weights: Array) -> Array:
@@ -65,7 +68,7 @@ class GreenInTime(Correlations):
                     ..., np.searchsorted(column.modes, np.array(self.modes)[present])
                 ]
                 if self.controlled:
-                    part = _controlled(part, column.drifts()[:, kept], weights)
+                    part = _controlled(part, independent_controls(column.drifts()[:, kept]), weights)
                 values[:, :, present, index] = part
             found[name] = samples(values, least)
         density = self._by_component(tally.means())[
@@ -104,7 +107,7 @@ class GreenInFrequency(Correlations):
         return Outcome(self._samples(tally, True), warnings=tuple(self._window_warnings(tally)))
 
     def _samples(self, tally: Tally, with_keldysh: bool) -> dict[str, Samples]:
-        found = self._transform(tally, -1)
+        found = self._retarded(tally)
         samples = {"retarded": found[..., 0], "forced": found[..., 1]}
         if with_keldysh:
             half, other = self._transform(tally, +1)[..., 0], self.question.transposed()
@@ -115,6 +118,17 @@ class GreenInFrequency(Correlations):
                 2 * half.floor.imag * (1j + off_diagonal),
             )
         return samples
+
+    def _retarded(self, tally: Tally) -> Samples:
+        """The last look at the error has already found the result."""
+        if not any(sums() is tally.sums for sums, _ in self._last):
+            self._last.clear()
+            self._last.append((weakref.ref(tally.sums), self._transform(tally, -1)))
+        return self._last[0][1]
+
+    @cached_property
+    def _last(self) -> list[tuple[weakref.ref[Array], Samples]]:
+        return []
 
     @property
     def omega(self) -> Array:
@@ -146,19 +160,24 @@ class GreenInFrequency(Correlations):
                     self._without_interaction(column), [entries[place][0] for place in places]
                 )
             elif self.controlled:
-                defects = np.ascontiguousarray(column.defects().swapaxes(0, 1))
-                for first in range(0, len(self.omega), 512):
-                    part = slice(first, first + 512)
-                    phases = np.exp(1j * np.outer(self.omega[part], self.times[1:]))
-                    values[:, part] = _controlled(
-                        values[:, part], np.tensordot(phases, defects, 1).swapaxes(0, 1), weights
-                    )
+                for part, controls in self._controls(column):
+                    values[:, part] = _controlled(values[:, part], controls, weights)
             if self.question.predict_tail and tally.repeats and not free:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
             found[:, :, places] = values.reshape(*values.shape[:2], -1, 2)
             least[places] = self._least_error(column, weights)
         floor = np.abs(found.mean(axis=0)).max(axis=0) * least * (1 + 1j)
         return Samples(found, weights, np.broadcast_to(floor, found.shape[1:]))
+
+    def _controls(self, column: Column) -> Iterator[tuple[slice, Array]]:
+        """Some frequencies, and the transformed defects as [group, frequency, control]. They are
+        pure noise, so single precision is enough for the transform."""
+        defects = independent_controls(column.defects()).swapaxes(0, 1)
+        defects = defects.astype(np.complex64, order="C")
+        for first in range(0, len(self.omega), _FREQUENCIES_AT_ONCE):
+            part = slice(first, first + _FREQUENCIES_AT_ONCE)
+            phases = np.exp(1j * np.outer(self.omega[part], self.times[1:])).astype(np.complex64)
+            yield part, np.tensordot(phases, defects, 1).astype(complex).swapaxes(0, 1)
 
     def _without_interaction(self, column: Column) -> Column:
         """Against frequency. The best use of the controls is then known: it leaves the solution of

@@ -265,7 +265,8 @@ class Realisations(Measurement, ABC):
         )
 
     def absorb(self, tally: Tally, epoch: Epoch, features: Array) -> Tally:
-        return replace(tally, sums=tally.sums + features, repeats=epoch.realisations)
+        features += tally.sums  # it can be large, and nobody needs it afterwards
+        return replace(tally, sums=features, repeats=epoch.realisations)
 
     def assess(self, tally: Tally, tolerance: float | None) -> Verdict:
         if tally.repeats * tally.trajectories < self._LEAST:

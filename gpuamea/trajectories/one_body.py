@@ -88,16 +88,6 @@ def symmetrisation(
     return matrix * (np.abs(matrix) > 1e-11), constant.round(13)
 
 
-def independent_columns(matrix: Array) -> list[int]:
-    """The places of columns that span all others, the longest first."""
-    rest, chosen = matrix.copy(), []
-    while (lengths := np.linalg.norm(rest, axis=0)).max() > 1e-6:
-        chosen.append(int(lengths.round(6).argmax()))
-        direction = rest[:, chosen[-1]] / lengths[chosen[-1]]
-        rest -= np.outer(direction, direction @ rest)
-    return chosen
-
-
 def interaction_is_rare(dynamics: Dynamics, means: Array, rounding: float) -> bool:
     """Whether, in all units of `means` [unit, feature] but a few, some ⟨e_i n_i⟩ is linear in the
     occupations, as where two particles never meet. The controls then solve a free system."""

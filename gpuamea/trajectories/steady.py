@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.analysis import series
-from gpuamea.analysis.controls import coefficients_by_fold
+from gpuamea.analysis.controls import coefficients_by_fold, independent_columns
 from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import Samples, rare_event_floor, repeated_event_floor
 from gpuamea.analysis.tally import Tally
@@ -302,7 +302,7 @@ class SteadyState(Measurement):
         if self.estimator.symmetries:
             free = one_body.free_entries(self.dynamics)
             averaged = self._symmetrisation[0][np.ix_(free, free)]
-            averaged = averaged[:, one_body.independent_columns(averaged)]
+            averaged = averaged[:, independent_columns(averaged)]
             matrix, constant = matrix @ averaged, constant @ averaged
         whole = np.zeros((count + more, len(constant) + more))
         whole[:count, : len(constant)], whole[count:, len(constant) :] = matrix, np.eye(more)
