@@ -16,8 +16,8 @@
 namespace gpuamea::GPUAMEA_TARGET {
 
 // A new vector is orthogonalised in a second pass if its squared overlap with the last exceeds
-// this.
-constexpr double kSkewLimit = 0.1;
+// this. With 0.3 the IRLM needs 1% more products than with 0.1, and with 1 it needs 45% more.
+constexpr double kSkewLimit = 0.2;
 
 // The small matrices of a step. On a GPU they live in shared memory.
 template <class Pack>
@@ -25,6 +25,8 @@ struct Recurrence {
   Complex<Pack> diagonal[kMaxKrylov + 1];  // a_j
   Pack coupling[kMaxKrylov + 2];           // b_j; zero at both ends and past a column's size
   Pack scale[kMaxKrylov + 1];              // u_j = scale[j] * (stored vector j)
+  Pack square[kMaxKrylov + 1];             // of the norm of stored vector j
+  Complex<Pack> overlap[kMaxKrylov];       // <stored vector j|stored vector j + 1>
   Pack aim;                                // the time that the error estimate refers to
   Pack error;
   Pack size;     // products that each column has used
@@ -58,8 +60,8 @@ STAGE typename Team::Pack expected_step(const Tile<Team>& tile, typename Team::P
 }
 
 // Writes vector j + 1 = (H_eff - a_j) u_j - b_j u_{j-1} in one pass, and returns its overlap with
-// vector j and its squared norm. `off_diagonal(component, vector, use)` calls use(row, amplitude)
-// with the rows of the off-diagonal part of the product.
+// vector j, its squared norm and, for j = 0, that of the state. `off_diagonal(component, vector,
+// use)` calls use(row, amplitude) with the rows of the off-diagonal part of the product.
 template <class Team, class Product>
 PASS void apply_recurrence(const Tile<Team>& tile,
                            const Recurrence<typename Team::Pack>& recurrence, int j,
@@ -71,7 +73,7 @@ PASS void apply_recurrence(const Tile<Team>& tile,
   const Pack forward = recurrence.growing * recurrence.scale[j];
   const Pack backward = recurrence.growing * recurrence.coupling[j] * recurrence.scale[before];
   Complex<Pack> overlap{};
-  Pack square{};
+  Pack square{}, first_square{};
   for (int c = 0; c < tile.job.components; ++c) {
     const int sector = tile.sector_of(c);
     if (sector < 0) continue;
@@ -87,14 +89,18 @@ PASS void apply_recurrence(const Tile<Team>& tile,
       const auto level = constant_pair<Complex<Real>>(diagonal + 2 * r);
       add_product(product, Complex<Pack>{level.re - shift.re, level.im - shift.im}, own);
       product = product * forward;
-      if (j > 0) product = product - previous[r] * backward;
+      if (j > 0) {
+        product = product - previous[r] * backward;
+      } else {
+        add_square(first_square, own);
+      }
       next[r] = product;
       add_overlap(overlap, own, product);
       add_square(square, product);
     });
   }
   totals[0] = overlap;
-  totals[1] = {square, Pack{}};
+  totals[1] = {square, first_square};
   tile.team.sum(totals);
 }
 
@@ -139,8 +145,8 @@ STAGE void extend_arnoldi(const Tile<Team>& tile, Recurrence<typename Team::Pack
   Pack square = totals[1].re, skew{};
   add_square(skew, miss);
   const auto skewed = skew > Real(kSkewLimit) * square;
+  const Complex<Pack> factor = select(skewed, miss * -recurrence.scale[j], Complex<Pack>{});
   if (any(skewed)) {
-    const Complex<Pack> factor = select(skewed, miss * -recurrence.scale[j], Complex<Pack>{});
     const Pack corrected = orthogonalise(tile, j, factor);
     square = skewed ? corrected : square;
   }
@@ -156,6 +162,9 @@ STAGE void extend_arnoldi(const Tile<Team>& tile, Recurrence<typename Team::Pack
     for (int k = 0; k < j; ++k) recurrence.error *= far ? reach / recurrence.aim : Pack{} + 1;
     recurrence.aim = far ? reach : recurrence.aim;
     const Pack error = recurrence.error * coupling * recurrence.aim / Real(j + 1);
+    if (j == 0) recurrence.square[0] = totals[1].im;
+    recurrence.square[j + 1] = square;
+    recurrence.overlap[j] = totals[0] + factor * recurrence.square[j];
     recurrence.diagonal[j] = select(skewed, rayleigh, guess);
     recurrence.diagonal[j + 1] = rayleigh;
     recurrence.scale[j + 1] = scale;

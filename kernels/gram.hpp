@@ -71,7 +71,48 @@ STAGE void add_overlaps(const Team& team, int count, int rows, Bra bra, Ket ket,
   team.sync();
 }
 
-// gram[i * count + j] += <vector i|vector j> over `rows` rows, for i <= j.
+// Adds the overlaps of kCount vectors from i on with vector j, each in four independent sums.
+template <int kCount, class Amplitude>
+STAGE void add_gram_column(const Amplitude* vectors, i64 stride, int count, int rows, int i, int j,
+                           Amplitude* gram) {
+  const Amplitude *bras = vectors + i * stride, *ket = vectors + j * stride;
+  Amplitude direct[kCount] = {}, crossed[kCount] = {};
+  for (int r = 0; r < rows; ++r) {
+    const Amplitude b = ket[r];
+    UNROLLED for (int k = 0; k < kCount; ++k) {
+      const Amplitude a = bras[k * stride + r];
+      direct[k] = {direct[k].re + a.re * b.re, direct[k].im + a.re * b.im};
+      crossed[k] = {crossed[k].re + a.im * b.im, crossed[k].im - a.im * b.re};
+    }
+  }
+  UNROLLED for (int k = 0; k < kCount; ++k) {
+    gram[(i + k) * count + j] = gram[(i + k) * count + j] + (direct[k] + crossed[k]);
+  }
+}
+
+// gram[i * count + j] += <vector i|vector j> over `rows` rows, for i <= j - 2.
+template <class Team>
+PASS void add_far_gram(const Team& team, const Complex<typename Team::Pack>* vectors, i64 stride,
+                       int count, int rows, Complex<typename Team::Pack>* gram) {
+  if constexpr (Team::kHasSharedMemory) {
+    const auto bra = [=](int k) {
+      return k / count <= k % count - 2 ? vectors + k / count * stride : nullptr;
+    };
+    add_overlaps(
+        team, count * count, rows, bra, [=](int k) { return vectors + k % count * stride; }, gram);
+  } else {
+    for (int j = 2; j < count; ++j) {
+      for (int i = 0; i < j - 1; i += 3) {
+        const int left = j - 1 - i;
+        if (left >= 3) add_gram_column<3>(vectors, stride, count, rows, i, j, gram);
+        if (left == 2) add_gram_column<2>(vectors, stride, count, rows, i, j, gram);
+        if (left == 1) add_gram_column<1>(vectors, stride, count, rows, i, j, gram);
+      }
+    }
+  }
+}
+
+// The same for all i <= j.
 template <class Team>
 PASS void add_gram(const Team& team, const Complex<typename Team::Pack>* vectors, i64 stride,
                    int count, int rows, Complex<typename Team::Pack>* gram) {

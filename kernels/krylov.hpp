@@ -30,6 +30,7 @@ struct KrylovSpace {
 };
 
 // The overlaps of the first `count` vectors of the basis, over this part's chunks of a component.
+// Those of a vector with itself and its neighbours are left out: the recurrence has found them.
 // With shared memory, each chunk is brought there first, so that no row is read twice.
 template <class Team>
 STAGE void add_basis_gram(const Tile<Team>& tile, int component, int count,
@@ -49,9 +50,9 @@ STAGE void add_basis_gram(const Tile<Team>& tile, int component, int count,
         }
       }
       team.sync();
-      add_gram(team, tile.scratch, chunk + 1, count, length, gram);
+      add_far_gram(team, tile.scratch, chunk + 1, count, length, gram);
     } else {
-      add_gram(team, vectors, job.vector_stride, count, length, gram);
+      add_far_gram(team, vectors, job.vector_stride, count, length, gram);
     }
   }
 }
@@ -64,12 +65,14 @@ PASS void close_space(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& 
   const Recurrence<Pack>& recurrence = space.recurrence;
   const int count = space.vectors();
   clear(team, space.gram, count * count);
-  for (int c = 0; c < tile.job.components; ++c) add_basis_gram(tile, c, count, space.gram);
+  for (int c = 0; c < tile.job.components && count > 2; ++c)
+    add_basis_gram(tile, c, count, space.gram);
   tile.team.combine(space.gram, count * count);
   for (int i = team.first(); i < count; i += team.stride()) {
     for (int j = i; j < count; ++j) {
-      const Complex<Pack> entry =
-          space.gram[i * count + j] * recurrence.scale[i] * recurrence.scale[j];
+      Complex<Pack> entry = j == i + 1 ? recurrence.overlap[i] : space.gram[i * count + j];
+      if (j == i) entry = {recurrence.square[i], Pack{}};
+      entry = entry * recurrence.scale[i] * recurrence.scale[j];
       space.gram[j * count + i] = {entry.re, -entry.im};
       space.gram[i * count + j] = entry;
     }

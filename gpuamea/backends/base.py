@@ -127,6 +127,10 @@ class Backend(ABC):
     def sum_groups(self, records: DeviceArray, starts: Array) -> Array:
         """On the host, the sums of records[starts[g]:starts[g + 1]], each added up in order."""
 
+    def fitted_to(self, largest_sector: int) -> "Backend":
+        """The same device, set up for sectors of that many rows."""
+        return self
+
     def packing(self, largest_sector: int) -> Packing:
         return Packing.of(self.slice_height, self.entry_run, largest_sector)
 

@@ -1,5 +1,6 @@
 """The kernels in SIMD lanes, on threads."""
 
+import copy
 import mmap
 import os
 from collections.abc import Mapping
@@ -17,6 +18,9 @@ from gpuamea.limits import available_memory
 _HUGE_PAGE = 2 << 20
 _CHUNK_ROWS = 32
 _PRODUCT_ROWS = 64  # the bits of a mask
+# Beyond so many rows, a tile's vectors for AVX-512 no longer fit in a cache of 32 MB. AVX2's, of
+# half the size, are then quicker: equally so at 17 modes, and by 1.3 to 1.7 at 19.
+_MOST_ROWS_OF_WIDE_TILES = 30_000
 
 
 class CpuBackend(Backend):
@@ -31,11 +35,20 @@ class CpuBackend(Backend):
         super().__init__(precision)
         self.threads = threads
         usable = tuple(compiled().instruction_sets())
-        asked = instruction_set or os.environ.get("GPUAMEA_INSTRUCTIONS") or usable[0]
-        self.instruction_set: str = one_of("the instruction set", asked, usable)
+        self._asked = instruction_set or os.environ.get("GPUAMEA_INSTRUCTIONS")
+        self.instruction_set: str = one_of("the instruction set", self._asked or usable[0], usable)
         self.lanes = compiled().tile_width(self.instruction_set, self.single)
         self.description = f"{self.instruction_set}, {threads} thread{'s' * (threads > 1)}"
         self.work = np.zeros(4)  # lanes, steps, products, operations: see kernels/cpu/variant.hpp
+
+    def fitted_to(self, largest_sector: int) -> "CpuBackend":
+        too_wide = self.instruction_set == "x86-64-v4" and largest_sector > _MOST_ROWS_OF_WIDE_TILES
+        if self._asked or not too_wide:
+            return self
+        narrow = copy.copy(self)
+        narrow.instruction_set = "x86-64-v3"
+        narrow.lanes = compiled().tile_width(narrow.instruction_set, self.single)
+        return narrow
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
         """Aligned for any vector, and on huge pages where the system has them."""

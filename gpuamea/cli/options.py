@@ -211,7 +211,9 @@ sampling = group(
         "--trajectories", None, "Size of the batch over all ranks.  [default: from the system]", int
     ),
     number("--seed", None, "Of the random numbers.  [default: drawn, and reported]", int),
-    choice("--precision", PRECISIONS, "Of the wave functions; auto takes single where that suffices."),
+    choice(
+        "--precision", PRECISIONS, "Of the wave functions; auto takes single where that suffices."
+    ),
     both_switches("--no-control-variates", "Use the plain estimators."),
     both_switches("--no-roulette", "Run every realisation through the whole time window."),
     resuming,

@@ -187,7 +187,9 @@ class Closure:
         half = np.zeros_like(two)
         for a, i in enumerate(acting):
             others = np.delete(np.arange(pairs.modes), i)
-            half[:, pairs.place[i, others]] += 1j * pairs.sign[i, others, None] * folded[:, a, others]
+            half[:, pairs.place[i, others]] += (
+                1j * pairs.sign[i, others, None] * folded[:, a, others]
+            )
         return half + adjoint(half)
 
 

@@ -153,7 +153,9 @@ class Correlations(Realisations):
         # The features of a source come from its own records and its partners', and from no others.
         blocks = np.array_split(np.arange(len(matrix)), max(len(self.modes), 1))
         sources = [np.flatnonzero(matrix[:, block].any(axis=1)) for block in blocks]
-        maps = [(rows, matrix[np.ix_(rows, own)]) for rows, own in zip(sources, blocks, strict=True)]
+        maps = [
+            (rows, matrix[np.ix_(rows, own)]) for rows, own in zip(sources, blocks, strict=True)
+        ]
         for group in records:
             group[...] = np.hstack([group.take(rows, axis=1) @ block for rows, block in maps])
         return records

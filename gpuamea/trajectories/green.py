@@ -68,7 +68,9 @@ class GreenInTime(Correlations):
                     ..., np.searchsorted(column.modes, np.array(self.modes)[present])
                 ]
                 if self.controlled:
-                    part = _controlled(part, independent_controls(column.drifts()[:, kept]), weights)
+                    part = _controlled(
+                        part, independent_controls(column.drifts()[:, kept]), weights
+                    )
                 values[:, :, present, index] = part
             found[name] = samples(values, least)
         density = self._by_component(tally.means())[

@@ -32,6 +32,7 @@ def batch_size(
     as the tolerance can keep busy beyond their burn-in, up to what fills them a few times.
     """
     plan = measurement.plan()
+    backend = backend.fitted_to(plan.largest_sector)
     components = len(measurement.components(plan))
     sizes = layout(plan, backend, components)
     amplitude = backend.complex.itemsize

@@ -56,9 +56,12 @@ class Stage:
         groups = ranks.share(len(starts) - 1)
         own = starts[groups.start : groups.stop + 1]
         self._group_starts = own - own[0]
-        plan = measurement.plan(ranks.from_root(measurement.sparse_basis) if basis is None else basis)
+        plan = measurement.plan(
+            ranks.from_root(measurement.sparse_basis) if basis is None else basis
+        )
         stream = Stream(seed, STREAMS_PER_STAGE * index, range(own[0], own[-1]))
-        self.sampler = make_sampler(measurement, PlacedOperators(plan, backend), stream)
+        operators = PlacedOperators(plan, backend.fitted_to(plan.largest_sector))
+        self.sampler = make_sampler(measurement, operators, stream)
         self.tally = measurement.empty_tally(np.diff(starts) if ranks.is_root else np.ones(1, int))
         self.seconds = 0.0
         self._open(measurement.next_epoch(self.tally))

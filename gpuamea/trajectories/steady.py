@@ -83,7 +83,9 @@ class SteadyState(Measurement):
     def cpu_trajectories(self, tolerance: float | None) -> int:
         if not self.estimator.controls:
             return super().cpu_trajectories(tolerance)
-        useful = int(min(_VARIANCE_OF_A_TRAJECTORY**0.5 / (tolerance or DEFAULT_TOLERANCE), 1e3) ** 2)
+        useful = int(
+            min(_VARIANCE_OF_A_TRAJECTORY**0.5 / (tolerance or DEFAULT_TOLERANCE), 1e3) ** 2
+        )
         return 1 << max(useful, _FEWEST_TRAJECTORIES).bit_length() - 1
 
     @property
@@ -282,7 +284,9 @@ class SteadyState(Measurement):
         length = int(np.clip(affordable, 1, length))
         cuts = np.linspace(0, units.shape[1], units.shape[1] // length + 1).astype(int)
         lengths = np.diff(cuts)
-        long = (np.add.reduceat(a, cuts[:-1], axis=1) / lengths[:, None] for a in (values, controls))
+        long = (
+            np.add.reduceat(a, cuts[:-1], axis=1) / lengths[:, None] for a in (values, controls)
+        )
         block_time = lengths.mean() * repeats * self.sample_step * size
         # Without interaction the best coefficients are exact, and need no caution.
         event = _EVENT / block_time if self.dynamics.interaction.any() else 0.0

@@ -30,7 +30,8 @@ void count_step(const Tile<Team>& tile, const Recurrence<typename Team::Pack>& r
   for (int l = 0; l < tile.count; ++l) {
     const double products = lane(recurrence.size, l), vectors = products + 1;
     work.products += products;
-    work.operations += products * (8 * hopping + 30 * rows) + (4 * vectors + 8) * vectors * rows;
+    const double far_overlaps = products * (products - 1) / 2;
+    work.operations += products * (8 * hopping + 30 * rows) + 8 * (far_overlaps + vectors) * rows;
     if (trajectory(tile.job, tile.members[l]).jumps > jumps_before[l])
       work.operations += 8 * jumping;
   }
