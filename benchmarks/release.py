@@ -115,8 +115,9 @@ def against_release(full: bool) -> Iterator[Row]:
 
 def sectors(full: bool) -> Iterator[Row]:
     """The 32-byte sectors that the warps of the fused route touch in a step, with its share of
-    measuring, in double precision, against release 0.2. The emulator counts them; this is no timing. The least that the
-    vectors need is five passes for each product and three for each step."""
+    measuring, in double precision, against release 0.2. The emulator counts them; this is no
+    timing. The least that the vectors need is five passes for each product and three for each
+    step."""
     for modes, time in [(13, 12.1), *[(19, 1.2)] * full]:
         then, now = (
             probe(old, "sectors", CASES / f"irlm-{modes}.system.json", time)

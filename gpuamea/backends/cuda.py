@@ -18,7 +18,7 @@ from gpuamea.fock.patterns import entry_count
 
 _MOST_PARTS = 32
 _THREADS_PER_PROCESSOR = 512  # that the register budget lets run at once
-_FIXED_SHARED_BYTES = 7424  # as in kernels/cuda/entry.cu
+_FIXED_SHARED_BYTES = 7808  # as in kernels/cuda/entry.cu
 _MOST_SHARED_BYTES = 47 * 1024
 _RESERVED_SHARED_BYTES = 1024  # that the driver keeps of each block's
 _UUID_BYTES = 16  # CuPy may read on into the next field

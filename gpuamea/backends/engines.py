@@ -12,7 +12,7 @@ from gpuamea.arrays import Array
 from gpuamea.backends.base import Backend, Budget, DeviceArray, Engine, Job
 from gpuamea.errors import GpuameaError
 
-_RECURRENCE_WORDS = 96  # as in kernels/cuda/entry.cu
+_RECURRENCE_WORDS = 128  # as in kernels/cuda/entry.cu
 # The work of a launch is its steps times rows times trajectories. The watchdog of a display ends a
 # launch after 2 s. By estimate, the first takes 0.3 s on a small card; later ones go by the clock.
 _FIRST_WORK, _MOST_WORK = 2**24, 2**28

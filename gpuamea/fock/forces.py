@@ -1,6 +1,7 @@
 """The second force on an interacting mode, as a sparse operator.
 
-The first is F_i = [c_i, H_U] = e_i c_i with e_i = Σ_k U_ik (n_k − ½). The second is S_i = i dF_i/dt.
+The first is F_i = [c_i, H_U] = e_i c_i with e_i = Σ_k U_ik (n_k − ½).
+The second is S_i = i dF_i/dt.
 """
 
 from collections import defaultdict

@@ -16,9 +16,9 @@ from gpuamea.lindblad.two_body import Equation
 
 @dataclass(frozen=True)
 class ProductSet:
-    """Products that each take one particle from each of the `charges`. `modes` is [product, factor],
-    and `places` are their rows in a matrix over all modes or all pairs. Those that are `weighted`
-    come a second time, multiplied by the potentials of their modes."""
+    """Products that each take one particle from each of the `charges`. `modes` is [product,
+    factor], and `places` are their rows in a matrix over all modes or all pairs. Those that are
+    `weighted` come a second time, multiplied by the potentials of their modes."""
 
     charges: tuple[int, ...]
     modes: Array

@@ -61,7 +61,7 @@ def find_symmetries(
     search = _Search(dynamics, marked, start)
     allowed, group = search.allowed_at_first(), []
     for anchor in range(len(search.anchors)):
-        others = (image for image in np.flatnonzero(allowed[anchor]) if image != anchor)
+        others = (image for image in np.flatnonzero(allowed[anchor]).tolist() if image != anchor)
         found = (search.first_with(search.narrowed(allowed, anchor, image)) for image in others)
         if members := tuple(member for member in found if member):
             group.append(members)

@@ -161,7 +161,7 @@ class Stages:
         return stage
 
     def _is_single(self, measurement: Measurement, effort: Effort, stored: Outcome | None) -> bool:
-        """With `auto`, a tighter tolerance may turn a stored stage to double, but none turns back."""
+        """With `auto`, a tighter tolerance may turn a stored stage to double. None turns back."""
         if self.sampling.precision != "auto":
             return self.sampling.precision == "single"
         was_double = stored is not None and stored.precision == "double"

@@ -28,8 +28,8 @@ _MOST_FORCE_ENTRIES = 1
 class Correlations(Realisations):
     """For each j in `modes`, the features are G^>_ij(t) for all i of j's charge, the same with c_i
     replaced by e_i c_i for the interacting i, perhaps the same with their second forces, and then
-    all again for G^<. For each of the single modes j in `densities`, they are ⟨n_i(t) n_j⟩. Real and
-    imaginary parts alternate.
+    all again for G^<. For each of the single modes j in `densities`, they are ⟨n_i(t) n_j⟩. Real
+    and imaginary parts alternate.
     """
 
     modes: tuple[int, ...]

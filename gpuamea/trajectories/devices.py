@@ -11,10 +11,11 @@ from gpuamea.errors import GpuameaError
 from gpuamea.lindblad.system import Dynamics, LindbladSystem
 from gpuamea.parallel import Ranks
 from gpuamea.trajectories.batch import PlacedOperators, Stream
-from gpuamea.trajectories.evolution import Evolution
+from gpuamea.trajectories.estimator import Estimator
 from gpuamea.trajectories.green import GreenInTime
 from gpuamea.trajectories.measurement import Epoch
 from gpuamea.trajectories.samplers import make_sampler
+from gpuamea.trajectories.steady import SteadyState
 
 _CHECKED: set[tuple[str, bool, bool, int]] = set()
 _CHECKED_ROWS = 252  # in the largest sector of the short run
@@ -95,14 +96,19 @@ def _short_run(backend: Backend, trajectories: int = 3, groups: int = 2) -> Arra
         hops + hops.conj().T, 0.8 * np.diag(ends[0]), 0.9 * np.diag(ends[1]), [(4, 5, 2.0)]
     )
     dynamics, times = Dynamics(system), np.arange(4) * 0.4
+    # Any operator will do as a two-body control.
+    sizes = modes, modes * (modes - 1) // 2
+    one, two = (np.sin(np.arange(n * n)).reshape(1, n, n) / n for n in sizes)
+    estimator = Estimator(one=one, two=two, sample_step=times[1], next_equation=True)
     results = []
     for measurement in (
-        Evolution(dynamics=dynamics, density=np.diag(np.arange(modes) % 2.0), times=times),
-        GreenInTime(dynamics=dynamics, modes=(4,), times=times, control_variates=False),
+        SteadyState(dynamics=dynamics, estimator=estimator),
+        GreenInTime(dynamics=dynamics, modes=(4,), times=times, estimator=estimator),
     ):
         operators = PlacedOperators(measurement.plan(), backend)
         sampler = make_sampler(measurement, operators, Stream(1, 0, range(trajectories)))
         sampler.open(Epoch(0, len(times), realisations=1), krylov_tolerance=1e-6)
+        sampler.plain.job["first_controlled_sample"] = len(times) - 1
         sampler.start()
         sampler.advance(np.inf)
         starts = np.append(np.arange(groups), trajectories)

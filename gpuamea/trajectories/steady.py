@@ -284,7 +284,7 @@ class SteadyState(Measurement):
         length = int(np.clip(affordable, 1, length))
         cuts = np.linspace(0, units.shape[1], units.shape[1] // length + 1).astype(int)
         lengths = np.diff(cuts)
-        long = (
+        long_values, long_controls = (
             np.add.reduceat(a, cuts[:-1], axis=1) / lengths[:, None] for a in (values, controls)
         )
         block_time = lengths.mean() * repeats * self.sample_step * size
@@ -292,7 +292,7 @@ class SteadyState(Measurement):
         event = _EVENT / block_time if self.dynamics.interaction.any() else 0.0
         share = np.zeros_like(values)
         if controls.size:
-            for fold, coefficients in coefficients_by_fold(*long, event):
+            for fold, coefficients in coefficients_by_fold(long_values, long_controls, event):
                 share[fold] = controls[fold] @ coefficients
         return share
 

@@ -22,7 +22,7 @@ extern __shared__ __align__(16) char shared_bytes[];
 #endif
 
 constexpr int kSumSlots = kMaxThreads / kWarp * kMaxSummands;
-constexpr int kRecurrenceWords = 96;  // room in global memory between staged launches, in Reals
+constexpr int kRecurrenceWords = 128;  // room in global memory between staged launches, in Reals
 static_assert(sizeof(Recurrence<Real>) <= kRecurrenceWords * sizeof(Real));
 
 // A block's shared memory begins with this, and its scratch follows.
@@ -30,7 +30,7 @@ struct Shared {
   StepMemory<Real> step;
   Real sums[kSumSlots];
 };
-constexpr int kFixedSharedBytes = 7424;
+constexpr int kFixedSharedBytes = 7808;
 static_assert(sizeof(Shared) <= kFixedSharedBytes);
 
 STAGE Shared& shared() { return *reinterpret_cast<Shared*>(DYNAMIC_SHARED_MEMORY); }

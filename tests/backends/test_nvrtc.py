@@ -16,7 +16,7 @@ from tests.emulation import fake_cupy
 from tests.support import batch_from_pattern, system_of
 
 pytestmark = pytest.mark.cuda
-MOST_REGISTERS, MOST_SPILL_BYTES, MOST_SHARED_BYTES = 128, 128, 8192
+MOST_REGISTERS, MOST_SPILL_BYTES, MOST_SHARED_BYTES = 128, 0, 8192
 
 
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
@@ -31,7 +31,8 @@ def test_kernels_compile_within_budget_and_match_their_launches(request, precisi
         found = [int(number) for number in re.findall(pattern, compiled.log)]
         assert len(found) >= len(KERNELS) and max(found) <= budget
     assert max(map(int, re.findall(r"(\d+) bytes smem", compiled.log))) <= MOST_SHARED_BYTES
-    assert not re.search(r"\b(atom|red)\.", compiled.ptx)
+    atomics = set(re.findall(r"\b(?:atom|red)\.[\w.]+", compiled.ptx))
+    assert atomics == {"atom.global.inc.u32"}, "only tickets; a sum's order would vary"
     assert re.search(r"ld\.global\.nc\.v2\.f(32|64)", compiled.ptx), (
         "values come whole and read-only"
     )
