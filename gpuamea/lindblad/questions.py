@@ -35,7 +35,7 @@ class Steady(Question):
     are Σ O_ij ⟨c_i†c_j⟩ for the `operators` O.
 
     The tolerance is on the observables, and on the densities too if they are `aimed_at`. Without
-    operators it is on `one_body`.
+    operators, `one_body` takes their place.
 
     For any `slow_modes`, the solvers without noise also give rough `correlation_times`, which are
     Re ∫_0^∞ dt ⟨δn(t) δn⟩ in units of the largest variance, ¼.

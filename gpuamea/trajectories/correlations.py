@@ -44,7 +44,8 @@ class Correlations(Realisations):
         relaxation_time = self.relaxation.time
         least = float(f"{BURN_IN * relaxation_time:.2g}")
         first = 0.0 if self.burn_in is None else max(self.burn_in, least)
-        spacing = float(f"{min(self._spacing_factor * relaxation_time, 2 * self.times[-1]):.2g}")
+        factor = self.estimator.spacing or self._spacing_factor
+        spacing = float(f"{min(factor * relaxation_time, 2 * self.times[-1]):.2g}")
         return np.asarray(first + spacing * realisations)
 
     @property

@@ -22,6 +22,7 @@ class Estimator:
     two: Array | None = None
     sample_step: float | None = None
     next_equation: bool = False  # whether a Green's function has the controls of F's motion too
+    spacing: float | None = None  # between the realisations of a parent, in relaxation times
 
     @property
     def controls(self) -> int:

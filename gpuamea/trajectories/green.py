@@ -18,8 +18,12 @@ from gpuamea.limits import MAX_TIMES
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Spectra
 from gpuamea.lindblad.windows import resolving_step
 from gpuamea.trajectories.correlations import Column, Correlations
+from gpuamea.trajectories.estimator import Estimator
 
 _FREQUENCIES_AT_ONCE = 128
+# The controls leave noise that depends on the parent's state, such as the direction of a local
+# moment. For a dot with U = 4Γ, a spacing of 2 to 12 gave 3 times less of it in a second than 0.5.
+_CONTROLLED_SPACING = 4.0
 
 
 def _controlled(values: Array, controls: Array, weights: Array) -> Array:
@@ -92,6 +96,10 @@ class GreenInFrequency(Correlations):
     question: Spectra
 
     _spacing_factor: ClassVar[float] = 0.5  # G^R(0) is the same for every parent
+
+    def best_estimator(self, basis: Array) -> Estimator:
+        estimator = super().best_estimator(basis)
+        return estimator if self.is_exact else replace(estimator, spacing=_CONTROLLED_SPACING)
 
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
         main = self.question.main(self._samples(tally, self.question.aim_needs_keldysh))

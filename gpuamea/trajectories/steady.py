@@ -216,7 +216,9 @@ class SteadyState(Measurement):
         """The quantities that the tolerance is on."""
         free = len(one_body.free_entries(self.dynamics))
         first = free if self.aims_at_densities else free + len(self.densities)
-        return slice(first, None) if self.operators else slice(free)
+        if self.operators:
+            return slice(first, None)
+        return slice(None if self.aims_at_densities else free)
 
     @cached_property
     def _watched(self) -> Array:

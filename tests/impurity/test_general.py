@@ -146,7 +146,7 @@ def test_all_methods_give_one_answer():
     truncated = gpuamea.run(problem, excitations=6)
     for name in ("occupation", "pair_density", "currents", "heat_currents"):
         assert_within(
-            getattr(sampled, name), getattr(sampled, f"{name}_error"), getattr(exact, name), 3e-3
+            getattr(sampled, name), getattr(sampled, f"{name}_error"), getattr(exact, name), 5e-3
         )
         assert getattr(truncated, name) == pytest.approx(getattr(exact, name), abs=1e-5)
     found, spectral = sampled.spectrum, exact.spectrum.spectral

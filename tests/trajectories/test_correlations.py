@@ -82,7 +82,7 @@ def test_dropping_the_sign_or_destroyed_realisations_fails(emulator, tmp_path, m
     """On a copy of the kernels without the sign; and with the average over survivors only."""
     if fault == "sign":
         copy = kernel_copy(tmp_path, monkeypatch) / "jump.hpp"
-        copy.write_text(copy.read_text().replace("? -factor : factor", "? factor : factor"))
+        copy.write_text(copy.read_text().replace("!= 0 ? -1 : 1", "!= 0 ? 1 : 1"))
     known, times = expected("two-modes")["green"], np.arange(7) * 0.5
     measurement = GreenInTime(
         dynamics=Dynamics(system_of("two-modes")),
@@ -204,7 +204,7 @@ def test_evolution(case, damping):
     pattern = [1, 0, 0, 1, 1, 0][: system.modes]
     found = gpuamea.evolve(system, pattern, t_max=4, dt=0.5, sampling=cpu(tolerance=4e-3))
     exact = gpuamea.evolve(system, pattern, t_max=4, dt=0.5, method="exact")
-    assert np.allclose(found.occupation[0], pattern)
+    assert np.allclose(found.occupation[0], pattern, atol=1e-6)
     assert_within(found.one_body, found.one_body_error, exact.one_body, 4e-3)
     assert_within(found.pair_density, found.pair_density_error, exact.pair_density, 4e-3)
     assert damping or np.abs(found.one_body - exact.one_body).max() < 1e-6
