@@ -8,6 +8,8 @@ import numpy as np
 from gpuamea.arrays import Array
 from gpuamea.trees import stored
 
+_BY_CHANCE = 4  # standard errors
+
 
 @stored("samples")
 @dataclass(frozen=True, eq=False)
@@ -139,6 +141,13 @@ def repeated_event_floor(values: Array) -> Array:
     largest; else zero. The values are real."""
     deviations = np.abs(values - values.mean(axis=0))
     return np.where(_carried_by_few(deviations**2), 2 * deviations.max(axis=0) / len(values), 0.0)
+
+
+def unexplained_mean(values: Array) -> Array:
+    """Of real values [unit, ...] that vanish on average: the part of their mean that their spread
+    cannot account for. It shows that the units have missed some rare kind of event."""
+    error = values.std(axis=0) / np.sqrt(max(len(values) - 1, 1))
+    return np.asarray(np.maximum(np.abs(values.mean(axis=0)) - _BY_CHANCE * error, 0))
 
 
 def rarely_nonlinear(values: Array, regressors: Array, rounding: float) -> bool:

@@ -116,6 +116,18 @@ def operator_of(rows: Array) -> Array:
     return np.asarray(half + adjoint(half) + rows * np.eye(rows.shape[-1]))
 
 
+def least_probability(
+    dynamics: Dynamics, densities: tuple[tuple[int, ...], ...], means: Array
+) -> float:
+    """Among the states of each interacting mode, and of each measured pair of modes."""
+    size = dynamics.system.modes
+    filled = means[: size**2 : size + 1]
+    found = [*filled[dynamics.interacting], *(1 - filled[dynamics.interacting])]
+    for both, (i, j) in zip(means[size**2 :], densities, strict=False):
+        found += [both, filled[i] - both, filled[j] - both, 1 - filled[i] - filled[j] + both]
+    return float(min(found))
+
+
 def as_matrix(dynamics: Dynamics, free: Samples) -> Samples:
     """From the free entries along the last axis to the complex matrix C."""
     size = dynamics.system.modes

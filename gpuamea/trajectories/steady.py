@@ -8,7 +8,7 @@ import numpy as np
 from gpuamea.analysis import series
 from gpuamea.analysis.controls import coefficients_by_fold, independent_columns
 from gpuamea.analysis.outcome import Outcome
-from gpuamea.analysis.samples import Samples, rare_event_floor, repeated_event_floor
+from gpuamea.analysis.samples import Samples, rare_event_floor, repeated_event_floor, unexplained_mean
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
@@ -22,6 +22,7 @@ BURN_IN = 4  # relaxation times, at least
 _LEAST_JUMPS = 2000
 _SAMPLES_WITHOUT_JUMPS = 1_000_000  # after which a state that never jumps is believed
 _SAMPLES_PER_CONTROL_BLOCK = 4
+_LEAST_VISITS = 3  # of each state of the impurity, before its probability is believed
 _EVENT = 0.5  # what a jump changes in an entry of the one-body matrix
 _TWO_BODY_EVENT = 0.015  # the same for an X of norm one, which is spread over many entries
 _STEPS_BETWEEN_SAMPLES = 4  # Krylov steps; the one-body matrix costs about one
@@ -259,13 +260,15 @@ class SteadyState(Measurement):
         unseen = min(2 * self.relaxation.time / self.sample_step / weights.sum(), 0.5)
         floor = rare_event_floor(values.mean(axis=1), unseen)
         if self.control_variates:
-            means = units.mean(axis=1)[:, : self._plain_features]
-            if one_body.interaction_is_rare(self.dynamics, means, self.rounding):
+            if self._may_miss_events(units.mean(axis=1)[:, : self._plain_features], unseen):
                 floor = np.full_like(floor, unseen)
-            values = values - self._controls_share(units, values, tally.repeats, sizes.mean())
+            share = self._controls_share(units, values, tally.repeats, sizes.mean())
+            values = values - share
         floor *= np.abs(quantities).max(axis=0)
-        if self.estimator.controls:  # what they leave has long tails
+        if self.control_variates and self.estimator.controls:
+            # These runs are short, and what the controls leave has long tails.
             floor = np.maximum(floor, repeated_event_floor(values.mean(axis=1)))
+            floor = np.maximum(floor, unexplained_mean(share.mean(axis=1)))
         constant = self._symmetrisation[1]
         rounding = self.rounding * np.abs(plain).max(axis=0)
         found = Samples(
@@ -276,6 +279,16 @@ class SteadyState(Measurement):
         testable = len(tally.sizes) >= series.LEAST_UNITS and values.shape[1] > 1
         scaled = values / np.maximum(rounding, 1e-300)
         return found, testable and series.drifts(scaled, sizes, 1.0)
+
+    def _may_miss_events(self, means: Array, unseen: float) -> bool:
+        """Whether the units have seen too little of the interaction for the controls to be trusted.
+        With two-body controls a run may be so short that it never enters a long-lived state."""
+        if one_body.interaction_is_rare(self.dynamics, means, self.rounding):
+            return True
+        if not self.estimator.controls:
+            return False
+        least = one_body.least_probability(self.dynamics, self.densities, means.mean(axis=0))
+        return least < _LEAST_VISITS * unseen
 
     def _controls_share(self, units: Array, values: Array, repeats: int, size: float) -> Array:
         """[unit, block, quantity], for blocks of `repeats` samples of `size` trajectories."""
