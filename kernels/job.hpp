@@ -8,11 +8,16 @@
 #define PASS STAGE
 #define INLINED STAGE
 #define UNROLLED _Pragma("unroll")
+// Where more loads in flight would spill registers.
+#define ROLLED _Pragma("unroll 1")
+#define IN_PAIRS _Pragma("unroll 2")
 #else
 #define STAGE inline
 #define PASS inline __attribute__((noinline, flatten))
 #define INLINED inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
+#define ROLLED
+#define IN_PAIRS
 #endif
 
 namespace gpuamea {

@@ -174,7 +174,7 @@ PASS void form_state(const Tile<Team>& tile, KrylovSpace<typename Team::Pack>& s
     const int rows = tile.dimension(tile.sector_of(c));
     for (int r = team.first(); r < rows; r += team.stride()) {
       Complex<Pack> amplitude{};
-      for (int j = 0; j < count; ++j) {
+      IN_PAIRS for (int j = 0; j < count; ++j) {
         prefetch(basis + j * stride + r + kRowsAhead);
         add_product(amplitude, factors[j], basis[j * stride + r]);
       }

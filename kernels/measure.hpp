@@ -56,7 +56,7 @@ STAGE void measure_tile(const Tile<Team>& tile) {
   });
   if (job.controls > 0 && any(samples > 0))
     measure_controls(tile, state, samples > 0, records, written + job.densities);
-  tile.write(columns);
+  tile.write(columns, &Trajectory::next_sample);
 }
 
 // Adds one sample of a multi-state (psi, phi_1, ...) to the records of the columns that are `due`.

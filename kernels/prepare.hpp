@@ -50,7 +50,8 @@ STAGE void prepare_tile(const Tile<Team>& tile) {
     column.jump_threshold = -logarithm(draw(job, tile.members[l], column.draws).second);
   }
   tile.store([result](i64 r) { return result[r]; }, columns);
-  tile.write(columns);
+  tile.write(columns, &Trajectory::sector, &Trajectory::selected, &Trajectory::weight,
+             &Trajectory::jump_threshold, &Trajectory::draws);
 }
 
 }  // namespace gpuamea::GPUAMEA_TARGET

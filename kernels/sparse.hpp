@@ -77,7 +77,7 @@ struct SparseRows {
   INLINED void add_band(int row, int band, const Amplitude* vector,
                         Amplitude (&products)[kRows]) const {
     const u32 *place = entries + first(row, band), *last = entries + end(row, band);
-    for (; place < last; place += Team::kSlice * kRun) {
+    ROLLED for (; place < last; place += Team::kSlice * kRun) {
       u32 four[4];
       load_words(place, four);
       UNROLLED for (int k = 0; k < 4; ++k) {

@@ -73,21 +73,19 @@ STAGE typename Team::Pack rate_slack(const Job& job,
   return size * (Real(2 * job.krylov_tolerance) + Real(10) * space.negligible);
 }
 
-// Everything that follows the Arnoldi process.
+// Finds where the step ends, and takes the clocks there.
 template <class Team>
-STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& memory) {
+STAGE StepEnd<Team> advance_clocks(const Tile<Team>& tile,
+                                   KrylovSpace<typename Team::Pack>& space) {
   using Pack = typename Team::Pack;
   const Job& job = tile.job;
-  KrylovSpace<Pack>& space = memory.space;
-  Trajectory columns[Team::kWidth];
-  tile.read(columns);
-  close_space(tile, space);
-
-  const Pack left =
-      by_lane<Team>([&](int l) { return horizon(job, columns[l]) - columns[l].time; });
-  const Pack threshold = by_lane<Team>([&](int l) { return columns[l].jump_threshold; });
+  const auto stored = [&](int l) -> const Trajectory& { return trajectory(job, tile.members[l]); };
+  const Pack left = by_lane<Team>([&](int l) { return horizon(job, stored(l)) - stored(l).time; });
+  const Pack threshold = by_lane<Team>([&](int l) { return stored(l).jump_threshold; });
   const StepEnd<Team> end =
       search_jump(tile.team.own_part(), space, threshold, trusted_time<Team>(job, space, left));
+  Trajectory columns[Team::kWidth];
+  tile.read(columns);
   for (int l = 0; l < tile.count; ++l) {
     Trajectory& column = columns[l];
     const double stop = horizon(job, column), time = column.time + lane(end.time, l);
@@ -95,9 +93,23 @@ STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& 
     column.jump_threshold -= lane(end.decay, l);
   }
   if (job.components > 1) sample_in_passing(tile, space, columns);
+  tile.write(columns, &Trajectory::time, &Trajectory::jump_threshold, &Trajectory::next_sample);
+  return end;
+}
 
+// Everything that follows the Arnoldi process.
+template <class Team>
+STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& memory) {
+  using Pack = typename Team::Pack;
+  const Job& job = tile.job;
+  KrylovSpace<Pack>& space = memory.space;
+  close_space(tile, space);
+  const StepEnd<Team> end = advance_clocks(tile, space);
   Complex<Pack>* state = tile.vector(0);
   form_state(tile, space, space.at_end, state);
+
+  Trajectory columns[Team::kWidth];
+  tile.read(columns);
   if (job.components > 1) play_roulette(tile, state, columns);
   Complex<Pack>* jumped = tile.vector(1);
   Pack factor{};
@@ -110,7 +122,8 @@ STAGE void finish_step(const Tile<Team>& tile, StepMemory<typename Team::Pack>& 
     return select(factor > 0, jumped[r] * factor, state[r]);
   };
   tile.store(row, columns);
-  tile.write(columns);
+  tile.write(columns, &Trajectory::sector, &Trajectory::jump_threshold, &Trajectory::weight,
+             &Trajectory::draws, &Trajectory::jumps, &Trajectory::channel);
 }
 
 // Until the Gram matrix needs it, the scratch holds the values of H_eff's entries, if they fit.

@@ -112,10 +112,15 @@ struct Tile {
     for (int l = 0; l < Team::kWidth; ++l) columns[l] = trajectory(job, members[l]);
   }
 
-  STAGE void write(const Trajectory (&columns)[Team::kWidth]) const {
+  // Only the given fields, so that a GPU need not hold the others in its registers.
+  template <class... Field>
+  STAGE void write(const Trajectory (&columns)[Team::kWidth], Field... fields) const {
     team.sync();
     if (team.leader()) {
-      for (int l = 0; l < count; ++l) trajectory(job, members[l]) = columns[l];
+      for (int l = 0; l < count; ++l) {
+        Trajectory& stored = trajectory(job, members[l]);
+        ((stored.*fields = columns[l].*fields), ...);
+      }
     }
     team.sync();
   }

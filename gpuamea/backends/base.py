@@ -131,6 +131,10 @@ class Backend(ABC):
         """The same device, set up for sectors of that many rows."""
         return self
 
+    def parts(self, rows: int) -> int:
+        """Of the team that works on one tile."""
+        return 1
+
     def packing(self, largest_sector: int) -> Packing:
         return Packing.of(self.slice_height, self.entry_run, largest_sector)
 

@@ -39,7 +39,9 @@ def batch_size(
     record = 8 * measurement.slots * measurement.record_size(plan)
     column = sizes["component_rows"] * amplitude * (components + (components > 1)) + record
     batches = [sizes, layout(plan, backend, 1)] if components > 1 else [sizes]
-    workspace = sum(batch["workspace_stride"] for batch in batches) * backend.lanes * amplitude
+    more_overlaps = sizes["overlap_rows"] * (backend.parts(plan.largest_sector) - 1)
+    rows = sum(batch["workspace_stride"] for batch in batches) + more_overlaps
+    workspace = rows * backend.lanes * amplitude
 
     def on_backend(trajectories: int) -> int:
         own = -(-trajectories // ranks.size)
