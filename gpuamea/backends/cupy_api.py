@@ -1,6 +1,7 @@
 """All that we ask of CuPy, whose own stubs do not describe it; and how its kernels are built."""
 
 import atexit
+import ctypes
 import hashlib
 import os
 import shutil
@@ -87,16 +88,29 @@ def load_cupy() -> tuple[CuPy, int]:
         count = int(cupy.cuda.runtime.getDeviceCount())
     except RuntimeError as error:
         if getattr(error, "status", None) != 100:  # cudaErrorNoDevice
-            raise GpuameaError(
-                f"there is no usable NVIDIA driver ({first_line(error)}); install one that is "
-                "recent enough for this CuPy, or go to a node with a GPU"
-            ) from None
+            raise _no_driver(error) from None
         count = 0
     if count == 0:
         raise GpuameaError(
             "no CUDA device is visible; check CUDA_VISIBLE_DEVICES, or ask the queue for a GPU"
         )
     return cupy, count
+
+
+def require_driver() -> None:
+    """Finds a missing driver without importing CuPy, which takes a tenth of a short run."""
+    if sys.platform == "linux" and "cupy" not in sys.modules and find_spec("cupy"):
+        try:
+            ctypes.CDLL("libcuda.so.1")
+        except OSError as error:
+            raise _no_driver(error) from None
+
+
+def _no_driver(error: Exception) -> GpuameaError:
+    return GpuameaError(
+        f"there is no usable NVIDIA driver ({first_line(error)}); install one that is recent "
+        "enough for this CuPy, or go to a node with a GPU"
+    )
 
 
 def cuda_is_in_use() -> bool:

@@ -1,5 +1,6 @@
 """The commands. Each is a thin layer over one function of the package."""
 
+import gc
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,8 +25,14 @@ _SECTIONS = {
 
 def _begin(shared: dict[str, Any], *inputs: Path | None) -> "Invocation":
     began = time.monotonic()
-    from gpuamea.cli.invocation import Invocation
-
+    # Imports make many objects that last, and searching them for garbage would take a tenth of a
+    # short run.
+    gc.disable()
+    try:
+        from gpuamea.cli.invocation import Invocation
+    finally:
+        gc.freeze()
+        gc.enable()
     return Invocation(began, shared, *inputs)
 
 

@@ -6,7 +6,7 @@ from gpuamea.arrays import Array
 from gpuamea.backends.base import Backend
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
-from gpuamea.backends.cupy_api import first_line
+from gpuamea.backends.cupy_api import first_line, require_driver
 from gpuamea.errors import GpuameaError
 from gpuamea.lindblad.system import Dynamics, LindbladSystem
 from gpuamea.parallel import Ranks
@@ -28,6 +28,8 @@ def choose_backend(
     reason = ""
     if device != "cpu":
         try:
+            if device == "auto":
+                ranks.on_each(require_driver)
             card = ranks.on_each(lambda: CudaBackend(precision, matvec, ranks.node_rank))
             card.sharers = ranks.sharing(card.identity)
             return card

@@ -8,7 +8,12 @@ import numpy as np
 from gpuamea.analysis import series
 from gpuamea.analysis.controls import coefficients_by_fold, independent_columns
 from gpuamea.analysis.outcome import Outcome
-from gpuamea.analysis.samples import Samples, rare_event_floor, repeated_event_floor, unexplained_mean
+from gpuamea.analysis.samples import (
+    Samples,
+    rare_event_floor,
+    repeated_event_floor,
+    unexplained_mean,
+)
 from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.fock.operators import OperatorSet
@@ -124,7 +129,9 @@ class SteadyState(Measurement):
 
     def next_epoch(self, tally: Tally) -> Epoch:
         blocks = tally.sums.shape[1]
-        return Epoch(blocks * tally.repeats, 8 if blocks else self.slots, tally.repeats)
+        # Two-body controls need few blocks, so 8 more would often be far more than is missing.
+        more = 4 if self.estimator.controls else 8
+        return Epoch(blocks * tally.repeats, more if blocks else self.slots, tally.repeats)
 
     def absorb(self, tally: Tally, epoch: Epoch, features: Array) -> Tally:
         return series.append_blocks(tally, features[:, : epoch.slots], self._watched)

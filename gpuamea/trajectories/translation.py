@@ -13,6 +13,8 @@ from gpuamea.trajectories.green import GreenInFrequency, GreenInTime
 from gpuamea.trajectories.measurement import Measurement
 from gpuamea.trajectories.steady import BURN_IN, SteadyState
 
+_TWO_BODY_GAIN = 10  # in time; the IRLM gains 8, and an Anderson dot 15 to 150
+
 
 def measurement_for(question: questions.Question, burn_in: float = 0.0) -> Measurement:
     """`burn_in` is what the steady state of the same system was found to need."""
@@ -63,11 +65,13 @@ def seconds(question: questions.Question, tolerance: float | None) -> float:
     """On one core, within a factor of ten."""
     scales = relaxation(question.dynamics)
     relaxations = 0.001 / (tolerance or questions.DEFAULT_TOLERANCE) ** 2
-    if isinstance(question, questions.Spectra):
+    if isinstance(question, questions.Steady):
+        relaxations /= _TWO_BODY_GAIN
+    elif isinstance(question, questions.Spectra):
         relaxations = 5e4 * (1 + 2 * len(question.modes))
     elif isinstance(question, questions.Noise):
         relaxations = 3e4
-    elif not isinstance(question, questions.Steady):
+    else:
         relaxations *= 1000
     rate = seconds_per_time(question.dynamics)
     return 0.3 + rate * scales.time * max(relaxations, 256 * 4 * BURN_IN)
