@@ -146,3 +146,19 @@ def wait_for(condition, process):
     while not condition() and process.poll() is None:
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def dense_states(sampler, space):
+    """The plain trajectories as vectors over all states of the user's modes."""
+    creators = [space.annihilator(column).T for column in sampler.plan.basis.T]
+    sectors, vectors = sampler.plain.read_table()["sector"], []
+    for amplitudes, sector in zip(sampler.plain.export_states(slice(None)), sectors, strict=True):
+        psi = np.zeros(space.size, complex)
+        states = np.sort(sampler.plain.operators.sectors.of(sector))
+        for amplitude, state in zip(amplitudes[0], states, strict=False):
+            vector = np.eye(1, space.size, dtype=complex)[0]
+            for mode in reversed(range(len(creators))):
+                vector = creators[mode] @ vector if state >> mode & 1 else vector
+            psi += amplitude * vector
+        vectors.append(psi)
+    return vectors

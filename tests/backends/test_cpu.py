@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import gpuamea
 from gpuamea.backends.base import Budget, compiled
 from gpuamea.backends.cpu import CpuBackend
+from gpuamea.fock import patterns
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.philox import philox
 from gpuamea.reference.operators import FockSpace
@@ -16,6 +17,7 @@ from tests.support import (
     batch_from_pattern,
     changed,
     cpu,
+    dense_states,
     first_jumps,
     random_system,
     started_sampler,
@@ -99,24 +101,15 @@ def test_a_multi_state_follows_the_plain_doubled_space(case):
         dynamics=dynamics, modes=(0,), times=times, roulette=False, control_variates=False
     )
     sampler = started_sampler(measurement, CpuBackend(), count=8)
-    space, parents = FockSpace(dynamics), sampler.plain.export_states(slice(None))
-    sectors = [
-        np.sort(sampler.plain.operators.sectors.of(s)) for s in sampler.plain.read_table()["sector"]
-    ]
+    space = FockSpace(dynamics)
+    parents = dense_states(sampler, space)
     sampler.advance(np.inf)
     found = (
         measurement.features(sampler.plan, sampler.recording.sum_records(np.arange(9)))
         .view(complex)
         .reshape(8, 13, 2, -1)
     )
-    creators = [space.annihilator(column).T for column in sampler.plan.basis.T]
-    for number, (amplitudes, states) in enumerate(zip(parents[:, 0], sectors, strict=True)):
-        psi = np.zeros(space.size, complex)
-        for amplitude, state in zip(amplitudes, states, strict=False):
-            vector = np.eye(1, space.size, dtype=complex)[0]
-            for mode in reversed(range(dynamics.system.modes)):
-                vector = creators[mode] @ vector if state >> mode & 1 else vector
-            psi += amplitude * vector
+    for number, psi in enumerate(parents):
         wanted = green_realisation(space, psi, 0, times, seed=7, number=number, stream=2)
         assert np.allclose(found[number, :, :, 0].T, wanted, atol=1e-6)
 
@@ -152,3 +145,21 @@ def test_the_same_seed_gives_the_same_bits_on_one_and_two_threads(precision):
     )
     assert np.array_equal(one.green.lesser, two.green.lesser)
     assert one.run.simulated_time == two.run.simulated_time
+
+
+@pytest.mark.parametrize("case", ["dense-5", "irlm-7"])
+def test_more_terms_than_an_entry_can_tell_apart(monkeypatch, case):
+    """As if a word were as short for these few modes as it is for 26."""
+    system = system_of(case)
+    monkeypatch.setattr(patterns, "_WORD_BITS", {"dense-5": 9, "irlm-7": 11}[case])
+    pattern = np.arange(system.modes) % 2
+    assert batch_from_pattern(system, CpuBackend(), pattern, 1).job["bands"] > 1
+    found, wanted = first_jumps(system, CpuBackend(), pattern), plain_jumps(system, pattern)
+    assert np.allclose(found, wanted, atol=1e-6)
+
+
+def test_large_sectors_get_narrower_tiles_unless_a_set_is_asked_for(monkeypatch):
+    monkeypatch.delenv("GPUAMEA_INSTRUCTIONS", raising=False)
+    best = CpuBackend()
+    assert best.fitted_to(1716) is best and best.fitted_to(92378).lanes == min(best.lanes, 4)
+    assert CpuBackend(instruction_set=best.instruction_set).fitted_to(92378).lanes == best.lanes

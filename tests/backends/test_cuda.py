@@ -15,6 +15,7 @@ from gpuamea.backends import cuda, engines
 from gpuamea.backends.base import Budget
 from gpuamea.backends.cpu import CpuBackend
 from gpuamea.backends.cuda import CudaBackend
+from gpuamea.fock import patterns
 from gpuamea.impurity.embedding import stand_in_bath
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.options import Effort
@@ -104,6 +105,24 @@ def test_whole_realisations_are_the_cpus(gpu, case, matvec):
         records.append(sampler.recording.sum_records(np.array([0, 2, 6])))
     assert np.abs(records[1]).max() > 0.5
     assert np.abs(records[0] - records[1]).max() < 1e-4
+
+
+def test_the_queue_gives_each_trajectory_all_its_steps_on_any_number_of_teams(emulator):
+    found = []
+    for processors in (1, 40):
+        emulator.properties["multiProcessorCount"] = processors
+        backend = CudaBackend()
+        found.append(records_of(backend, 37, until=12.0))
+        assert (backend.teams(37, 35) < 37) == (processors == 1)
+    assert np.array_equal(*found)
+    assert np.allclose(found[0], records_of(CpuBackend(), 37, until=12.0), atol=1e-5)
+
+
+@ROUTES
+def test_entries_in_several_bands(gpu, monkeypatch, matvec):
+    whole = records_of(CpuBackend(), 3)
+    monkeypatch.setattr(patterns, "_WORD_BITS", 11)
+    assert np.allclose(records_of(CudaBackend(matvec=matvec), 3), whole, atol=1e-6)
 
 
 def test_the_fused_route_repeats_bit_for_bit(gpu):

@@ -127,7 +127,8 @@ def test_the_scatter_of_seeds_matches_the_error(case, controls, trajectories, to
             ]
         )
     print(f"scatter over error: {np.sqrt(np.mean(np.square(scores))):.3f}")
-    assert 0.88 < np.sqrt(np.mean(np.square(scores))) < 1.12
+    # The shortest runs with two-body controls widen their errors for unseen events.
+    assert (0.8 if controls else 0.88) < np.sqrt(np.mean(np.square(scores))) < 1.12
     assert np.abs(np.mean(scores, axis=0)).max() < 4.5 / np.sqrt(40)
 
 
