@@ -2,9 +2,8 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
+from itertools import product
 
 import gpuamea
 from benchmarks.common import UNREACHABLE, Row, case, case_path, one_core, timed
@@ -15,26 +14,28 @@ from gpuamea.backends.cpu import CpuBackend
 from gpuamea.impurity.irlm import current_operator
 from gpuamea.limits import available_cores
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.options import Effort
 from gpuamea.parallel import Ranks
 from gpuamea.trajectories.measurement import Epoch
+from gpuamea.trajectories.sizing import batch_size
 from gpuamea.trajectories.stage import Hooks, Stage
 from gpuamea.trajectories.steady import SteadyState
 
 
 def _sample(
     measurement: SteadyState, threads: int, tolerance: float, seconds: float | None
-) -> Stage:
-    stage = Stage(
-        measurement,
-        CpuBackend("double", threads),
-        Ranks(),
-        trajectories=256,
-        seed=1,
-        tolerance=tolerance,
-    )
+) -> Outcome:
+    """With the estimator, the precision and the batch that a run has by default."""
+    if measurement.control_variates:
+        estimator = measurement.best_estimator(measurement.sparse_basis())
+        measurement = replace(measurement, estimator=estimator)
+    single = measurement.single_suffices(tolerance)
+    measurement = replace(measurement, single_precision=single)
+    backend = CpuBackend("single" if single else "double", threads)
+    count = batch_size(measurement, backend, Ranks(), None, effort=Effort(tolerance=tolerance))
+    stage = Stage(measurement, backend, Ranks(), trajectories=count, seed=1, tolerance=tolerance)
     stage.sampler.start()
-    stage.run(seconds, Hooks())
-    return stage
+    return stage.outcome(stage.run(seconds, Hooks()))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,19 +60,28 @@ def _error(outcome: Outcome) -> float:
     return float(outcome.samples["observables"].error[0])
 
 
+def _miss(outcome: Outcome, modes: int) -> float:
+    known = json.loads(case_path(modes).with_name(f"irlm-{modes}.expected.json").read_text())
+    return float(outcome.samples["observables"].mean[0] - known["current"])
+
+
+def _variance(outcome: Outcome) -> float:
+    """Of the mean over a unit of time, after the burn-in."""
+    samples = outcome.samples["observables"].weights.sum()
+    return float(_error(outcome) ** 2 * samples * outcome.details["bin_time"][0])
+
+
 def current(full: bool) -> Iterator[Row]:
     """Seconds on one core to an error in the current. QuTiP's time is scaled: its time per unit,
-    times the units that the plain estimator needs on the same trajectories, without any burn-in."""
+    times the units that the plain estimator needs, without any burn-in."""
     for modes in (7, 9, 11, 13) if full else (7, 9, 13):
-        goal = 1e-4 if full else 3e-4
+        goal = 2e-5 if full else 1e-4
         peers = Peers(case(modes))
         before = peers.mcsolve(12, qutip_options())
-        stage, seconds = timed(_sample, _Current.of(modes), 1, goal, None)
+        ours, seconds = timed(_sample, _Current.of(modes), 1, goal, None)
         per_unit = (before + peers.mcsolve(12, qutip_options())) / 2e3
-        ours = stage.outcome("tolerance")
-        plain = _Current.of(modes, controls=False).evaluate(stage.tally)
-        measured_time = plain.samples["observables"].weights.sum() * stage.measurement.sample_step
-        qutip = per_unit * measured_time * (_error(plain) / goal) ** 2
+        plain = _variance(_sample(_Current.of(modes, controls=False), 1, 4e-4, None))
+        qutip = per_unit * plain / goal**2
         yield {
             "modes": modes,
             "error": goal,
@@ -81,27 +91,20 @@ def current(full: bool) -> Iterator[Row]:
             else None,
             "qutip_scaled": qutip,
             "qutip_over_gpuamea": qutip / seconds,
-            "variance_cut_by_controls": (_error(plain) / _error(ours)) ** 2,
-            "last_krylov_tolerance": stage.sampler.plain.job["krylov_tolerance"],
+            "variance_cut": plain / _variance(ours),
+            "miss": _miss(ours, modes) if modes < 13 else None,
         }
 
 
 def bias(full: bool) -> Iterator[Row]:
-    """The miss of the current at fixed Krylov tolerances; a default run to an error of 1e-4 has
-    0.003 on average. At 9 modes the known value is exact. At 13 its error of 7e-5 is included, so
-    only far looser tolerances show a miss."""
-    runs = [(9, 0.1, 10), (9, 0.03, 20), (9, 0.01, 60), (9, 0.003, 150)]
-    runs += [(13, 0.3, 15), (13, 0.1, 30), (13, 0.03, 60)]
-    for modes, tolerance, seconds in runs if full else [(9, 0.1, 3), (13, 0.3, 6)]:
-        known = json.loads(case_path(modes).with_name(f"irlm-{modes}.expected.json").read_text())
+    """The miss from the exact current at fixed Krylov tolerances. A default run has at most 0.01."""
+    runs = product((9, 11), (0.1, 0.03, 0.01, 0.003)) if full else [(9, 0.1), (9, 0.01)]
+    for modes, tolerance in runs:
         measurement = _Current.of(modes, fixed_tolerance=tolerance)
-        stage = _sample(measurement, available_cores(), UNREACHABLE, seconds)
-        outcome = stage.outcome("time_limit")
-        miss = outcome.samples["observables"].mean[0] - known["current"]
+        outcome = _sample(measurement, available_cores(), UNREACHABLE, 12 if full else 3)
         yield {
             "modes": modes,
             "krylov_tolerance": tolerance,
-            "miss": miss,
-            "error": np.hypot(_error(outcome), known.get("current_error", 0)),
-            "miss_per_tolerance": miss / tolerance,
+            "miss": _miss(outcome, modes),
+            "error": _error(outcome),
         }

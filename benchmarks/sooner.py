@@ -74,7 +74,7 @@ def unit_of_time(full: bool) -> Iterator[Row]:
     default options and in each precision."""
     for modes, seconds, count in [(13, 3, 5), (19, 20, 2)] if full else [(13, 1, 1)]:
         words = ("solve", case_path(modes), "--no-control-variates", "--time-limit", seconds)
-        # Both tolerances are out of reach. With the first, `auto` chooses as it does by default.
+        # No run gets to its tolerance. With the first, `auto` chooses as it does by default.
         choices: dict[str, tuple[object, ...]] = {"default": ("--tolerance", 1e-4)}
         for precision in ("double", "single"):
             choices[precision] = ("--precision", precision, "--tolerance", UNREACHABLE)

@@ -30,20 +30,21 @@ def qutip_options() -> dict[str, Any]:
 
 def speed(full: bool) -> Iterator[Row]:
     """Milliseconds per unit of simulated time on one core. The contestants take turns, so that a
-    change in the machine's load hits all. The peers run shorter stretches, which are scaled."""
+    change in the machine's load hits all. The peers run shorter stretches, which are scaled.
+    Only `default`, which is single precision, has control variates."""
     for modes in _EFFORT if full else (9, 13):
         rounds, seconds, samples = _EFFORT[modes]
         peers, times = Peers(case(modes)), defaultdict(list)
         for _ in range(rounds):
-            times["double"].append(milliseconds_per_unit(modes, seconds))
+            times["default"].append(milliseconds_per_unit(modes, seconds, precision="single"))
             times["qutip"].append(peers.mcsolve(samples, qutip_options()))
-            times["single"].append(milliseconds_per_unit(modes, seconds, precision="single"))
-            if CpuBackend().instruction_set == "x86-64-v4":
-                with mock.patch.dict(os.environ, GPUAMEA_INSTRUCTIONS="x86-64-v3"):
-                    for precision in ("double", "single"):
-                        times[f"{precision}_avx2"].append(
-                            milliseconds_per_unit(modes, seconds, precision=precision)
-                        )
+            for precision in ("double", "single"):
+                options = {"precision": precision, "control_variates": False}
+                times[precision].append(milliseconds_per_unit(modes, seconds, **options))
+                if CpuBackend().instruction_set == "x86-64-v4":
+                    with mock.patch.dict(os.environ, GPUAMEA_INSTRUCTIONS="x86-64-v3"):
+                        narrow = milliseconds_per_unit(modes, seconds, **options)
+                    times[f"{precision}_avx2"].append(narrow)
             times["reference"].append(peers.reference(samples))
             for matvec in ("fused", "cupy") * has_gpu():
                 times[f"gpu_{matvec}"].append(

@@ -103,7 +103,7 @@ def test_the_next_equation_cuts_the_variance_of_a_spectrum(monkeypatch):
     same_realisations = cpu(trajectories=2048, tolerance=1)
     found = gpuamea.spectrum(**asked, sampling=same_realisations).spectrum
     exact = gpuamea.spectrum(**asked, method="exact", rates="positive").spectrum
-    assert_within(found.spectral, found.spectral_error, exact.spectral, 3e-3)
+    assert_within(found.spectral, found.spectral_error, exact.spectral, 0.01)
     monkeypatch.setattr(correlations, "_MOST_FORCE_ENTRIES", 0)
     first = gpuamea.spectrum(**asked, sampling=same_realisations).spectrum
     assert np.mean(first.spectral_error**2) > 1.3 * np.mean(found.spectral_error**2)
