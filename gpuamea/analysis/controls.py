@@ -7,6 +7,7 @@ import numpy as np
 from gpuamea.arrays import Array, adjoint
 
 _FOLDS = 9
+_MOST_LEVERAGE = 0.8  # the share of a constant that the controls can imitate
 _RIDGES = np.geomspace(1e-12, 1e2, 15)
 
 
@@ -20,7 +21,7 @@ def apply_controls(values: Array, controls: Array, event: float = 0.0) -> Array:
 
 
 def coefficients_by_fold(
-    values: Array, controls: Array, event: float = 0.0
+    values: Array, controls: Array, event: float = 0.0, always_centred: bool = False
 ) -> Iterator[tuple[slice, Array]]:
     """The units of each fold, and their coefficients as [..., control, quantity].
 
@@ -31,7 +32,8 @@ def coefficients_by_fold(
 
     `event` is how far one jump can move a control in a block. The fit counts one such event for
     each control as seen: a control whose mean only unseen jumps would bring to zero must not get a
-    large coefficient, however well it seems to follow the values.
+    large coefficient, however well it seems to follow the values. For `always_centred`, see
+    `_ridge_regression`.
     """
     units = values.shape[-3]
     folds = min(_FOLDS, units - 1 + units % 2)
@@ -46,7 +48,7 @@ def coefficients_by_fold(
         training = [moments[(fold + step) % folds] for step in range(1, folds // 2 + 1)]
         *sums, gram, overlaps = (np.sum(parts, axis=0) for parts in zip(*training, strict=True))
         gram += event**2 * np.eye(gram.shape[-1])
-        yield slice(fold, None, folds), _ridge_regression(gram, overlaps, *sums)
+        yield slice(fold, None, folds), _ridge_regression(always_centred, gram, overlaps, *sums)
 
 
 def independent_columns(matrix: Array) -> list[int]:
@@ -85,13 +87,21 @@ def _moments(values: Array, controls: Array) -> tuple[Array, ...]:
 
 
 def _ridge_regression(
-    gram: Array, overlaps: Array, rows: Array, total: Array, squares: Array, control_total: Array
+    always_centred: bool,
+    gram: Array,
+    overlaps: Array,
+    rows: Array,
+    total: Array,
+    squares: Array,
+    control_total: Array,
 ) -> Array:
     """[..., control, quantity], with each quantity's ridge chosen by generalised cross-validation.
 
     The Gram matrix is not centred; the Sherman-Morrison formula does that afterwards, unless some
     combination of the controls is nearly constant. That one has not yet shown the fluctuations that
-    bring its mean to zero, and must not get a large coefficient.
+    bring its mean to zero, and must not get a large coefficient. It could still cancel the means
+    of the others, which would remove the spread of the values and leave their error. So with
+    `always_centred`, the ridge must be large enough to damp it.
     """
     overlaps = overlaps - control_total * total / rows
     squares = squares - np.abs(total) ** 2 / rows
@@ -105,7 +115,7 @@ def _ridge_regression(
     gains = np.where(spectrum > 1e-11, 1 / (spectrum + _RIDGES[:, None]), 0)  # [..., ridge, axis]
     kept = gains**2 * spectrum
     leverage, along = gains @ np.abs(means) ** 2, gains @ (means.conj() * projections)
-    centring = np.where(leverage < 0.8, along / np.maximum(1 - leverage, 0.2), 0)
+    centring = np.where(leverage < _MOST_LEVERAGE, along / np.maximum(1 - leverage, 0.2), 0)
     residuals = (
         squares
         - (2 * gains - kept) @ np.abs(projections) ** 2
@@ -117,6 +127,8 @@ def _ridge_regression(
     scores = np.where(
         freedom < 0.6, np.maximum(residuals, 0) / np.maximum(1 - freedom, 0.1) ** 2, np.inf
     )
+    if always_centred:
+        scores = np.where(leverage < _MOST_LEVERAGE, scores, np.inf)
     best = scores.argmin(axis=-2, keepdims=True)
     coefficients = np.take_along_axis(gains, best.mT, axis=-2).mT * (
         projections + means * np.take_along_axis(centring, best, axis=-2)

@@ -1,7 +1,7 @@
 """Independent estimates of one quantity, from which its mean and its standard error follow."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from gpuamea.arrays import Array
 from gpuamea.trees import stored
 
 _BY_CHANCE = 4  # standard errors
+_UNLIKE_VARIANCES = 4  # within this factor, counting measurements is safer than trusting errors
 
 
 @stored("samples")
@@ -124,6 +125,26 @@ def combine(runs: Sequence[Samples]) -> Samples:
         np.concatenate([run.weights for run in runs]),
         by_part(lambda parts: np.linalg.norm(parts, axis=0), floors),
     )
+
+
+def comparable(
+    runs: Sequence[Mapping[str, Samples]], main: Sequence[str]
+) -> Sequence[Mapping[str, Samples]]:
+    """Independent runs, with weights that can be added. A measurement of one estimator may be worth
+    many of another; runs are then weighted by the largest error of their `main` quantities."""
+    variances = np.array(
+        [
+            max(run[name].largest_error ** 2 * run[name].weights.sum() for name in main)
+            for run in runs
+        ]
+    )
+    if not variances.max() > _UNLIKE_VARIANCES * variances.min() > 0:
+        return runs
+    ratios = variances / variances.min()
+    return [
+        {name: replace(s, weights=s.weights / ratio) for name, s in run.items()}
+        for run, ratio in zip(runs, ratios, strict=True)
+    ]
 
 
 def rare_event_floor(values: Array, size: float) -> Array:

@@ -218,10 +218,9 @@ class Replay(Context):
 
 
 def _precision(asked: str, outcomes: Sequence[Outcome]) -> str:
-    """The lowest in which any of them was sampled."""
-    if any(outcome.precision == "single" for outcome in outcomes):
-        return "single"
-    return "double" if asked == "auto" else asked
+    """The lowest in which any of them was last sampled. Those of release 0.2 do not say."""
+    found = {outcome.precision for outcome in outcomes} - {None} or {asked}
+    return "single" if "single" in found else "double"
 
 
 def stored_choice(archive: Archive, name: str) -> Method | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuamea.analysis.outcome import Outcome
-from gpuamea.analysis.samples import combine
+from gpuamea.analysis.samples import combine, comparable
 from gpuamea.errors import InputError, instance
 from gpuamea.leads import tabulated  # noqa: F401 (like the studies, it registers a stored class)
 from gpuamea.options import SAMPLING_FIELDS, Sampling
@@ -82,7 +82,8 @@ def resume(path: str | Path, *, iterations: int | None = None, **changes: Any) -
                 f"{path} is a merger of runs and has no states; resume those, and merge them again"
             )
         for name in _FIXED:
-            if settings[name] != "auto" and changes.get(name, settings[name]) != settings[name]:
+            wanted = changes.get(name, settings[name])
+            if wanted != settings[name] and "auto" not in (wanted, settings[name]):
                 raise InputError(
                     f"{name} cannot change when a run is resumed; it is {settings[name]} in {path}"
                 )
@@ -187,11 +188,12 @@ def _merged(outcomes: Sequence[Outcome]) -> Outcome:
     if found[0].method != "trajectories":
         return found[0]
     found = [outcome for outcome in found if outcome.method == "trajectories"]
+    measured = [name for name, samples in found[0].samples.items() if samples.values.size]
+    main = ["observables"] if "observables" in measured else measured
+    runs = comparable([outcome.samples for outcome in found], main)
     return replace(
         found[0],
-        samples={
-            name: combine([outcome.samples[name] for outcome in found]) for name in found[0].samples
-        },
+        samples={name: combine([run[name] for run in runs]) for name in runs[0]},
         warnings=tuple(warning for outcome in found for warning in outcome.warnings),
         stopped_by=last_ending(outcomes),
         trajectories=sum(outcome.trajectories for outcome in found),

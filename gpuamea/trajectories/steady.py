@@ -241,11 +241,15 @@ class SteadyState(Measurement):
     def _least_burn_in(self) -> float:
         return BURN_IN * self.relaxation.time / self.sample_step
 
-    def _burn_in(self, tally: Tally) -> series.BurnIn:
+    def _of_order_one(self, tally: Tally) -> tuple[Tally, Array]:
+        """The tally and the watched quantities, scaled so that their rounding is alike."""
         unit = self._watched / np.maximum(np.abs(self._watched).max(axis=0), 1e-300)
         scales = np.abs(self._watched).max(axis=0) ** 2 + 1e-300
         scaled = replace(tally, binning=tally.binning / scales) if len(tally.binning) else tally
-        return series.find_burn_in(scaled, unit, self._least_burn_in, self.rounding)
+        return scaled, unit
+
+    def _burn_in(self, tally: Tally) -> series.BurnIn:
+        return series.find_burn_in(*self._of_order_one(tally), self._least_burn_in, self.rounding)
 
     def _lengthened(self, tally: Tally, burn_in: series.BurnIn) -> tuple[series.BurnIn, Samples]:
         """The burn-in after which the main quantities show no drift even without their noise, and
@@ -263,8 +267,7 @@ class SteadyState(Measurement):
         units, sizes = series.as_units(tally.means()[:, burn_in:], tally.sizes)
         weights = sizes * float(units.shape[1] * tally.repeats)
         values = units @ quantities
-        # An unseen event would have lasted about a relaxation time.
-        unseen = min(2 * self.relaxation.time / self.sample_step / weights.sum(), 0.5)
+        unseen = min(2 * self._event_samples(tally, burn_in) / weights.sum(), 0.5)
         floor = rare_event_floor(values.mean(axis=1), unseen)
         if self.control_variates:
             if self._may_miss_events(units.mean(axis=1)[:, : self._plain_features], unseen):
@@ -287,6 +290,16 @@ class SteadyState(Measurement):
         scaled = values / np.maximum(rounding, 1e-300)
         return found, testable and series.drifts(scaled, sizes, 1.0)
 
+    def _event_samples(self, tally: Tally, burn_in: int) -> float:
+        """How long an unseen event would have lasted: about a relaxation time. The interaction can
+        make that far longer, and the short runs with two-body controls must allow for it."""
+        free = self.relaxation.time / self.sample_step
+        if not self.estimator.controls:
+            return free
+        scaled, unit = self._of_order_one(tally)
+        means = tally.means()[:, burn_in:] @ unit
+        return max(free, series.correlation_samples(scaled, means, self.rounding))
+
     def _may_miss_events(self, means: Array, unseen: float) -> bool:
         """Whether the units have seen too little of the interaction for the controls to be trusted.
         With two-body controls a run may be so short that it never enters a long-lived state."""
@@ -300,6 +313,10 @@ class SteadyState(Measurement):
     def _controls_share(self, units: Array, values: Array, repeats: int, size: float) -> Array:
         """[unit, block, quantity], for blocks of `repeats` samples of `size` trajectories."""
         controls = units @ self._controls[0] + self._controls[1]
+        if count := self.estimator.controls:
+            # One that is far from its mean of zero is waiting for an event that has not come yet.
+            two_body_controls = controls[..., -count:]
+            two_body_controls *= unexplained_mean(two_body_controls.mean(axis=1)) == 0
         length = min(-(-_SAMPLES_PER_CONTROL_BLOCK // repeats), units.shape[1])
         # Long blocks give the best coefficients, but only if there are enough of them.
         affordable = len(units) * units.shape[1] // (10 * max(controls.shape[-1], 1))
@@ -314,7 +331,8 @@ class SteadyState(Measurement):
         event = _EVENT / block_time if self.dynamics.interaction.any() else 0.0
         share = np.zeros_like(values)
         if controls.size:
-            for fold, coefficients in coefficients_by_fold(long_values, long_controls, event):
+            fits = coefficients_by_fold(long_values, long_controls, event, always_centred=count > 0)
+            for fold, coefficients in fits:
                 share[fold] = controls[fold] @ coefficients
         return share
 

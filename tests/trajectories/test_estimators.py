@@ -70,8 +70,10 @@ def test_two_body_controls_cut_the_variance(monkeypatch, name, gain):
         pytest.param(chain_problem(2, 0.5, 1.2, 0.025, [7], POSITIVE), id="irlm"),
     ],
 )
-@pytest.mark.parametrize("tolerance", [1e-3, pytest.param(1e-4, marks=pytest.mark.validate)])
-def test_forty_seeds_scatter_as_their_errors_say_around_the_exact_value(problem, tolerance):
+@pytest.mark.parametrize(
+    ("tolerance", "seeds"), [(1e-3, 40), pytest.param(1e-4, 160, marks=pytest.mark.validate)]
+)
+def test_seeds_scatter_as_their_errors_say_around_the_exact_value(problem, tolerance, seeds):
     names = (
         ("occupation", "double_occupancy") if isinstance(problem.model, Anderson) else ("current",)
     )
@@ -79,11 +81,11 @@ def test_forty_seeds_scatter_as_their_errors_say_around_the_exact_value(problem,
     def numbers(result, suffix=""):
         return np.hstack([getattr(result, name + suffix) for name in names])
 
-    runs = [gpuamea.run(problem, cpu(seed, tolerance=tolerance)) for seed in range(40)]
+    runs = [gpuamea.run(problem, cpu(seed, tolerance=tolerance)) for seed in range(seeds)]
     misses = [numbers(run) for run in runs] - numbers(gpuamea.run(problem, method="exact"))
     errors = np.array([numbers(run, "_error") for run in runs])
     scatter = np.sqrt(np.mean((misses / errors) ** 2))
-    offset = np.abs(misses.mean(axis=0)) / (np.linalg.norm(errors, axis=0) / 40)
+    offset = np.abs(misses.mean(axis=0)) / (np.linalg.norm(errors, axis=0) / seeds)
     print(f"scatter over error: {scatter:.2f}; the mean is off by {offset.max():.1f} σ")
     assert errors.max() <= tolerance and 0.8 < scatter < 1.2 and offset.max() < 3
 
@@ -168,3 +170,24 @@ def test_a_tighter_tolerance_turns_a_stored_run_to_double_precision(tmp_path):
     found = gpuamea.resume(file, tolerance=1e-7, time_limit=0.5)
     assert found.run.precision == "double"
     assert_within(found.one_body, found.one_body_error, expected("dense-5")["one_body"], 1e-3)
+
+
+@pytest.mark.parametrize("gain", [1e-3, 5e-3])
+def test_a_control_that_waits_for_an_unseen_event_hides_no_error(gain):
+    """Two particles hardly ever meet, so the two-body controls are nearly constant."""
+    system = gpuamea.LindbladSystem(
+        [[0, 1], [1, -3]], np.diag([0, 0.5]), np.diag([0, gain]), [(0, 1, -2.0)]
+    )
+    exact = gpuamea.solve(system, method="exact").one_body
+    for seed in range(1, 9):
+        found = gpuamea.solve(system, sampling=cpu(seed))
+        assert_within(found.one_body, found.one_body_error, exact, 1e-3)
+
+
+def test_a_noisy_estimator_does_not_spoil_a_merger(tmp_path):
+    files, problem = [tmp_path / "a.h5", tmp_path / "b.h5"], dot(level=-1)
+    good = gpuamea.run(problem, cpu(1, tolerance=3e-4, output=files[0]))
+    gpuamea.run(problem, cpu(2, tolerance=3e-3, control_variates=False, output=files[1]))
+    merged, exact = gpuamea.merge(files), gpuamea.run(problem, method="exact")
+    largest = 1.5 * good.occupation_error.max()
+    assert_within(merged.occupation, merged.occupation_error, exact.occupation, largest)
