@@ -97,7 +97,8 @@ def current(full: bool) -> Iterator[Row]:
 
 
 def bias(full: bool) -> Iterator[Row]:
-    """The miss from the exact current at fixed Krylov tolerances. A default run has at most 0.01."""
+    """The miss from the exact current at fixed Krylov tolerances. A default run has 0.01 or
+    less."""
     runs = product((9, 11), (0.1, 0.03, 0.01, 0.003)) if full else [(9, 0.1), (9, 0.01)]
     for modes, tolerance in runs:
         measurement = _Current.of(modes, fixed_tolerance=tolerance)
