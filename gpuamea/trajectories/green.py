@@ -22,8 +22,9 @@ from gpuamea.trajectories.estimator import Estimator
 
 _FREQUENCIES_AT_ONCE = 128
 # The controls leave noise that depends on the parent's state, such as the direction of a local
-# moment. For a dot with U = 4Γ, a spacing of 2 to 12 gave 3 times less of it in a second than 0.5.
-_CONTROLLED_SPACING = 4.0
+# moment. For a dot with U = 4Γ, a spacing of 2 leaves 2.6 times less of it in a second than 0.5.
+# 5 is a little better there, but worse for the IRLM.
+_CONTROLLED_SPACING = 2.0
 
 
 def _controlled(values: Array, controls: Array, weights: Array) -> Array:

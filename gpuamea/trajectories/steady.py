@@ -156,7 +156,11 @@ class SteadyState(Measurement):
         if not burn_in.settled:
             return Verdict(False, warmed / 2)
         goal = tolerance or DEFAULT_TOLERANCE
-        return Verdict.of(found.largest_error, goal, length, burn_in.blocks * tally.repeats)
+        verdict = Verdict.of(found.largest_error, goal, length, burn_in.blocks * tally.repeats)
+        if not self.estimator.controls:
+            return verdict
+        # An error that comes from one large event falls as 1/length, so it pays to look early.
+        return replace(verdict, next_check=(length + verdict.next_check) // 2)
 
     def evaluate(self, tally: Tally) -> Outcome:
         if not tally.sums.shape[1]:
