@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from gpuamea.arrays import Array
+from gpuamea.fock.patterns import Term
 from gpuamea.fock.sectors import Sectors, bit_mask
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.lindblad.two_body import Equation
@@ -95,7 +96,7 @@ class Controls:
 def _product(modes: list[int], potentials: dict[int, int]) -> list[int]:
     passed = 0
     for mode in modes:
-        passed ^= (1 << mode) - 1
+        passed ^= Term.annihilate(mode).passed
     rows = [potentials[mode] for mode in modes if mode in potentials]
     return [bit_mask(modes), passed, *rows, *[-1] * (2 - len(rows))]
 

@@ -19,7 +19,7 @@ from gpuamea.trajectories.measurement import Realisations
 from gpuamea.trajectories.steady import BURN_IN
 
 _ROULETTE_CUTOFF = 0.25  # of the signal that a realisation starts with
-# In entries of H_eff. The second forces divide the variance by 1.5 to 2, and a step has three times
+# In entries of H_eff. The second forces divide the variance by 1.2 to 2, and a step has three times
 # as many products as samples, so larger ones would not pay.
 _MOST_FORCE_ENTRIES = 1
 

@@ -260,13 +260,13 @@ class SteadyState(Measurement):
         their estimate."""
         while True:
             found, drifts = self._estimate(tally, burn_in.blocks, self._main)
-            if not (drifts and burn_in.settled and self.estimator.controls):
+            if not (drifts and burn_in.settled):
                 return burn_in, found
             half = tally.sums.shape[1] // 2
             burn_in = series.BurnIn(min(2 * burn_in.blocks, half), 2 * burn_in.blocks <= half)
 
     def _estimate(self, tally: Tally, burn_in: int, which: slice) -> tuple[Samples, bool]:
-        """Of some quantities; and whether they drift."""
+        """Of some quantities; and whether two-body controls bring out a drift in them."""
         quantities, plain = self._quantities[:, which], self._plain_quantities[:, which]
         units, sizes = series.as_units(tally.means()[:, burn_in:], tally.sizes)
         weights = sizes * float(units.shape[1] * tally.repeats)
@@ -291,8 +291,9 @@ class SteadyState(Measurement):
             floor + rounding,
         )
         testable = len(tally.sizes) >= series.LEAST_UNITS and values.shape[1] > 1
-        scaled = values / np.maximum(rounding, 1e-300)
-        return found, testable and series.drifts(scaled, sizes, 1.0)
+        if not (testable and self.estimator.controls):
+            return found, False
+        return found, series.drifts(values / np.maximum(rounding, 1e-300), sizes, 1.0)
 
     def _event_samples(self, tally: Tally, burn_in: int) -> float:
         """How long an unseen event would have lasted: about a relaxation time. The interaction can

@@ -13,7 +13,7 @@ from gpuamea.trajectories.green import GreenInFrequency, GreenInTime
 from gpuamea.trajectories.measurement import Measurement
 from gpuamea.trajectories.steady import BURN_IN, SteadyState
 
-_TWO_BODY_GAIN = 10  # in time; the IRLM gains 8, and an Anderson dot 15 to 150
+_TWO_BODY_GAIN = 10  # in time; the IRLM gains 7, and an Anderson dot 15 to 150
 
 
 def measurement_for(question: questions.Question, burn_in: float = 0.0) -> Measurement:
