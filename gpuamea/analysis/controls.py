@@ -63,11 +63,16 @@ def independent_columns(matrix: Array) -> list[int]:
 
 def independent_controls(controls: Array) -> Array:
     """Without those that are combinations of others in all samples, as symmetries make them."""
+    return controls[..., independent_places(controls)]
+
+
+def independent_places(controls: Array) -> list[int]:
+    """Along the last axis, the places of those that `independent_controls` keeps."""
     rows = controls.reshape(-1, controls.shape[-1])
     spectrum, axes = np.linalg.eigh(adjoint(rows) @ rows)
     columns = np.sqrt(np.maximum(spectrum, 0))[:, None] * adjoint(axes)
     chosen = independent_columns(columns / (np.linalg.norm(columns, axis=0).max() or 1))
-    return controls[..., sorted(chosen) or [0]]
+    return sorted(chosen) or [0]
 
 
 def _rows(blocks: Array) -> Array:

@@ -245,6 +245,17 @@ class Column:
     forced: Array
     second: Array
 
+    def equations(self) -> tuple[Array, Array]:
+        """y and f of the equations of motion, i dy/dt = f, as [group, time, equation]."""
+        forces = self.green @ self.retarded.T
+        forces[..., self.rows] += self.forced
+        if not self.second.size:
+            return self.green, forces
+        return (
+            np.concatenate([self.green, self.forced / self._sizes], axis=-1),
+            np.concatenate([forces, self.second / self._sizes], axis=-1),
+        )
+
     def defects(self) -> Array:
         """[group, step, control]: how far each step is from the equations of motion."""
         first = fourier.motion_defects(self.green, self.forced, self.retarded, self.rows, self.dt)

@@ -23,6 +23,7 @@ class Estimator:
     sample_step: float | None = None
     next_equation: bool = False  # whether a Green's function has the controls of F's motion too
     spacing: float | None = None  # between the realisations of a parent, in relaxation times
+    transformed_equations: bool = False  # whether a spectrum's controls are formed in frequency
 
     @property
     def controls(self) -> int:

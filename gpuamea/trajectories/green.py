@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpuamea.analysis import fourier
-from gpuamea.analysis.controls import apply_controls, independent_controls
+from gpuamea.analysis.controls import apply_controls, independent_controls, independent_places
 from gpuamea.analysis.outcome import NO_RESULT, Outcome
 from gpuamea.analysis.samples import Samples, exact, jackknife
 from gpuamea.analysis.tally import Tally
@@ -25,6 +25,7 @@ _FREQUENCIES_AT_ONCE = 128
 # moment. For a dot with U = 4Γ, a spacing of 2 leaves 2.6 times less of it in a second than 0.5.
 # 5 is a little better there, but worse for the IRLM.
 _CONTROLLED_SPACING = 2.0
+_FADED = 2e-3  # |G^R| at the end of a window; the default one leaves less than exp(−7.5)
 
 
 def _controlled(values: Array, controls: Array, weights: Array) -> Array:
@@ -100,7 +101,9 @@ class GreenInFrequency(Correlations):
 
     def best_estimator(self, basis: Array) -> Estimator:
         estimator = super().best_estimator(basis)
-        return estimator if self.is_exact else replace(estimator, spacing=_CONTROLLED_SPACING)
+        if self.is_exact:
+            return estimator
+        return replace(estimator, spacing=_CONTROLLED_SPACING, transformed_equations=True)
 
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
         main = self.question.main(self._samples(tally, self.question.aim_needs_keldysh))
@@ -171,7 +174,8 @@ class GreenInFrequency(Correlations):
                     self._without_interaction(column), [entries[place][0] for place in places]
                 )
             elif self.controlled:
-                for part, controls in self._controls(column):
+                closed = not (self.question.predict_tail or self._signal_cut_off(tally, index))
+                for part, controls in self._controls(column, closed):
                     values[:, part] = _controlled(values[:, part], controls, weights)
             if self.question.predict_tail and tally.repeats and not free:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
@@ -180,15 +184,39 @@ class GreenInFrequency(Correlations):
         floor = np.abs(found.mean(axis=0)).max(axis=0) * least * (1 + 1j)
         return Samples(found, weights, np.broadcast_to(floor, found.shape[1:]))
 
-    def _controls(self, column: Column) -> Iterator[tuple[slice, Array]]:
-        """Some frequencies, and the transformed defects as [group, frequency, control]. They are
-        pure noise, so single precision is enough for the transform."""
-        defects = independent_controls(column.defects()).swapaxes(0, 1)
-        defects = defects.astype(np.complex64, order="C")
+    def _controls(self, column: Column, closed: bool) -> Iterator[tuple[slice, Array]]:
+        """Some frequencies, and their controls as [group, frequency, control].
+
+        These are the equations of motion dy/dt = −i f under the transform that G itself gets:
+        ω ŷ − f̂ − i y(0) + i exp(iωT) y(T). If the window is `closed`, the last term is left out.
+        It holds the few heavy realisations that the roulette lets get to the end, and the controls
+        then take their noise out of G. They put a rough tail in its place, so G must have faded.
+        """
+        if not self.estimator.transformed_equations:
+            yield from self._transformed_defects(column)
+            return
+        moving, forces = column.equations()
+        kept = independent_places(moving)
+        moving, forces = (part[..., kept].swapaxes(0, 1).copy() for part in (moving, forces))
+        for part in self._some_frequencies():
+            omega, weights = self.omega[part, None], self._fourier[part]
+            by_parts = omega * weights
+            by_parts[:, 0] -= 1j
+            by_parts[:, -1:] += 0 if closed else 1j * np.exp(1j * omega * self.times[-1])
+            controls = np.tensordot(by_parts, moving, 1) - np.tensordot(weights, forces, 1)
+            yield part, controls.swapaxes(0, 1)
+
+    def _transformed_defects(self, column: Column) -> Iterator[tuple[slice, Array]]:
+        """The controls of a state from release 0.2 or before. They leave more noise, since they
+        weigh the ends of the window in another way than G's transform does."""
+        defects = independent_controls(column.defects()).swapaxes(0, 1).copy()
+        for part in self._some_frequencies():
+            phases = np.exp(1j * np.outer(self.omega[part], self.times[1:]))
+            yield part, np.tensordot(phases, defects, 1).swapaxes(0, 1)
+
+    def _some_frequencies(self) -> Iterator[slice]:
         for first in range(0, len(self.omega), _FREQUENCIES_AT_ONCE):
-            part = slice(first, first + _FREQUENCIES_AT_ONCE)
-            phases = np.exp(1j * np.outer(self.omega[part], self.times[1:])).astype(np.complex64)
-            yield part, np.tensordot(phases, defects, 1).astype(complex).swapaxes(0, 1)
+            yield slice(first, first + _FREQUENCIES_AT_ONCE)
 
     def _without_interaction(self, column: Column) -> Column:
         """Against frequency. The best use of the controls is then known: it leaves the solution of
@@ -216,11 +244,8 @@ class GreenInFrequency(Correlations):
             yield "dt is too long for the control variates, so they were left out"
         if self.controlled and not self.dynamics.interaction.any():
             return
-        last = slice(-max(self.slots // 20, 2), None)
         for index, mode in enumerate(self.modes):
-            tail = self._entries(self._column(tally, index, 1, -1), [mode])[:, last, 0]
-            green = Samples(tail, self._weights(tally), np.zeros_like(tail[0]))
-            if np.max(np.abs(green.mean) - 4 * np.abs(green.error)) > 2e-3:
+            if signal := self._signal_cut_off(tally, index):
                 remedy = (
                     "the rest was predicted"
                     if self.question.predict_tail
@@ -229,5 +254,14 @@ class GreenInFrequency(Correlations):
                 yield (
                     f"the time window of {self.times[-1]:.4g} cuts off signal: |G^R| of "
                     f"mode {mode} "
-                    f"is still {np.abs(green.mean).max():.2g} at its end; {remedy}"
+                    f"is still {signal:.2g} at its end; {remedy}"
                 )
+
+    def _signal_cut_off(self, tally: Tally, index: int) -> float:
+        """|G^R| of the source mode number `index` at the end of the window, or zero if it has
+        faded by then."""
+        last = replace(tally, sums=tally.sums[:, -max(self.slots // 20, 2) :])
+        tail = self._entries(self._column(last, index, 1, -1), [self.modes[index]])[..., 0]
+        green = Samples(tail, self._weights(tally), np.zeros_like(tail[0]))
+        faded = np.max(np.abs(green.mean) - 4 * np.abs(green.error)) <= _FADED
+        return 0.0 if faded else float(np.abs(green.mean).max())
