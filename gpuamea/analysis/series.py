@@ -58,16 +58,19 @@ def as_units(means: Array, sizes: Array) -> tuple[Array, Array]:
 class BurnIn:
     blocks: int
     settled: bool
+    after_drift: bool = False  # whether half as many had left a drift
 
 
-def find_burn_in(tally: Tally, watched: Array, least_samples: float, noise: float) -> BurnIn:
+def find_burn_in(
+    tally: Tally, watched: Array, least_samples: float, noise: float, correlation_times: float = 4
+) -> BurnIn:
     """At least `least_samples` and a tenth of the run, doubled until what is left shows no drift
-    and the burn-in is four of its correlation times. It is not `settled` if that takes over half
-    the run."""
+    and the burn-in covers that many of its `correlation_times`. It is not `settled` if that takes
+    over half the run."""
     total = tally.sums.shape[1]
     blocks = int(max(np.ceil(least_samples / tally.repeats), np.ceil(total / 10), 2))
     if 2 * blocks <= total:
-        means = tally.means() @ watched
+        means, drifted = tally.means() @ watched, False
         while 2 * blocks <= total:
             kept = means[:, blocks:]
             memory = correlation_samples(tally, kept, noise) / tally.repeats
@@ -75,9 +78,10 @@ def find_burn_in(tally: Tally, watched: Array, least_samples: float, noise: floa
             independent = len(kept) >= LEAST_UNITS or stretch >= max(
                 20 * memory, 2 * least_samples / tally.repeats
             )
-            if blocks >= 4 * memory and independent and not drifts(kept, tally.sizes, noise):
-                return BurnIn(blocks, True)
-            blocks *= 2
+            drifting = drifts(kept, tally.sizes, noise)
+            if blocks >= correlation_times * memory and independent and not drifting:
+                return BurnIn(blocks, True, drifted)
+            blocks, drifted = 2 * blocks, drifting
     return BurnIn(total // 2, False)
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.analysis import series
-from gpuamea.analysis.controls import coefficients_by_fold, independent_columns
+from gpuamea.analysis.controls import coefficients_by_fold
 from gpuamea.analysis.outcome import Outcome
 from gpuamea.analysis.samples import (
     Samples,
@@ -22,8 +22,11 @@ from gpuamea.lindblad.symmetries import find_symmetries
 from gpuamea.trajectories import one_body, two_body
 from gpuamea.trajectories.estimator import Estimator
 from gpuamea.trajectories.measurement import Epoch, Measurement, Verdict
+from gpuamea.trajectories.quantities import Quantities
 
 BURN_IN = 4  # relaxation times, at least
+# Slow IRLMs (|U| of 5 to 8) were off by two errors with 16 times as many and no longer a burn-in.
+_TRAJECTORIES_OF_LEAST_BURN_IN = 256
 _LEAST_JUMPS = 2000
 _SAMPLES_WITHOUT_JUMPS = 1_000_000  # after which a state that never jumps is believed
 _SAMPLES_PER_CONTROL_BLOCK = 4
@@ -50,6 +53,12 @@ class SteadyState(Measurement):
     aims_at_densities: bool = True
 
     @cached_property
+    def _quantities(self) -> Quantities:
+        return Quantities(
+            self.dynamics, self.densities, self.operators, self.aims_at_densities, self.estimator
+        )
+
+    @cached_property
     def sample_step(self) -> float:
         return self.estimator.sample_step or self._time_of(_STEPS_BETWEEN_SAMPLES)
 
@@ -64,8 +73,8 @@ class SteadyState(Measurement):
         estimator = Estimator(find_symmetries(dynamics, self.densities))
         if not dynamics.interaction.any():
             return estimator
-        averaged = replace(self, estimator=estimator)
-        main = averaged._quantities[:, averaged._main].T
+        quantities = replace(self._quantities, estimator=estimator)
+        main = quantities.averaged[:, quantities.main].T
         one, two = two_body.control_operators(
             dynamics,
             basis,
@@ -96,7 +105,7 @@ class SteadyState(Measurement):
 
     @property
     def result_size(self) -> float:
-        return float(np.abs(self._plain_quantities[:, self._main]).max()) or 1.0
+        return float(np.abs(self._quantities.plain[:, self._quantities.main]).max()) or 1.0
 
     @property
     def is_exact(self) -> bool:
@@ -125,7 +134,7 @@ class SteadyState(Measurement):
         return np.concatenate(parts, axis=-1)
 
     def empty_tally(self, sizes: Array) -> Tally:
-        return Tally(sizes, np.zeros((len(sizes), 0, len(self._quantities))), 1)
+        return Tally(sizes, np.zeros((len(sizes), 0, len(self._quantities.plain))), 1)
 
     def next_epoch(self, tally: Tally) -> Epoch:
         blocks = tally.sums.shape[1]
@@ -134,7 +143,7 @@ class SteadyState(Measurement):
         return Epoch(blocks * tally.repeats, more if blocks else self.slots, tally.repeats)
 
     def absorb(self, tally: Tally, epoch: Epoch, features: Array) -> Tally:
-        return series.append_blocks(tally, features[:, : epoch.slots], self._watched)
+        return series.append_blocks(tally, features[:, : epoch.slots], self._quantities.watched)
 
     def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
         complete = (reached - epoch.first_sample) // epoch.samples_per_slot
@@ -164,14 +173,15 @@ class SteadyState(Measurement):
 
     def evaluate(self, tally: Tally) -> Outcome:
         if not tally.sums.shape[1]:
-            tally = replace(tally, sums=np.full((len(tally.sizes), 2, len(self._quantities)), 0.0))
+            tally = replace(tally, sums=np.zeros((len(tally.sizes), 2, tally.sums.shape[2])))
         burn_in = self._burn_in(tally)
         if self.estimator.controls:
             burn_in, _ = self._lengthened(tally, burn_in)
         found, _ = self._estimate(tally, burn_in.blocks, slice(None))
-        free, densities = len(one_body.free_entries(self.dynamics)), len(self.densities)
+        densities = self._quantities.of_densities
+        main_count = self._quantities.plain[:, self._quantities.main].shape[1]
         lengths, errors = series.binning_errors(
-            tally, tally.means()[:, burn_in.blocks :] @ self._watched
+            tally, tally.means()[:, burn_in.blocks :] @ self._quantities.watched
         )
         time_per_block = tally.repeats * self.sample_step
         warning = (
@@ -181,65 +191,17 @@ class SteadyState(Measurement):
         )
         return Outcome(
             {
-                "one_body": one_body.as_matrix(self.dynamics, found[:free]),
-                "densities": found[free : free + densities],
-                "observables": found[free + densities :],
+                "one_body": one_body.as_matrix(self.dynamics, found[: densities.start]),
+                "densities": found[densities],
+                "observables": found[densities.stop :],
             },
             {
                 "burn_in": np.array(burn_in.blocks * time_per_block),
                 "bin_time": lengths * self.sample_step,
-                "bin_error": errors[:, : self._quantities[:, self._main].shape[1]].max(axis=1),
+                "bin_error": errors[:, :main_count].max(axis=1),
             },
             () if burn_in.settled else (warning,),
         )
-
-    @cached_property
-    def _plain_features(self) -> int:
-        return one_body.feature_count(self.dynamics, len(self.densities))
-
-    @cached_property
-    def _plain_quantities(self) -> Array:
-        """[feature, quantity]: the free entries of C, the densities and the observables."""
-        size = self.dynamics.system.modes**2
-        identity = np.eye(self._plain_features + self.estimator.controls)
-        plain = identity[
-            :, [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
-        ]
-        return np.column_stack(
-            [plain, *(identity[:, :size] @ one_body.operator_row(op) for op in self.operators)]
-        )
-
-    @cached_property
-    def _symmetrisation(self) -> tuple[Array, Array]:
-        return one_body.symmetrisation(self.dynamics, self.densities, self.estimator.symmetries)
-
-    def _symmetrised(self, quantities: Array) -> Array:
-        """But for a constant. One that the symmetries fix has only zeros."""
-        matrix = self._symmetrisation[0]
-        found = np.vstack([matrix @ quantities[: len(matrix)], quantities[len(matrix) :]])
-        return np.asarray(found * (np.abs(found) > 1e-11 * np.abs(quantities).max(axis=0)))
-
-    @cached_property
-    def _quantities(self) -> Array:
-        return self._symmetrised(self._plain_quantities)
-
-    @cached_property
-    def _main(self) -> slice:
-        """The quantities that the tolerance is on."""
-        free = len(one_body.free_entries(self.dynamics))
-        first = free if self.aims_at_densities else free + len(self.densities)
-        if self.operators:
-            return slice(first, None)
-        return slice(None if self.aims_at_densities else free)
-
-    @cached_property
-    def _watched(self) -> Array:
-        """What must not drift: the main quantities, with every occupation among them."""
-        if not self.operators:
-            return self._quantities
-        modes = self.dynamics.system.modes
-        occupations = np.eye(len(self._quantities))[:, : modes**2 : modes + 1]
-        return np.hstack([self._quantities[:, self._main], self._symmetrised(occupations)])
 
     @property
     def _least_burn_in(self) -> float:
@@ -247,34 +209,45 @@ class SteadyState(Measurement):
 
     def _of_order_one(self, tally: Tally) -> tuple[Tally, Array]:
         """The tally and the watched quantities, scaled so that their rounding is alike."""
-        unit = self._watched / np.maximum(np.abs(self._watched).max(axis=0), 1e-300)
-        scales = np.abs(self._watched).max(axis=0) ** 2 + 1e-300
+        watched = self._quantities.watched
+        unit = watched / np.maximum(np.abs(watched).max(axis=0), 1e-300)
+        scales = np.abs(watched).max(axis=0) ** 2 + 1e-300
         scaled = replace(tally, binning=tally.binning / scales) if len(tally.binning) else tally
         return scaled, unit
 
     def _burn_in(self, tally: Tally) -> series.BurnIn:
-        return series.find_burn_in(*self._of_order_one(tally), self._least_burn_in, self.rounding)
+        """More trajectories make the error smaller, but not what is left of the start. With
+        two-body controls that would show, so each doubling adds a correlation time."""
+        doublings = np.log2(tally.trajectories / _TRAJECTORIES_OF_LEAST_BURN_IN)
+        correlation_times = BURN_IN + (max(doublings, 0) if self.estimator.controls else 0)
+        return series.find_burn_in(
+            *self._of_order_one(tally), self._least_burn_in, self.rounding, correlation_times
+        )
 
     def _lengthened(self, tally: Tally, burn_in: series.BurnIn) -> tuple[series.BurnIn, Samples]:
-        """The burn-in after which the main quantities show no drift even without their noise, and
-        their estimate."""
+        """The burn-in after which the main quantities show no drift even with two-body controls,
+        and their estimate. A drift that has just sunk into the noise still shifts the mean by up to
+        two errors, so the burn-in then gets half as much again."""
+        half = tally.sums.shape[1] // 2
         while True:
-            found, drifts = self._estimate(tally, burn_in.blocks, self._main)
-            if not (drifts and burn_in.settled):
+            found, drifts = self._estimate(tally, burn_in.blocks, self._quantities.main)
+            longer = self.estimator.controls and (drifts or burn_in.after_drift)
+            if not (burn_in.settled and longer):
                 return burn_in, found
-            half = tally.sums.shape[1] // 2
-            burn_in = series.BurnIn(min(2 * burn_in.blocks, half), 2 * burn_in.blocks <= half)
+            blocks = 2 * burn_in.blocks if drifts else 3 * burn_in.blocks // 2
+            burn_in = series.BurnIn(min(blocks, half), blocks <= half, drifts)
 
     def _estimate(self, tally: Tally, burn_in: int, which: slice) -> tuple[Samples, bool]:
         """Of some quantities; and whether two-body controls bring out a drift in them."""
-        quantities, plain = self._quantities[:, which], self._plain_quantities[:, which]
+        quantities, plain = self._quantities.averaged[:, which], self._quantities.plain[:, which]
         units, sizes = series.as_units(tally.means()[:, burn_in:], tally.sizes)
         weights = sizes * float(units.shape[1] * tally.repeats)
         values = units @ quantities
         unseen = min(2 * self._event_samples(tally, burn_in) / weights.sum(), 0.5)
         floor = rare_event_floor(values.mean(axis=1), unseen)
         if self.control_variates:
-            if self._may_miss_events(units.mean(axis=1)[:, : self._plain_features], unseen):
+            features = units.mean(axis=1)[:, : self._quantities.plain_features]
+            if self._may_miss_events(features, unseen):
                 floor = np.full_like(floor, unseen)
             share = self._controls_share(units, values, tally.repeats, sizes.mean())
             values = values - share
@@ -283,13 +256,9 @@ class SteadyState(Measurement):
             # These runs are short, and what the controls leave has long tails.
             floor = np.maximum(floor, repeated_event_floor(values.mean(axis=1)))
             floor = np.maximum(floor, unexplained_mean(share.mean(axis=1)))
-        constant = self._symmetrisation[1]
         rounding = self.rounding * np.abs(plain).max(axis=0)
-        found = Samples(
-            values.mean(axis=1) + constant @ plain[: len(constant)],
-            weights,
-            floor + rounding,
-        )
+        means = values.mean(axis=1) + self._quantities.constant[which]
+        found = Samples(means, weights, floor + rounding)
         testable = len(tally.sizes) >= series.LEAST_UNITS and values.shape[1] > 1
         if not (testable and self.estimator.controls):
             return found, False
@@ -317,11 +286,12 @@ class SteadyState(Measurement):
 
     def _controls_share(self, units: Array, values: Array, repeats: int, size: float) -> Array:
         """[unit, block, quantity], for blocks of `repeats` samples of `size` trajectories."""
-        controls = units @ self._controls[0] + self._controls[1]
+        controls = self._quantities.controls(units)
         if count := self.estimator.controls:
             # One that is far from its mean of zero is waiting for an event that has not come yet.
             two_body_controls = controls[..., -count:]
             two_body_controls *= unexplained_mean(two_body_controls.mean(axis=1)) == 0
+            two_body_controls *= _EVENT / _TWO_BODY_EVENT
         length = min(-(-_SAMPLES_PER_CONTROL_BLOCK // repeats), units.shape[1])
         # Long blocks give the best coefficients, but only if there are enough of them.
         affordable = len(units) * units.shape[1] // (10 * max(controls.shape[-1], 1))
@@ -340,20 +310,3 @@ class SteadyState(Measurement):
             for fold, coefficients in fits:
                 share[fold] = controls[fold] @ coefficients
         return share
-
-    @cached_property
-    def _controls(self) -> tuple[Array, Array]:
-        """As a matrix on the features, and a constant: the time derivatives of those entries of C
-        that the symmetries leave independent, and then the two-body controls."""
-        count, more = self._plain_features, self.estimator.controls
-        constant = one_body.controls(self.dynamics, np.zeros(count))
-        matrix = one_body.controls(self.dynamics, np.eye(count)) - constant
-        if self.estimator.symmetries:
-            free = one_body.free_entries(self.dynamics)
-            averaged = self._symmetrisation[0][np.ix_(free, free)]
-            averaged = averaged[:, independent_columns(averaged)]
-            matrix, constant = matrix @ averaged, constant @ averaged
-        whole = np.zeros((count + more, len(constant) + more))
-        whole[:count, : len(constant)], whole[count:, len(constant) :] = matrix, np.eye(more)
-        whole[count:] *= _EVENT / _TWO_BODY_EVENT
-        return whole, np.append(constant, np.zeros(more))

@@ -80,6 +80,7 @@ def test_a_drift_lengthens_the_burn_in():
     )
     assert steady.settled and relaxing.settled and not drifting.settled
     assert relaxing.blocks >= 2 * steady.blocks
+    assert relaxing.after_drift and not steady.after_drift
 
 
 def test_the_fourier_integral_has_no_aliases():

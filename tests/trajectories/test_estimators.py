@@ -9,6 +9,7 @@ from gpuamea import Anderson, FitOptions, FlatBand, Problem
 from gpuamea.studies.impurity import chain_problem
 from gpuamea.trajectories import correlations
 from gpuamea.trajectories.estimator import Estimator
+from gpuamea.trajectories.green import GreenInFrequency
 from gpuamea.trajectories.steady import SteadyState
 from tests.support import assert_within, changed, cpu, expected, system_of
 
@@ -98,6 +99,37 @@ def test_a_short_run_that_has_not_met_a_rare_state_says_so():
     assert min(run.double_occupancy for run in runs) < exact / 2
     for run in runs:
         assert_within(run.double_occupancy, run.double_occupancy_error, exact, 0.02)
+
+
+def test_a_trap_that_the_symmetry_hides_from_the_occupations_is_waited_for():
+    """A strong U binds states outside the band, which fill far more slowly than anything else."""
+    problem = chain_problem(6, 0.5, 2.0, 0.025, [5], POSITIVE)
+    found = gpuamea.run(problem, cpu(trajectories=2048, tolerance=1))
+    exact = gpuamea.run(problem, method="exact").current
+    assert_within(found.current, found.current_error, exact, 1e-4, sigmas=3.5)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("model", [(6, 0.5, 2.0), (-7, 0.6, 3.0), (3.5, 0.45, 2.3)], ids=str)
+def test_many_short_trajectories_have_forgotten_their_start(model):
+    problem = chain_problem(*model, 0.025, [5], POSITIVE)
+    exact = gpuamea.run(problem, method="exact").current
+    runs = [gpuamea.run(problem, cpu(seed, trajectories=4096, tolerance=1)) for seed in range(12)]
+    misses = [(run.current - exact) / run.current_error for run in runs]
+    print(f"the mean miss is {np.mean(misses):.2f} errors")
+    assert abs(np.mean(misses)) < 1
+
+
+def test_equations_formed_in_frequency_cut_the_noise_of_a_weak_interaction(monkeypatch):
+    asked = {"sites": 5, "hopping": 0.5, "interaction": 0.1, "omega": np.linspace(-2, 2, 9)}
+    same_realisations = cpu(trajectories=512, tolerance=1)
+    exact = gpuamea.spectrum(**asked, method="exact", rates="positive").spectrum
+    found = gpuamea.spectrum(**asked, sampling=same_realisations).spectrum
+    monkeypatch.setattr(GreenInFrequency, "best_estimator", lambda *_: Estimator())
+    as_released = gpuamea.spectrum(**asked, sampling=same_realisations).spectrum
+    assert_within(as_released.spectral, as_released.spectral_error, exact.spectral, 0.01)
+    largest = as_released.spectral_error.max() / 3
+    assert_within(found.spectral, found.spectral_error, exact.spectral, largest)
 
 
 def test_the_next_equation_cuts_the_variance_of_a_spectrum(monkeypatch):
