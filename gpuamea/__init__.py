@@ -5,12 +5,13 @@ command line starts at once.
 """
 
 import ast
-from importlib import import_module, resources
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 _HOMES = {
     alias.name: str(statement.module)
-    for statement in ast.parse((resources.files(__name__) / "__init__.pyi").read_bytes()).body
+    for statement in ast.parse(Path(__file__).with_suffix(".pyi").read_bytes()).body
     if isinstance(statement, ast.ImportFrom)
     for alias in statement.names
 }

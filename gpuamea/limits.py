@@ -56,6 +56,12 @@ def require_memory(needed: float, what: str, remedy: str, available: float | Non
         )
 
 
+def keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system, and must then fault it in again; that is a
+    fifth of a fit's time. But it keeps up to twice the largest block that was ever freed."""
+    bytes(8 * 2**20)
+
+
 def _cgroups(controller: str, root: Path = Path("/")) -> list[Path]:
     """This process's cgroup folders, of either version, and all their parents."""
     folders = []

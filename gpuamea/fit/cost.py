@@ -128,4 +128,4 @@ class Cost:
 def _mixed(mixing: Array | None, parts: Array) -> Array:
     if mixing is None:
         return parts
-    return np.asarray(mixing[:, 0] * parts[..., :1, :] + mixing[:, 1] * parts[..., 1:, :])
+    return np.asarray(np.einsum("pqf,...qf->...pf", mixing, parts))

@@ -16,6 +16,7 @@ from gpuamea.analysis.outcome import Outcome
 from gpuamea.errors import GpuameaError, InputError, NotSolved, OutOfMemory, instance
 from gpuamea.fit.requests import Fits, Request
 from gpuamea.interruptions import CutShort, watching
+from gpuamea.limits import keep_freed_memory
 from gpuamea.lindblad.questions import Question
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.notes import LOG
@@ -98,6 +99,7 @@ class Session(Context):
         self._checked: Dynamics | None = None
 
     def run(self, study: Study[Found]) -> Found:
+        keep_freed_memory()
         # With one BLAS thread, fits and error analysis repeat bit for bit, and are no slower.
         with threadpool_limits(1), self.signals:
             result = self.archive.result = self.finish(study)

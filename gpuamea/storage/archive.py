@@ -4,7 +4,6 @@ import platform
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +31,8 @@ class Archive:
 
 @cache
 def versions() -> dict[str, str]:
+    from importlib import metadata
+
     found = {"python": platform.python_version()}
     for package in ("gpuamea", "numpy", "scipy", "h5py", "cupy-cuda12x", "cupy-cuda13x", "mpi4py"):
         for distribution in metadata.distributions(name=package):

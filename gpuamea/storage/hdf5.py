@@ -1,4 +1,7 @@
-"""Trees in HDF5 files that are written whole or not at all."""
+"""Trees in HDF5 files that are written whole or not at all.
+
+h5py is imported where it is used, since many runs store nothing.
+"""
 
 import io
 import os
@@ -7,7 +10,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from gpuamea.errors import GpuameaError, InputError
@@ -23,6 +25,8 @@ Group = Any  # of h5py
 
 def write_tree(group: Group, name: str, tree: Any) -> None:
     """A dict or list is a group, None an empty dataset, and anything else a dataset."""
+    import h5py
+
     if isinstance(tree, dict | list):
         child = group.create_group(name, track_order=True)
         if isinstance(tree, list):
@@ -40,6 +44,8 @@ def write_tree(group: Group, name: str, tree: Any) -> None:
 
 
 def read_tree(node: Any) -> Any:
+    import h5py
+
     if isinstance(node, h5py.Group):
         if node.attrs.get("list"):
             return [read_tree(node[str(index)]) for index in range(len(node))]
@@ -55,6 +61,8 @@ def read_tree(node: Any) -> Any:
 @contextmanager
 def reading(path: Path) -> Iterator[Group]:
     """An open result file. Whatever is wrong with it becomes an InputError."""
+    import h5py
+
     try:
         with path.open("rb"):
             pass
@@ -107,6 +115,8 @@ class _Disk(io.FileIO):
 @contextmanager
 def writing(path: Path) -> Iterator[Group]:
     """A new result file, which replaces `path` only once it is complete and on the disk."""
+    import h5py
+
     partial = partial_path(path)
     require_lock(path)
     try:

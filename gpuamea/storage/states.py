@@ -12,8 +12,6 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-import h5py
-
 from gpuamea.errors import GpuameaError
 from gpuamea.notes import LOG
 from gpuamea.paths import partial_path
@@ -156,6 +154,8 @@ def _copy(part: Part, parent: Group, key: str) -> None:
 
 
 def _size(part: Part) -> int:
+    import h5py
+
     sizes: list[int] = []
     with reading(part.file) as file:
         file[part.group].visititems(
