@@ -197,14 +197,18 @@ class GreenInFrequency(Correlations):
             return
         moving, forces = column.equations()
         kept = independent_places(moving)
-        moving, forces = (part[..., kept].swapaxes(0, 1).copy() for part in (moving, forces))
+        kind = np.complex64 if self.single_precision else complex
+        moving, forces = (
+            part[..., kept].swapaxes(0, 1).astype(kind, order="C") for part in (moving, forces)
+        )
         for part in self._some_frequencies():
             omega, weights = self.omega[part, None], self._fourier[part]
             by_parts = omega * weights
             by_parts[:, 0] -= 1j
             by_parts[:, -1:] += 0 if closed else 1j * np.exp(1j * omega * self.times[-1])
-            controls = np.tensordot(by_parts, moving, 1) - np.tensordot(weights, forces, 1)
-            yield part, controls.swapaxes(0, 1)
+            controls = np.tensordot(by_parts.astype(kind), moving, 1)
+            controls -= np.tensordot(weights.astype(kind), forces, 1)
+            yield part, controls.astype(complex).swapaxes(0, 1)
 
     def _transformed_defects(self, column: Column) -> Iterator[tuple[slice, Array]]:
         """The controls of a state from release 0.2 or before. They leave more noise, since they
