@@ -6,6 +6,7 @@ known constant.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -37,6 +38,12 @@ class Cost:
     @staticmethod
     def around(target: Target, model: Model, parameters: Array) -> "Cost":
         edges = target.panels(np.linalg.eigvals(model.matrix(parameters)).ravel(), 0.9)
+        return Cost._on_panels(target, model, tuple(edges.tolist()))
+
+    @staticmethod
+    @lru_cache(maxsize=2)  # most rounds of a fit leave the panels as they were
+    def _on_panels(target: Target, model: Model, panels: tuple[float, ...]) -> "Cost":
+        edges = np.array(panels)
         x, weights = nodes_and_weights(edges, _ORDER)
         fine, fine_weights = nodes_and_weights(np.union1d(edges, target.edges), _ORDER)
         lead = target.values(np.tan(fine))
