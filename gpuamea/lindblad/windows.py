@@ -38,6 +38,11 @@ def slow_poles(dynamics: Dynamics) -> Array:
     return poles[-poles.imag > 0.05 / relaxation(dynamics).time]
 
 
+def slowest_decay(dynamics: Dynamics) -> float:
+    """The rate at which a Green's function is expected to fade at long times."""
+    return float(np.min(-slow_poles(dynamics).imag, initial=0.5 / relaxation(dynamics).time))
+
+
 def even_times(t_max: float, dt: float) -> Array:
     """0, dt, ... up to t_max."""
     count = np.floor(positive("t_max", t_max) / positive("dt", dt) + 1e-9)
@@ -53,8 +58,8 @@ def time_grid(dynamics: Dynamics, t_max: float | None, dt: float | None) -> Arra
     """Where they are None, dt is chosen from the bandwidth and t_max from the slowest decay."""
     step = float(f"{resolving_step(dynamics):.2g}") if dt is None else positive("dt", dt)
     if t_max is None:
-        rate = np.min(-slow_poles(dynamics).imag, initial=0.5 / relaxation(dynamics).time)
-        t_max = step * np.clip(round(_DECAY / rate / step), 2 * SPLINE_DEGREE, MAX_TIMES // 2)
+        steps = round(_DECAY / slowest_decay(dynamics) / step)
+        t_max = step * np.clip(steps, 2 * SPLINE_DEGREE, MAX_TIMES // 2)
     elif dt is None:
         step = positive("t_max", t_max) / max(np.ceil(t_max / step), 2 * SPLINE_DEGREE)
     return even_times(t_max, step)

@@ -16,7 +16,7 @@ from gpuamea.analysis.tally import Tally
 from gpuamea.arrays import Array
 from gpuamea.limits import MAX_TIMES
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Spectra
-from gpuamea.lindblad.windows import resolving_step
+from gpuamea.lindblad.windows import resolving_step, slowest_decay
 from gpuamea.trajectories.correlations import Column, Correlations
 from gpuamea.trajectories.estimator import Estimator
 
@@ -174,8 +174,7 @@ class GreenInFrequency(Correlations):
                     self._without_interaction(column), [entries[place][0] for place in places]
                 )
             elif self.controlled:
-                closed = not (self.question.predict_tail or self._signal_cut_off(tally, index))
-                for part, controls in self._controls(column, closed):
+                for part, controls in self._controls(column):
                     values[:, part] = _controlled(values[:, part], controls, weights)
             if self.question.predict_tail and tally.repeats and not free:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
@@ -184,13 +183,14 @@ class GreenInFrequency(Correlations):
         floor = np.abs(found.mean(axis=0)).max(axis=0) * least * (1 + 1j)
         return Samples(found, weights, np.broadcast_to(floor, found.shape[1:]))
 
-    def _controls(self, column: Column, closed: bool) -> Iterator[tuple[slice, Array]]:
+    def _controls(self, column: Column) -> Iterator[tuple[slice, Array]]:
         """Some frequencies, and their controls as [group, frequency, control].
 
         These are the equations of motion dy/dt = −i f under the transform that G itself gets:
-        ω ŷ − f̂ − i y(0) + i exp(iωT) y(T). If the window is `closed`, the last term is left out.
-        It holds the few heavy realisations that the roulette lets get to the end, and the controls
-        then take their noise out of G. They put a rough tail in its place, so G must have faded.
+        ω ŷ − f̂ − i y(0) + i exp(iωT) y(T). The last term holds the few heavy realisations that the
+        roulette lets get to the end. We leave it out, so that the controls take their noise out of
+        G. Where the window cuts off signal, that also adds a rough tail, which is better than none;
+        so the term stays only if a tail is predicted.
         """
         if not self.estimator.transformed_equations:
             yield from self._transformed_defects(column)
@@ -205,7 +205,8 @@ class GreenInFrequency(Correlations):
             omega, weights = self.omega[part, None], self._fourier[part]
             by_parts = omega * weights
             by_parts[:, 0] -= 1j
-            by_parts[:, -1:] += 0 if closed else 1j * np.exp(1j * omega * self.times[-1])
+            if self.question.predict_tail:
+                by_parts[:, -1:] += 1j * np.exp(1j * omega * self.times[-1])
             controls = np.tensordot(by_parts.astype(kind), moving, 1)
             controls -= np.tensordot(weights.astype(kind), forces, 1)
             yield part, controls.astype(complex).swapaxes(0, 1)
@@ -248,24 +249,28 @@ class GreenInFrequency(Correlations):
             yield "dt is too long for the control variates, so they were left out"
         if self.controlled and not self.dynamics.interaction.any():
             return
+        remedy = (
+            "the rest was predicted"
+            if self.question.predict_tail
+            else "raise the spectrum's t_max, or turn on its predict_tail"
+        )
         for index, mode in enumerate(self.modes):
-            if signal := self._signal_cut_off(tally, index):
-                remedy = (
-                    "the rest was predicted"
-                    if self.question.predict_tail
-                    else "raise --t-max or use --predict-tail"
-                )
-                yield (
-                    f"the time window of {self.times[-1]:.4g} cuts off signal: |G^R| of "
-                    f"mode {mode} "
-                    f"is still {signal:.2g} at its end; {remedy}"
-                )
+            if loss := self._signal_cut_off(tally, index, f"|G^R| of mode {mode}"):
+                yield f"the time window of {self.times[-1]:.4g} {loss} at its end; {remedy}"
 
-    def _signal_cut_off(self, tally: Tally, index: int) -> float:
-        """|G^R| of the source mode number `index` at the end of the window, or zero if it has
-        faded by then."""
+    def _signal_cut_off(self, tally: Tally, index: int, name: str) -> str | None:
+        """What is left of source number `index` at the end of the window, unless it has faded.
+
+        G(t) is far noisier than the spectrum, so its noise can hide a signal that matters. If the
+        window is too short for the slowest pole, G must therefore be shown to have faded.
+        """
         last = replace(tally, sums=tally.sums[:, -max(self.slots // 20, 2) :])
         tail = self._entries(self._column(last, index, 1, -1), [self.modes[index]])[..., 0]
         green = Samples(tail, self._weights(tally), np.zeros_like(tail[0]))
-        faded = np.max(np.abs(green.mean) - 4 * np.abs(green.error)) <= _FADED
-        return 0.0 if faded else float(np.abs(green.mean).max())
+        signal, noise = np.abs(green.mean), 4 * np.abs(green.error)
+        if np.max(signal - noise) > _FADED:
+            return f"cuts off signal: {name} is still {signal.max():.2g}"
+        expected = np.exp(-slowest_decay(self.dynamics) * self.times[-1])
+        if (possible := min(expected, np.max(signal + noise))) > _FADED:
+            return f"may cut off signal: {name} can still be {possible:.2g}"
+        return None

@@ -197,6 +197,25 @@ def test_a_short_window_is_reported_and_prediction_mends_it():
     assert np.abs(controlled.spectrum.spectral - exact).max() < 1e-3
 
 
+def test_a_short_window_is_reported_even_if_noise_hides_its_signal():
+    def spectrum(t_max, seed, method="trajectories"):
+        problem = gpuamea.Problem(
+            model=gpuamea.Anderson(interaction=-4),
+            leads=[gpuamea.Semicircle(gamma=1, half_width=3, temperature=0.05)],
+            spectrum=gpuamea.SpectrumOptions(t_max=t_max, omega=np.linspace(-4, 4, 11)),
+            bath_sites=2,
+        )
+        return gpuamea.run(problem, cpu(seed), method=method, rates="positive")
+
+    exact, whole = spectrum(None, 1, "exact").spectrum.spectral, spectrum(None, 1)
+    assert not any("window" in warning for warning in whole.warnings)
+    assert_within(whole.spectrum.spectral, whole.spectrum.spectral_error, exact, 0.003)
+    for seed in (1, 2):
+        cut = spectrum(5, seed)
+        assert np.max(np.abs(cut.spectrum.spectral - exact) / cut.spectrum.spectral_error) > 3
+        assert any("may cut off signal" in warning for warning in cut.warnings)
+
+
 @pytest.mark.parametrize("damping", [1, 0])
 @pytest.mark.parametrize("case", ["dense-5", "anderson-6"])
 def test_evolution(case, damping):
