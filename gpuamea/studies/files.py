@@ -134,8 +134,10 @@ def merge(
         if not any(outcome.method == "trajectories" for outcome in archive.outcomes.values()):
             raise InputError(f"{path} holds no sampled result, so there is nothing to merge")
         if difference := _difference(first, archive):
+            cause = "; another release or machine may fit the same leads differently"
             raise InputError(
                 f"{paths[0]} and {path} describe different physics: they differ in {difference}"
+                + cause * difference.startswith("fitted baths")
             )
         for seed in archive.settings["run"].get("merged_seeds") or [archive.settings["seed"]]:
             if seed in owners:
@@ -173,8 +175,11 @@ def _difference(first: Archive, second: Archive) -> str | None:
             same = np.abs(one - other).max(initial=0) <= 1e-9 * np.abs(one).max(initial=0)
         elif same:
             same = np.array_equal(one, other)
-        # Sampled runs have positive baths, whether or not they asked for those by name.
-        if not same and not key.startswith("/study/warnings") and not key.endswith("/rates"):
+        # Both were sampled with positive baths, whether or not they asked for that by name.
+        implied = key.endswith("/rates") or (
+            key.endswith("/method") and {one.item(), other.item()} == {None, "trajectories"}
+        )
+        if not (same or implied or key.startswith("/study/warnings")):
             return key.removeprefix("/study").strip("/") + f" ({one} and {other})" * (
                 one.ndim == other.ndim == 0
             )

@@ -222,6 +222,15 @@ def test_format_version_1_opens_and_resumes(tmp_path):
     )
 
 
+def test_runs_merge_whether_or_not_they_named_their_method(tmp_path):
+    lead = gpuamea.FlatBand(gamma=1, half_width=5, temperature=1)
+    problem = gpuamea.Problem(model=gpuamea.Anderson(interaction=2), leads=[lead], bath_sites=2)
+    paths = [tmp_path / "a.h5", tmp_path / "b.h5"]
+    gpuamea.run(problem, cpu(1, output=paths[0]))
+    gpuamea.run(problem, cpu(2, output=paths[1]), method="trajectories")
+    assert gpuamea.merge(paths).run.merged_seeds == (1, 2)
+
+
 def test_merging(tmp_path):
     def sampled(name, seed, bias=1.2, **options):
         sampling = cpu(seed, output=tmp_path / name, tolerance=0.01, **options)
