@@ -83,7 +83,7 @@ def test_interacting_dots_against_heom(model, orbitals, sites, method):
     problem = Problem(model=model, leads=leads, orbitals=orbitals, bath_sites=sites)
     result = gpuamea.run(
         problem,
-        cpu(tolerance=None if method == "ci" else 2.5e-4 * (1 + 3 * model.spin)),
+        cpu(tolerance=None if method == "ci" else 4e-4 if model.spin else 2.5e-4),
         method=method,
     )
     exact = heom(model, bands, orbitals, depth=4, poles=2)
