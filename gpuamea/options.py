@@ -47,6 +47,7 @@ class Effort:
     share: float = 1.0  # of the time that is left
     spare: bool = False  # the answer serves only for comparison
     burn_in: float = 0.0  # what the steady state of the same system was found to need
+    provisional: bool = False  # that steady state is unfinished, so its burn-in may change
     batch: int | None = None  # of trajectories, if the usual one would be a waste
 
 

@@ -1,9 +1,10 @@
 """A solver's answer to one question."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from gpuamea.analysis.samples import Samples
 from gpuamea.arrays import Array
+from gpuamea.options import Effort
 from gpuamea.trees import stored
 
 NO_RESULT = {  # by what has ended the work
@@ -32,7 +33,14 @@ class Outcome:
     excitations: int | None = None
     settled: bool = True
     precision: str | None = None  # of the trajectories
+    provisional: bool = False  # its burn-in came from a steady state that was unfinished
 
     def meets(self, tolerance: float | None) -> bool:
         """Whether it is the finished answer for that tolerance."""
         return self.stopped_by == "tolerance" and self.tolerance == tolerance and self.settled
+
+
+def with_burn_in(effort: Effort, steady: Outcome) -> Effort:
+    """For a further question on the system of that steady state."""
+    burn_in = float(steady.details.get("burn_in", 0.0))
+    return replace(effort, burn_in=burn_in, provisional=steady.stopped_by != "tolerance")

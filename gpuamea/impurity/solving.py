@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gpuamea.analysis.outcome import Outcome
+from gpuamea.analysis.outcome import Outcome, with_burn_in
 from gpuamea.fit.bath import AuxiliaryBath
 from gpuamea.fit.focus import Focus
 from gpuamea.fit.requests import Fits, Request, ResponseRequest
@@ -189,7 +189,7 @@ class SizeSolver:
             outcomes[name], rest = outcome, max(1 - share, 1e-9)
             part, self._share_left = (part - share) / rest, (self._share_left - share) / rest
             total -= _SHARES[name]
-            effort = replace(effort, burn_in=float(outcomes[STEADY].details.get("burn_in", 0.0)))
+            effort = with_burn_in(effort, outcomes[STEADY])
         self._runs_left -= 1
         findings = auxiliary.findings(outcomes, self._with_misses)
         if auxiliary.guarded:

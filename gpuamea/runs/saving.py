@@ -38,6 +38,11 @@ class Saver:
     def parts(self, name: str) -> tuple[Part, ...]:
         return self.states.parts.get(name, ()) if self.states else ()
 
+    def forget(self, name: str) -> None:
+        """Its state, so that the stage starts again."""
+        if self.states:
+            self.states.parts.pop(name, None)
+
     def close(self, name: str, stage: Stage) -> None:
         """An unfinished stage needs its state. Of the others the dearest keep theirs: a tighter
         tolerance runs the rest again, from the same random numbers."""
@@ -48,7 +53,7 @@ class Saver:
             while len(self._finished) > self.keep:
                 cheapest = min(self._finished, key=self._finished.__getitem__)
                 del self._finished[cheapest]
-                self.states.parts.pop(cheapest, None)
+                self.forget(cheapest)
         self.save(
             (name, stage) if name in self._finished or outcome.stopped_by != "tolerance" else None,
             closing=True,

@@ -345,6 +345,7 @@ class Session(Context):
         return self.ranks.from_root(in_order)
 
     def _answer(self, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
+        self._stages.drop_provisional(name, effort)
         stored = self.archive.outcomes.get(name)
         known = stored or effort.spare or question.dynamics is self._checked
         if question.stationary and not known:

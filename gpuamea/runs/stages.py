@@ -82,6 +82,18 @@ class Stages:
             self._measurement(question), self.backend, self.ranks, self.sampling.trajectories
         )
 
+    def drop_provisional(self, name: str, effort: Effort) -> None:
+        """A stage that began before its steady state was finished may have branched off too early.
+        It starts again once the burn-in is known, unless a looser tolerance asks for a quick end.
+        Its result stays in the file until the new one overtakes it."""
+        stored = self.archive.outcomes.get(name)
+        if not (stored and stored.provisional) or effort.provisional:
+            return
+        if effort.tolerance and stored.tolerance and effort.tolerance > stored.tolerance:
+            return
+        self.host.saver.forget(name)
+        self.archive.outcomes[name] = replace(stored, provisional=False, stopped_by="time_limit")
+
     def run(
         self, name: str, question: Question, effort: Effort, stream: int, limit: float | None
     ) -> Stage:
@@ -108,6 +120,8 @@ class Stages:
 
         def keep(ending: str) -> None:
             outcome, stored = stage.outcome(ending), self.archive.outcomes.get(name)
+            if effort.provisional and isinstance(stage.measurement, Correlations):
+                outcome = replace(outcome, provisional=True)
             # A point that is run again from its start has, at first, less than the file had.
             if stored and ending != "tolerance" and outcome.simulated_time < stored.simulated_time:
                 outcome = replace(stored, stopped_by=ending)

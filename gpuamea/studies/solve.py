@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuamea.analysis.outcome import Outcome
+from gpuamea.analysis.outcome import Outcome, with_burn_in
 from gpuamea.arrays import Array
 from gpuamea.errors import InputError, instance, whole
 from gpuamea.lindblad.questions import Question, Steady, TwoTimes
@@ -122,7 +122,7 @@ class SolveStudy:
         )
         if self.times is None:
             return result
-        effort = replace(effort, burn_in=float(steady.details.get("burn_in", 0.0)))
+        effort = with_burn_in(effort, steady)
         return replace(
             result,
             **self._functions(context.ask("two-time functions", questions[1], method, effort)),

@@ -10,6 +10,7 @@ import pytest
 import gpuamea
 from gpuamea.cli import progress
 from gpuamea.runs import clock
+from gpuamea.runs.stages import Stages
 from tests.support import ROOT, cpu, system_of
 
 DOT = ROOT / "examples" / "dot.toml"
@@ -54,6 +55,27 @@ def test_a_point_that_is_cut_short_is_left_for_resume(no_grace):
     options = {"bath_sites": 6, "excitations": 5, "conductance": False}
     found = gpuamea.sweep(DOT, {"level": [0, 1]}, cpu(time_limit=0.5), **options)
     assert found.stopped_by == "time_limit" and not (found.finished | found.failed).any()
+
+
+@pytest.mark.parametrize("tolerance", [0.01, 0.02])
+def test_a_spectrum_starts_again_once_its_burn_in_is_known(monkeypatch, tmp_path, tolerance):
+    def spectrum(**how):
+        options = gpuamea.SpectrumOptions(omega=[-0.5, 0, 0.5])
+        sampling = cpu(tolerance=0.01, trajectories=256, **how)
+        return gpuamea.spectrum(sites=5, options=options, sampling=sampling)
+
+    def no_time_for_the_steady_state(self, name, question, effort, stream, limit):
+        return run(self, name, question, effort, stream, 1e-9 if "steady" in name else None)
+
+    run, unbroken = Stages.run, spectrum()
+    with monkeypatch.context() as patch:
+        patch.setattr(Stages, "run", no_time_for_the_steady_state)
+        early = spectrum(output=tmp_path / "a.h5")
+    assert not np.array_equal(early.spectrum.retarded, unbroken.spectrum.retarded)
+    resumed = gpuamea.resume(tmp_path / "a.h5", tolerance=tolerance)
+    assert resumed.run.stopped_by == "tolerance"
+    same = unbroken if tolerance == 0.01 else early
+    assert np.array_equal(resumed.spectrum.retarded, same.spectrum.retarded)
 
 
 def test_fits_count_against_the_limit_but_leave_some_time(monkeypatch):
