@@ -134,10 +134,10 @@ def merge(
         if not any(outcome.method == "trajectories" for outcome in archive.outcomes.values()):
             raise InputError(f"{path} holds no sampled result, so there is nothing to merge")
         if difference := _difference(first, archive):
-            cause = "; another release or machine may fit the same leads differently"
+            if difference.startswith("fitted baths"):
+                difference += "; another release or machine may fit the same leads differently"
             raise InputError(
                 f"{paths[0]} and {path} describe different physics: they differ in {difference}"
-                + cause * difference.startswith("fitted baths")
             )
         for seed in archive.settings["run"].get("merged_seeds") or [archive.settings["seed"]]:
             if seed in owners:

@@ -254,23 +254,24 @@ class GreenInFrequency(Correlations):
             if self.question.predict_tail
             else "raise the spectrum's t_max, or turn on its predict_tail"
         )
-        for index, mode in enumerate(self.modes):
-            if loss := self._signal_cut_off(tally, index, f"|G^R| of mode {mode}"):
-                yield f"the time window of {self.times[-1]:.4g} {loss} at its end; {remedy}"
+        for index in range(len(self.modes)):
+            if finding := self._signal_cut_off(tally, index):
+                yield f"the time window of {self.times[-1]:.4g} {finding} at its end; {remedy}"
 
-    def _signal_cut_off(self, tally: Tally, index: int, name: str) -> str | None:
+    def _signal_cut_off(self, tally: Tally, index: int) -> str | None:
         """What is left of source number `index` at the end of the window, unless it has faded.
 
         G(t) is far noisier than the spectrum, so its noise can hide a signal that matters. If the
         window is too short for the slowest pole, G must therefore be shown to have faded.
         """
+        mode = self.modes[index]
         last = replace(tally, sums=tally.sums[:, -max(self.slots // 20, 2) :])
-        tail = self._entries(self._column(last, index, 1, -1), [self.modes[index]])[..., 0]
+        tail = self._entries(self._column(last, index, 1, -1), [mode])[..., 0]
         green = Samples(tail, self._weights(tally), np.zeros_like(tail[0]))
         signal, noise = np.abs(green.mean), 4 * np.abs(green.error)
         if np.max(signal - noise) > _FADED:
-            return f"cuts off signal: {name} is still {signal.max():.2g}"
+            return f"cuts off signal: |G^R| of mode {mode} is still {signal.max():.2g}"
         expected = np.exp(-slowest_decay(self.dynamics) * self.times[-1])
         if (possible := min(expected, np.max(signal + noise))) > _FADED:
-            return f"may cut off signal: {name} can still be {possible:.2g}"
+            return f"may cut off signal: |G^R| of mode {mode} can still be {possible:.2g}"
         return None
