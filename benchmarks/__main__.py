@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import accuracy, answers, figures, growth, overheads, release, sooner, speed
 from benchmarks.common import Row, has_gpu
-from gpuamea.backends.cpu import CpuBackend
-from gpuamea.backends.cuda import CudaBackend
-from gpuamea.limits import available_cores, available_memory
-from gpuamea.storage.archive import versions
+from gpuamea.base.limits import available_cores, available_memory
+from gpuamea.io.archive.contents import versions
+from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
+from gpuamea.solvers.trajectories.backends.cuda import CudaBackend
 
 SECTIONS = {
     section.__name__: section

@@ -9,17 +9,17 @@ import gpuamea
 from benchmarks.common import UNREACHABLE, Row, case, case_path, one_core, timed
 from benchmarks.peers import Peers
 from benchmarks.speed import qutip_options
-from gpuamea.analysis.outcome import Outcome
-from gpuamea.backends.cpu import CpuBackend
-from gpuamea.impurity.irlm import current_operator
-from gpuamea.limits import available_cores
+from gpuamea.base.limits import available_cores
+from gpuamea.base.options import Effort
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.options import Effort
-from gpuamea.parallel import Ranks
-from gpuamea.trajectories.measurement import Epoch
-from gpuamea.trajectories.sizing import batch_size
-from gpuamea.trajectories.stage import Hooks, Stage
-from gpuamea.trajectories.steady import SteadyState
+from gpuamea.models.irlm import current_operator
+from gpuamea.runtime.ranks import Ranks
+from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
+from gpuamea.solvers.trajectories.measures.measurement import Epoch
+from gpuamea.solvers.trajectories.measures.steady import SteadyState
+from gpuamea.solvers.trajectories.sizing import batch_size
+from gpuamea.solvers.trajectories.stage import Hooks, Stage
+from gpuamea.statistics.outcome import Outcome
 
 
 def _sample(

@@ -13,13 +13,13 @@ from benchmarks.heom import Band, centred_lorentzian, heom
 from benchmarks.peers import Peers
 from benchmarks.release import probe
 from benchmarks.speed import qutip_options
-from gpuamea.backends.cpu import CpuBackend
-from gpuamea.impurity.irlm import current_operator, self_dual_current
 from gpuamea.lindblad.relaxation import relaxation
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.parallel import Ranks
-from gpuamea.trajectories.stage import Hooks, Stage
-from gpuamea.trajectories.steady import BURN_IN, SteadyState
+from gpuamea.models.irlm import current_operator, self_dual_current
+from gpuamea.runtime.ranks import Ranks
+from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
+from gpuamea.solvers.trajectories.measures.steady import BURN_IN, SteadyState
+from gpuamea.solvers.trajectories.stage import Hooks, Stage
 
 _CLOSED_FORM = self_dual_current(1.2, 0.5)
 _ERROR = 0.0025 * _CLOSED_FORM  # a quarter of the goal

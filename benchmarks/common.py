@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 from unittest import mock
 
 import gpuamea
-from gpuamea.backends.cupy_api import load_cupy
-from gpuamea.fit import cache
+from gpuamea.baths.positive import cache
+from gpuamea.solvers.trajectories.backends.cupy_api import load_cupy
 
 ROOT = Path(__file__).parent.parent
 _Value = TypeVar("_Value")

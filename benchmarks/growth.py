@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from benchmarks.common import ROOT, UNREACHABLE, Row, case_path, command
-from gpuamea.limits import available_cores
+from gpuamea.base.limits import available_cores
 
 _SAMPLING = ("--json", "--seed", 1, "--device", "cpu", "--tolerance", UNREACHABLE)
 

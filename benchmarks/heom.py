@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 from scipy.sparse import linalg
 
 import gpuamea
-from gpuamea.arrays import Array
-from gpuamea.leads.lead import Lead
+from gpuamea.base.arrays import Array
+from gpuamea.models.leads.lead import Lead
 
 Band = tuple[float, float, float, float]  # Γ, the half-width, μ and T
 

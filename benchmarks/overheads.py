@@ -13,9 +13,9 @@ import numpy as np
 
 import gpuamea
 from benchmarks.common import ROOT, Row, case, command
-from gpuamea.fit.growth import fit_ladder
-from gpuamea.limits import available_cores
-from gpuamea.options import OPTIMIZERS
+from gpuamea.base.limits import available_cores
+from gpuamea.base.options import OPTIMIZERS
+from gpuamea.baths.positive.growth import grow_baths
 
 _DEFAULT_RUN = """
 import sys, time
@@ -78,7 +78,7 @@ def optimizers(full: bool) -> Iterator[Row]:
     """χ against time along the ladder, for the semicircle at μ = 0.6 and the paper's cost."""
     for optimizer in OPTIMIZERS:
         began = time.monotonic()
-        for bath in fit_ladder(
+        for bath in grow_baths(
             gpuamea.Semicircle(mu=0.6), gpuamea.FitOptions(cost="paper", optimizer=optimizer)
         ):
             yield {

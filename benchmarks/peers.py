@@ -11,17 +11,17 @@ from scipy.sparse.linalg import expm_multiply
 
 from benchmarks.common import case
 from gpuamea import LindbladSystem
-from gpuamea.arrays import Array
-from gpuamea.backends.base import Budget
-from gpuamea.backends.cpu import CpuBackend
-from gpuamea.impurity.irlm import current_operator
+from gpuamea.base.arrays import Array
+from gpuamea.lindblad.fock_space import FockSpace
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.parallel import Ranks
-from gpuamea.reference.operators import FockSpace
-from gpuamea.reference.trajectory import Trajectory
-from gpuamea.trajectories.measurement import Epoch
-from gpuamea.trajectories.stage import Stage
-from gpuamea.trajectories.steady import SteadyState
+from gpuamea.models.irlm import current_operator
+from gpuamea.runtime.ranks import Ranks
+from gpuamea.solvers.trajectories.backends.base import Allowance
+from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
+from gpuamea.solvers.trajectories.measures.measurement import Epoch
+from gpuamea.solvers.trajectories.measures.steady import SteadyState
+from gpuamea.solvers.trajectories.stage import Stage
+from tests.oracles.trajectory import Trajectory
 
 _METHODS = ("adams", "tsit5", "vern7", "vern9", "dop853")
 
@@ -45,12 +45,12 @@ def like_accuracy() -> float:
         sampler.plain.job["end_sample"] = 0
         sampler.plain.set_accuracy(1e-9)
         sampler.plain.update(until=3 * sampler.scale)
-        sampler.plain.advance(Budget())
+        sampler.plain.advance(Allowance())
         sampler.plain.set_accuracy(tolerance)
         sampler.plain.update(
             until=(3 + 1 / steady.relaxation.jump_rate) * sampler.scale, jump_threshold=1e9
         )
-        sampler.plain.advance(Budget())
+        sampler.plain.advance(Allowance())
         states.append(sampler.plain.export_states(slice(None))[:, 0])
     return _distance(*states)
 

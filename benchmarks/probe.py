@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 
 import gpuamea
-from gpuamea.backends.base import Budget, compiled
-from gpuamea.backends.cpu import CpuBackend
-from gpuamea.trajectories import steady
-from gpuamea.trajectories.batch import PlacedOperators, Stream
-from gpuamea.trajectories.measurement import Epoch
-from gpuamea.trajectories.samplers import make_sampler
 
 _KRYLOV_TOLERANCE = 5e-3
+
+
+def _inner(name: str) -> Any:
+    """A module of the trajectories. The releases have them in other folders."""
+    if (Path(gpuamea.__file__).parent / "solvers").is_dir():
+        return import_module(f"gpuamea.solvers.trajectories.{name}")
+    folder = "" if name.startswith("backends") else "trajectories."
+    return import_module(f"gpuamea.{folder}{name.removeprefix('measures.')}")
 
 
 def _one_core(**options: Any) -> gpuamea.Sampling:
@@ -32,7 +34,7 @@ def _speed(run: Any) -> dict[str, Any]:
 
 
 def solve(file: str, precision: str, instruction_set: str, seconds: str) -> dict[str, Any]:
-    vars(compiled())["instruction_sets"] = lambda: [instruction_set]
+    vars(_inner("backends.base").compiled())["instruction_sets"] = lambda: [instruction_set]
     sampling = _one_core(precision=precision, tolerance=1e-12, time_limit=float(seconds))
     return _speed(gpuamea.solve(gpuamea.read_system(file), sampling=sampling).run)
 
@@ -108,23 +110,25 @@ def sectors(file: str, time: str) -> dict[str, Any]:
         sys.modules.update(fake.modules(folder))
         fake.machine.counting, fake.machine.memory = True, 2**34
         fake.machine.properties["multiProcessorCount"] = 4
-        cpu, gpu = (
-            CpuBackend(),
-            import_module("gpuamea.backends.cuda").CudaBackend("double", "fused"),
-        )
+        cpu = _inner("backends.cpu").CpuBackend()
+        gpu = _inner("backends.cuda").CudaBackend("double", "fused")
+        base, batch = _inner("backends.base"), _inner("batch")
+        unlimited = getattr(base, "Allowance", None) or base.Budget
         dynamics = vars(sys.modules[gpuamea.LindbladSystem.__module__])["Dynamics"](
             gpuamea.read_system(file)
         )
-        measurement = steady.SteadyState(dynamics=dynamics)
+        measurement = _inner("measures.steady").SteadyState(dynamics=dynamics)
         for backend in (cpu, gpu):
-            sampler = make_sampler(
-                measurement, PlacedOperators(measurement.plan(), backend), Stream(1, 0, range(1))
+            sampler = _inner("samplers").make_sampler(
+                measurement,
+                batch.PlacedOperators(measurement.plan(), backend),
+                batch.Stream(1, 0, range(1)),
             )
-            sampler.open(Epoch(0, 16, 100), _KRYLOV_TOLERANCE)
+            sampler.open(_inner("measures.measurement").Epoch(0, 16, 100), _KRYLOV_TOLERANCE)
             sampler.start()
             first, fake.machine.sectors = sampler.plain.read_table()["sector"][0], 0
             sampler.plain.update(until=float(time) * sampler.scale)
-            sampler.plain.advance(Budget())
+            sampler.plain.advance(unlimited())
     _, steps, products, _ = cpu.work
     rows = np.diff(sampler.plain.operators.sectors.start)[first]
     return {

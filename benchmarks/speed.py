@@ -12,12 +12,12 @@ import numpy as np
 
 from benchmarks.common import UNREACHABLE, Row, case, has_gpu, milliseconds_per_unit
 from benchmarks.peers import Peers, like_accuracy
-from gpuamea.backends.base import compiled
-from gpuamea.backends.cpu import CpuBackend
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.parallel import Ranks
-from gpuamea.trajectories.stage import Hooks, Stage
-from gpuamea.trajectories.steady import SteadyState
+from gpuamea.runtime.ranks import Ranks
+from gpuamea.solvers.trajectories.backends.base import compiled
+from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
+from gpuamea.solvers.trajectories.measures.steady import SteadyState
+from gpuamea.solvers.trajectories.stage import Hooks, Stage
 
 # For each size: rounds, seconds of gpuamea in a round, and samples of the peers.
 _EFFORT = {9: (2, 1, 150), 13: (3, 4, 16), 15: (1, 6, 8), 19: (1, 15, 2)}

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuamea.analysis.extrapolation import Extrapolation
-from gpuamea.analysis.outcome import Outcome
-from gpuamea.analysis.samples import by_part
-from gpuamea.arrays import Array
-from gpuamea.fit.bath import AuxiliaryBath
-from gpuamea.leads.lead import Lead
-from gpuamea.trees import stored
+from gpuamea.base.arrays import Array
+from gpuamea.base.serialisation import stored
+from gpuamea.models.bath import AuxiliaryBath
+from gpuamea.models.leads.lead import Lead
+from gpuamea.statistics.extrapolation import Extrapolation
+from gpuamea.statistics.outcome import Outcome
+from gpuamea.statistics.samples import by_part
 
 Number = Any  # a float, or an array of them, by the model
 

@@ -77,8 +77,8 @@ constexpr double kOvershoot = 1.1;
   X(i64, skips_potentials)       /* leaves the entries of the e_j c_j|psi> at zero */            \
   X(i64, densities)                                                                              \
   X(const i32*, density_operator) /* [densities] */                                              \
-  X(i64, forces)                                                                                 \
-  X(const i32*, force_operator) /* [charges][forces] second forces of a multi-state, or -1 */    \
+  X(i64, commutators)                                                                            \
+  X(const i32*, commutator_operator) /* [charges][commutators] the second ones, or -1 */         \
   /* Two-body controls; see products.hpp. */                                                     \
   X(i64, controls)                                                                               \
   X(i64, first_controlled_sample)                                                                \

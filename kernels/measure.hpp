@@ -62,14 +62,14 @@ STAGE void measure_tile(const Tile<Team>& tile) {
 // Adds one sample of a multi-state (psi, phi_1, ...) to the records of the columns that are `due`.
 // Each phi gives most_probes complex numbers: <psi|probes of phi> if it has a particle more than
 // psi, <phi|probes of psi> if it has one less, and else <psi|densities|phi>. The
-// second forces follow, in the same way as the probes.
+// second commutators follow, in the same way as the probes.
 template <class Team>
 STAGE void measure_correlations(const Tile<Team>& tile, typename Team::Mask due,
                                 const Complex<typename Team::Pack>* state,
                                 const Trajectory (&columns)[Team::kWidth]) {
   const Job& job = tile.job;
   const Team &team = tile.team, part = team.own_part();
-  const int width = job.most_probes + job.forces;
+  const int width = job.most_probes + job.commutators;
   for (int c = 1; c < job.components; ++c) {
     const int shift = job.component_shift[c], charge = job.component_charge[c];
     clear(part, tile.sums(), width);
@@ -77,8 +77,8 @@ STAGE void measure_correlations(const Tile<Team>& tile, typename Team::Mask due,
       const int bra = shift > 0 ? 0 : c, ket = shift > 0 ? c : 0;
       const Probes<Team> probes(tile, charge, tile.sector_of(ket), state + tile.offset(ket));
       probes.add_overlaps_with(state + tile.offset(bra), tile.sums());
-      for (int k = 0; k < job.forces; ++k) {
-        const int op = job.force_operator[charge * job.forces + k];
+      for (int k = 0; k < job.commutators; ++k) {
+        const int op = job.commutator_operator[charge * job.commutators + k];
         if (op < 0) continue;
         const auto value = matrix_element(tile, op, tile.sector_of(ket), state + tile.offset(bra),
                                           state + tile.offset(ket));

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gpuamea.backends.cupy_api import load_cupy
+from gpuamea.base.errors import GpuameaError
 from gpuamea.cli import main
-from gpuamea.errors import GpuameaError
+from gpuamea.solvers.trajectories.backends.cupy_api import load_cupy
 from tests.emulation import fake_cupy
 
 settings.register_profile(

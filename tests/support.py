@@ -12,13 +12,13 @@ from types import SimpleNamespace
 import numpy as np
 
 import gpuamea
-from gpuamea.backends import cupy_api
-from gpuamea.backends.base import Budget
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.trajectories.batch import PlacedOperators, Stream
-from gpuamea.trajectories.evolution import Evolution
-from gpuamea.trajectories.measurement import Epoch
-from gpuamea.trajectories.samplers import make_sampler
+from gpuamea.solvers.trajectories.backends import cupy_api
+from gpuamea.solvers.trajectories.backends.base import Allowance
+from gpuamea.solvers.trajectories.batch import PlacedOperators, Stream
+from gpuamea.solvers.trajectories.measures.evolution import Evolution
+from gpuamea.solvers.trajectories.measures.measurement import Epoch
+from gpuamea.solvers.trajectories.samplers import make_sampler
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
@@ -105,7 +105,7 @@ def first_jumps(system, backend, pattern, jumps=20, **options):
     batch = batch_from_pattern(system, backend, pattern, 1e12, **options)
     logs = [[] for _ in range(batch.size)]
     while min(map(len, logs)) < jumps:
-        batch.advance(Budget(steps=1))
+        batch.advance(Allowance(steps=1))
         for log, column in zip(logs, batch.read_table(), strict=True):
             if column["jumps"] > len(log):
                 log.append((column["time"] / Dynamics(system).energy_scale, column["channel"]))

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from gpuamea.impurity.irlm import self_dual_current
+from gpuamea.models.irlm import self_dual_current
 from tests.support import ROOT
 
 pytestmark = pytest.mark.validate
@@ -33,7 +33,7 @@ def test_an_installed_copy_runs(tmp_path, source):
 LIBRARIES = """
 import cupy, cupyx.cusparse, cupyx.scipy.sparse
 from cuda.pathfinder import load_nvidia_dynamic_lib
-from gpuamea.backends.nvrtc import compile_kernels
+from gpuamea.solvers.trajectories.backends.nvrtc import compile_kernels
 compile_kernels(False, "sm_80")
 for name in ("nvrtc", "cusparse", "cublas", "cublasLt"):
     assert "/env/" in load_nvidia_dynamic_lib(name).abs_path, name

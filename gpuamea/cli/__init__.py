@@ -6,9 +6,9 @@ from typing import NoReturn
 
 import click
 
+from gpuamea.base.errors import GpuameaError
 from gpuamea.cli.commands import gpuamea
-from gpuamea.errors import GpuameaError
-from gpuamea.parallel import Ranks, launched, world
+from gpuamea.runtime.ranks import Ranks, launched, world
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import gpuamea as api
+from gpuamea.base.errors import InputError
 from gpuamea.cli import options
 from gpuamea.cli.options import FILE, Numbers, Variation, number
-from gpuamea.errors import InputError
 
 if TYPE_CHECKING:
     from gpuamea.cli.invocation import Invocation
@@ -102,9 +102,9 @@ def fit(
     **shared: Any,
 ) -> None:
     """Fit a lead by a few damped bath sites."""
-    from gpuamea.inputs.members import split_name
-    from gpuamea.inputs.problems import default_temperature_warning
-    from gpuamea.inputs.tables import read_and_describe
+    from gpuamea.io.inputs.members import split_name
+    from gpuamea.io.inputs.problems import default_temperature_warning
+    from gpuamea.io.inputs.tables import read_and_describe
 
     call = _begin(shared, lead and split_name(lead)[0])
     chosen: Any = api.Semicircle(mu=mu, temperature=temperature)
@@ -375,7 +375,7 @@ def doctor(ranks: Any, as_json: bool) -> None:
     """Report versions, processors and MPI; check the kernels, and time any GPU."""
     import json
 
-    from gpuamea.runs.doctor import diagnose
+    from gpuamea.studies.doctor import diagnose
 
     findings = diagnose(ranks)
     if ranks.is_root:

@@ -11,19 +11,19 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from gpuamea.cli.export import to_json, write_csv
+from gpuamea.base.messages import LOG
+from gpuamea.base.options import SAMPLING_FIELDS, Sampling
+from gpuamea.base.paths import require_distinct, require_writable
 from gpuamea.cli.progress import progress_display
 from gpuamea.cli.report import print_report
-from gpuamea.fit.bath import FitOptions
-from gpuamea.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
-from gpuamea.notes import LOG
-from gpuamea.options import SAMPLING_FIELDS, Sampling
-from gpuamea.parallel import Ranks
-from gpuamea.paths import require_distinct, require_writable
+from gpuamea.io.export import to_json, write_csv
+from gpuamea.io.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
+from gpuamea.models.bath import FitOptions
 from gpuamea.plots.figures import plot, require_figure_path
 from gpuamea.results import Result
-from gpuamea.runs.clock import counting_from
-from gpuamea.runs.session import UnsavedResult
+from gpuamea.runtime.clock import counting_from
+from gpuamea.runtime.ranks import Ranks
+from gpuamea.runtime.session import UnsavedResult
 from gpuamea.studies.arguments import FIT_KEYS, changed
 
 

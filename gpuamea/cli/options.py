@@ -7,8 +7,17 @@ from typing import Any
 
 import click
 
-from gpuamea.limits import MAX_FREQUENCIES
-from gpuamea.options import AIMS, COSTS, DEVICES, MATVECS, METHODS, OPTIMIZERS, PRECISIONS, RATES
+from gpuamea.base.limits import MAX_FREQUENCIES
+from gpuamea.base.options import (
+    AIMS,
+    COSTS,
+    DEVICES,
+    MATVECS,
+    METHODS,
+    OPTIMIZERS,
+    PRECISIONS,
+    RATES,
+)
 
 Decorator = Callable[[Any], Any]
 FILE = click.Path(path_type=Path, readable=False)

@@ -8,8 +8,8 @@ import click
 import numpy as np
 
 from gpuamea import results
-from gpuamea.arrays import Array
-from gpuamea.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
+from gpuamea.base.arrays import Array
+from gpuamea.io.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
 
 Rows = list[Sequence[str]]
 _MOST_ROWS, _MOST_COLUMNS = 17, 4

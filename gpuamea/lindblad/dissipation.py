@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuamea.arrays import Array
+from gpuamea.base.arrays import Array
 
 ROUNDING = 1e-5  # relative; what six printed digits can do to an eigenvalue or to a symmetry
 

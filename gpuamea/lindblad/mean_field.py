@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuamea.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
+from gpuamea.base.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
 from gpuamea.lindblad.system import Dynamics
 
 _CONSISTENT = 1e-7

@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from gpuamea.analysis.samples import Samples
-from gpuamea.arrays import Array
+from gpuamea.base.arrays import Array
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.statistics.samples import Samples
 
 DEFAULT_TOLERANCE = 1e-3
 Answers = Mapping[str, Samples]
@@ -53,8 +53,8 @@ class Steady(Question):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spectra(Question):
-    """`retarded`, `keldysh` and `forced`, as [frequency, entry], for the `entries` (i, j) of G.
-    With (i, j) there must be (j, i). `forced` is G^R with c_i replaced by Σ_k U_ik (n_k − ½) c_i.
+    """`retarded`, `keldysh` and `commutator`, as [frequency, entry], for the `entries` (i, j).
+    With (i, j) there must be (j, i). `commutator` is G^R with c_i replaced by [c_i, H_U].
 
     The tolerance is on `aim` of the answers, and by default `goal` of its mean. `relevance` says
     from 0 to 1 how much each frequency matters to it. A solver that works in time takes the
@@ -88,13 +88,13 @@ class Spectra(Question):
         """The answers, from ∫_0^∞ dt exp(iωt) (G^> ∓ G^<) as [frequency, any mode, j in modes]."""
         size = self.dynamics.system.modes
         inverse = self.omega[:, None, None] * np.eye(size) - self.dynamics.retarded
-        forced = inverse @ retarded - np.eye(size)[:, self.modes]
-        forced[:, ~self.dynamics.interaction.any(axis=1)] = 0
+        commutator = inverse @ retarded - np.eye(size)[:, self.modes]
+        commutator[:, ~self.dynamics.interaction.any(axis=1)] = 0
         rows, columns = zip(*((i, self.modes.index(j)) for i, j in self.entries), strict=True)
         half = half_keldysh[:, rows, columns]
         return {
             "retarded": retarded[:, rows, columns],
-            "forced": forced[:, rows, columns],
+            "commutator": commutator[:, rows, columns],
             "keldysh": half - half[:, self.transposed()].conj(),
         }
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuamea.arrays import Array, adjoint
-from gpuamea.errors import InputError
+from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.errors import InputError
 from gpuamea.lindblad.system import Dynamics
 
 _DARK = 1e-12  # a decay rate below this fraction of the largest energy is none

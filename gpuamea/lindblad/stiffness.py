@@ -6,8 +6,8 @@ Whatever steps through time, or treats U as a perturbation, then needs work in p
 
 import numpy as np
 
-from gpuamea.errors import InputError
-from gpuamea.limits import MAX_STIFFNESS
+from gpuamea.base.errors import InputError
+from gpuamea.base.limits import MAX_STIFFNESS
 from gpuamea.lindblad.system import Dynamics
 
 # Of U to the coupling. Above it, inverting the interaction exactly is the quicker way for `ci`.

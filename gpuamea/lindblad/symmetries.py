@@ -11,9 +11,9 @@ from itertools import islice
 
 import numpy as np
 
-from gpuamea.arrays import Array, adjoint
+from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.trees import stored
 
 # Relative. It leaves room for rounding alone, since slow modes magnify a small breaking.
 _EXACT = 1e-12

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.arrays import Array, adjoint, finite_array
-from gpuamea.errors import InputError, finite, whole
-from gpuamea.limits import MAX_ENERGY, MAX_MODES
+from gpuamea.base.arrays import Array, adjoint, finite_array
+from gpuamea.base.errors import InputError, finite, whole
+from gpuamea.base.limits import MAX_ENERGY, MAX_MODES
+from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.dissipation import ROUNDING, connected_sets, jump_channels, negative_blocks
-from gpuamea.trees import stored
 
 
 @stored("system")

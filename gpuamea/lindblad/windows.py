@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuamea.analysis.fourier import SPLINE_DEGREE
-from gpuamea.arrays import Array
-from gpuamea.errors import InputError, positive
-from gpuamea.limits import MAX_TIMES
+from gpuamea.base.arrays import Array
+from gpuamea.base.errors import InputError, positive
+from gpuamea.base.fourier import SPLINE_DEGREE
+from gpuamea.base.limits import MAX_TIMES
 from gpuamea.lindblad.relaxation import relaxation
 from gpuamea.lindblad.system import Dynamics
 

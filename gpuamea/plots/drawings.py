@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gpuamea import results
-from gpuamea.arrays import Array
-from gpuamea.impurity.irlm import (
+from gpuamea.base.arrays import Array
+from gpuamea.models.irlm import (
     Irlm,
     biased_chains,
     landauer_current,

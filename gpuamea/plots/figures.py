@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from gpuamea import results
-from gpuamea.errors import GpuameaError, InputError, instance
-from gpuamea.paths import require_writable
+from gpuamea.base.errors import GpuameaError, InputError, instance
+from gpuamea.base.paths import require_writable
 
 _FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 

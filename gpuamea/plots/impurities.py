@@ -8,9 +8,9 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from gpuamea import results
-from gpuamea.arrays import Array
+from gpuamea.base.arrays import Array
+from gpuamea.io.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
 from gpuamea.plots.drawings import band, draw_binning
-from gpuamea.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
 
 _AXIS_LABELS = {
     "bias": "bias $V$",

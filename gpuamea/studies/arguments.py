@@ -6,18 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpuamea.errors import InputError, instance
-from gpuamea.fit.bath import FitOptions
-from gpuamea.impurity.model import Model
-from gpuamea.impurity.problem import Problem
-from gpuamea.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
-from gpuamea.inputs.systems import read_system
-from gpuamea.keywords import unknown_keyword
-from gpuamea.leads.shapes import Semicircle
+from gpuamea.base.errors import InputError, instance
+from gpuamea.base.keywords import unknown_keyword
+from gpuamea.base.messages import LOG
+from gpuamea.base.options import SAMPLING_FIELDS, Sampling
+from gpuamea.base.paths import require_distinct
+from gpuamea.io.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
+from gpuamea.io.inputs.systems import read_system
 from gpuamea.lindblad.system import LindbladSystem
-from gpuamea.notes import LOG
-from gpuamea.options import SAMPLING_FIELDS, Sampling
-from gpuamea.paths import require_distinct
+from gpuamea.models.bath import FitOptions
+from gpuamea.models.impurity import Model
+from gpuamea.models.leads.shapes import Semicircle
+from gpuamea.models.problem import Problem
 
 ProblemSource = Problem | ProblemFile | str | Path
 FIT_KEYS = (*vars(FitOptions()), "fit_window")

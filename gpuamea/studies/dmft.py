@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.arrays import Array, finite_array
-from gpuamea.errors import InputError, finite, instance, non_negative, positive, whole
-from gpuamea.fit.bath import FitOptions
-from gpuamea.impurity.anderson import Anderson
-from gpuamea.impurity.lattice import Bethe
-from gpuamea.impurity.problem import Problem, SpectrumOptions
-from gpuamea.inputs.problems import ProblemFile
-from gpuamea.options import Sampling
+from gpuamea.base.arrays import Array, finite_array
+from gpuamea.base.errors import InputError, finite, instance, non_negative, positive, whole
+from gpuamea.base.options import Sampling
+from gpuamea.base.serialisation import stored
+from gpuamea.io.inputs.problems import ProblemFile
+from gpuamea.models.anderson import Anderson
+from gpuamea.models.bath import FitOptions
+from gpuamea.models.lattice import Bethe
+from gpuamea.models.problem import Problem, SpectrumOptions
 from gpuamea.results import DmftResult
-from gpuamea.runs.context import Context
-from gpuamea.runs.self_consistency import Loop, Map
-from gpuamea.runs.session import run_study
+from gpuamea.runtime.context import Context
+from gpuamea.runtime.session import run_study
 from gpuamea.studies.arguments import FIT_KEYS, as_site, changed, problem_file, with_options
-from gpuamea.trees import stored
+from gpuamea.studies.self_consistency import Loop, Map
 
 
 def dmft(

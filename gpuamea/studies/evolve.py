@@ -8,28 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from gpuamea.analysis.outcome import Outcome
-from gpuamea.arrays import Array
-from gpuamea.errors import InputError, NotSolved, positive, whole
-from gpuamea.fit.focus import Focus
-from gpuamea.impurity.assembly import lead_states
-from gpuamea.impurity.baths import Baths, focus_of
-from gpuamea.impurity.embedding import stand_in_bath
-from gpuamea.impurity.ladder import positive_baths, stage_cost
-from gpuamea.impurity.lead_currents import Flows, needs_own_baths, of_each_lead, with_own_baths
-from gpuamea.impurity.problem import Problem
-from gpuamea.impurity.quench import Evolved, Quench
-from gpuamea.impurity.quench_errors import QuenchErrors
-from gpuamea.impurity.rates import advise, planned
-from gpuamea.impurity.refits import solve_guarded
-from gpuamea.impurity.solving import shares
+from gpuamea.base.arrays import Array
+from gpuamea.base.errors import InputError, NotSolved, positive, whole
+from gpuamea.base.options import Effort, Method, Sampling
+from gpuamea.base.serialisation import stored
+from gpuamea.baths.plans import Baths, scales_of
+from gpuamea.baths.scales import EnergyScales
 from gpuamea.lindblad.questions import Transient
 from gpuamea.lindblad.system import Dynamics, LindbladSystem, interacting_pairs
 from gpuamea.lindblad.windows import even_times
-from gpuamea.options import Effort, Method, Sampling
+from gpuamea.models.embedding import placeholder_bath
+from gpuamea.models.problem import Problem
+from gpuamea.observables.lead_currents import Flows, needs_own_baths, of_each_lead, with_own_baths
+from gpuamea.observables.quench import Evolved, Quench
 from gpuamea.results import EvolutionResult, answered, rates_of, triple
-from gpuamea.runs.context import Context
-from gpuamea.runs.session import run_study
+from gpuamea.runtime.context import Context
+from gpuamea.runtime.session import run_study
+from gpuamea.statistics.outcome import Outcome
 from gpuamea.studies.arguments import (
     FIT_KEYS,
     ProblemSource,
@@ -37,7 +32,12 @@ from gpuamea.studies.arguments import (
     system_file,
     with_options,
 )
-from gpuamea.trees import stored
+from gpuamea.studies.steps.method import advise, planned
+from gpuamea.studies.steps.one_size import shares
+from gpuamea.studies.steps.refits import solve_guarded
+from gpuamea.studies.steps.sizes import positive_baths, stage_cost
+from gpuamea.uncertainty.evolution import QuenchErrors
+from gpuamea.uncertainty.steady import lead_states
 
 _DEFAULT_TIME = 10.0
 _MAIN_SHARE = 0.3  # of the time, where a dearer evolution with a bath for each lead follows
@@ -93,7 +93,7 @@ def evolve(
         system, sampling, warnings = file.problem, file.sampling, file.warnings
         if len(system.sizes) > 1 or system.accuracy is not None:
             raise InputError("a time evolution takes one value of bath_sites, and no accuracy")
-        count, rate = system.model.general().one_body()[..., 0].size, focus_of(system).broadest
+        count, rate = system.model.general().one_body()[..., 0].size, scales_of(system).broadest
         chosen = system.solver("trajectories")
     listed = (
         [0] * count if occupations is None else np.ravel(np.array(occupations, object)).tolist()
@@ -183,7 +183,7 @@ class EvolveStudy:
 
     def of_problem(self, context: Context, problem: Problem, share: float = 1.0) -> QuenchErrors:
         (largest,), effort = problem.sizes, Effort(tolerance=context.tolerance)
-        stand_ins = (stand_in_bath(largest),) * len(problem.reservoirs)
+        stand_ins = (placeholder_bath(largest),) * len(problem.reservoirs)
         question = Quench(problem, stand_ins, self.occupations, self.times).question
         method = planned(context, problem, Method(self.method, self.excitations), question)
         if problem.method is None and method.name == "trajectories":
@@ -205,8 +205,8 @@ class EvolveStudy:
             name = f"{label}, {size} bath sites" if own.spare else label
             if method.signed:
                 # A start in a state that no lead empties must stay there.
-                focus = replace(focus_of(problem), drained=False)
-                runs.append(solve_guarded(context, problem, size, name, focus, solve, own.spare))
+                scales = replace(scales_of(problem), drained=False)
+                runs.append(solve_guarded(context, problem, size, name, scales, solve, own.spare))
             else:
                 runs.append(solve(baths[size], None, name, []))
         return QuenchErrors(runs[0], runs[1] if runs[1:] else None, method.signed)
@@ -218,14 +218,14 @@ class EvolveStudy:
         method: Method,
         effort: Effort,
         baths: Baths,
-        focus: Focus | None,
+        scales: EnergyScales | None,
         name: str,
         asked: list[Outcome],
     ) -> Evolved:
         quench = Quench(problem, baths.baths, self.occupations, self.times)
         context.check(quench.question, method)
         asked.append(context.ask(name, quench.question, method, effort))
-        return Evolved(quench, asked[-1], focus)
+        return Evolved(quench, asked[-1], scales)
 
 
 def _fields(outcome: Outcome) -> dict[str, Any]:

@@ -4,17 +4,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gpuamea.errors import InputError, instance, whole
-from gpuamea.fit.bath import AuxiliaryBath, FitOptions
-from gpuamea.fit.requests import FitRequest
-from gpuamea.leads.lead import Lead, LeadSum
-from gpuamea.limits import MAX_BATH_SITES
-from gpuamea.options import Sampling
+from gpuamea.base.errors import InputError, instance, whole
+from gpuamea.base.limits import MAX_BATH_SITES
+from gpuamea.base.options import Sampling
+from gpuamea.base.serialisation import stored
+from gpuamea.baths.requests import FitRequest
+from gpuamea.models.bath import AuxiliaryBath, FitOptions
+from gpuamea.models.leads.lead import Lead, LeadSum
 from gpuamea.results import FitResult, LeadState, rates_of
-from gpuamea.runs.context import Context
-from gpuamea.runs.session import run_study
+from gpuamea.runtime.context import Context
+from gpuamea.runtime.session import run_study
 from gpuamea.studies.arguments import FIT_KEYS, fit_with, with_options
-from gpuamea.trees import stored
 
 
 def fit_lead(
@@ -73,6 +73,6 @@ class FitStudy(FitRequest):
         options = replace(options, rates=rates_of(signed))
         smallest = 1 if signed and not start else self.bath_sites
         sizes = range(smallest, self.bath_sites + 1)
-        found = context.fits([FitRequest(self.lead, options, n, start, self.focus) for n in sizes])
+        found = context.fits([FitRequest(self.lead, options, n, start, self.scales) for n in sizes])
         fits = sum(found, ())[-1 if self.start else 0 :]
         return FitResult(lead=self.lead, fits=fits, leads=states, rates=options.rates)

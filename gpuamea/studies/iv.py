@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from gpuamea.analysis.extrapolation import Extrapolation
-from gpuamea.arrays import finite_array
-from gpuamea.errors import InputError, finite
-from gpuamea.fit.bath import FitOptions
-from gpuamea.impurity import irlm
-from gpuamea.impurity.assembly import Assembly
-from gpuamea.impurity.ladder import BathsBySize, check_size, fit_problems, solve_sizes
-from gpuamea.impurity.problem import Problem
-from gpuamea.impurity.rates import planned
-from gpuamea.limits import MAX_IV_POINTS
-from gpuamea.options import Effort, Sampling
+from gpuamea.base.arrays import finite_array
+from gpuamea.base.errors import InputError, finite
+from gpuamea.base.limits import MAX_IV_POINTS
+from gpuamea.base.options import Effort, Sampling
+from gpuamea.base.serialisation import stored
+from gpuamea.models import irlm
+from gpuamea.models.bath import FitOptions
+from gpuamea.models.problem import Problem
 from gpuamea.results import IvPoint, IvResult, IvSize, rates_of
-from gpuamea.runs.accuracy import climb
-from gpuamea.runs.context import Context
-from gpuamea.runs.session import run_study
+from gpuamea.runtime.context import Context
+from gpuamea.runtime.session import run_study
+from gpuamea.statistics.extrapolation import Extrapolation
 from gpuamea.studies.arguments import FIT_KEYS, fit_with, with_options
-from gpuamea.studies.impurity import chain_problem
-from gpuamea.trees import stored
+from gpuamea.studies.run import chain_problem
+from gpuamea.studies.steps.accuracy import climb
+from gpuamea.studies.steps.method import planned
+from gpuamea.studies.steps.sizes import BathsBySize, check_size, fit_problems, solve_sizes
+from gpuamea.uncertainty.steady import Assembly
 
 _SHARED_SITES = 17  # up to which a point is too small to keep several ranks busy
 _PARTS = ("scatter", "leave_one_out", "noninteracting")

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from gpuamea.analysis.outcome import Outcome, with_burn_in
-from gpuamea.arrays import Array
-from gpuamea.errors import InputError, instance, whole
+from gpuamea.base.arrays import Array
+from gpuamea.base.errors import InputError, instance, whole
+from gpuamea.base.options import Effort, Method, Sampling
+from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.questions import Question, Steady, TwoTimes
 from gpuamea.lindblad.relaxation import require_steady_state
 from gpuamea.lindblad.system import Dynamics, LindbladSystem, interacting_pairs
 from gpuamea.lindblad.windows import time_grid
-from gpuamea.options import Effort, Method, Sampling
 from gpuamea.results import DensityCorrelation, Green, SolveResult, answered, binning_of
-from gpuamea.runs.context import Context
-from gpuamea.runs.session import run_study
+from gpuamea.runtime.context import Context
+from gpuamea.runtime.session import run_study
+from gpuamea.statistics.outcome import Outcome, with_burn_in
 from gpuamea.studies.arguments import system_file, with_options
-from gpuamea.trees import stored
 
 Modes = int | tuple[int, ...]
 

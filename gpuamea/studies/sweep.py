@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.arrays import Array, finite_array
-from gpuamea.errors import GpuameaError, InputError, instance
-from gpuamea.impurity.assembly import Assembly, lead_states
-from gpuamea.impurity.baths import allowed_transitions
-from gpuamea.impurity.diagnostics import default_tolerance_warnings
-from gpuamea.impurity.grid import Grid, place_name, plain_name
-from gpuamea.impurity.ladder import BathsBySize, check_size, solve_sizes
-from gpuamea.impurity.problem import Problem
-from gpuamea.impurity.rates import planned
-from gpuamea.interruptions import CutShort
-from gpuamea.limits import MAX_SWEEP_POINTS, require_memory
-from gpuamea.options import Effort, Method, Sampling
+from gpuamea.base.arrays import Array, finite_array
+from gpuamea.base.errors import GpuameaError, InputError, instance
+from gpuamea.base.interruptions import CutShort
+from gpuamea.base.limits import MAX_SWEEP_POINTS, require_memory
+from gpuamea.base.options import Effort, Method, Sampling
+from gpuamea.base.serialisation import stored
+from gpuamea.baths.plans import allowed_transitions
+from gpuamea.models.problem import Problem
 from gpuamea.results import SweepResult, rates_of, triple
-from gpuamea.runs.accuracy import climb
-from gpuamea.runs.context import Context
-from gpuamea.runs.points import Point, Points
-from gpuamea.runs.session import run_study
+from gpuamea.runtime.context import Context
+from gpuamea.runtime.session import run_study
 from gpuamea.studies.arguments import SOLVER_KEYS, ProblemSource, impurity_file, with_options
-from gpuamea.trees import stored
+from gpuamea.studies.steps.accuracy import climb
+from gpuamea.studies.steps.grid import Grid, place_name, plain_name
+from gpuamea.studies.steps.method import planned
+from gpuamea.studies.steps.points import Point, Points
+from gpuamea.studies.steps.sizes import BathsBySize, check_size, solve_sizes
+from gpuamea.uncertainty.diagnostics import default_tolerance_warnings
+from gpuamea.uncertainty.steady import Assembly, lead_states
 
 _LEFT_OUT = ("retarded", "keldysh", "self_energy", "auxiliary", "conserved")
 _FREQUENCIES = 201
@@ -111,8 +111,8 @@ def _with_frequencies(grid: Grid) -> Problem:
     if problem.spectrum is None:
         return problem
     allowed = [own for own in map(allowed_transitions, grid.models) if own is not None]
-    levels = np.hstack(allowed if len(allowed) == len(grid.models) else [grid.focus.levels])
-    reach = np.abs(levels).max() + 4 * grid.focus.broadest
+    levels = np.hstack(allowed if len(allowed) == len(grid.models) else [grid.scales.levels])
+    reach = np.abs(levels).max() + 4 * grid.scales.broadest
     omega = (
         np.linspace(-reach, reach, _FREQUENCIES)
         if problem.spectrum.omega is None
@@ -179,11 +179,11 @@ class SweepStudy:
         except (GpuameaError, np.linalg.LinAlgError) as error:
             return Point(failure=str(error))
         values: dict[str, Any] = {}
-        for name, finding in assembly.found[assembly.largest].items():
+        for name, estimate in assembly.found[assembly.largest].items():
             if not name.startswith(_LEFT_OUT):
                 systematic = assembly.systematic(name, assembly.largest)
-                values |= triple(name, assembly.best_estimate(name), finding.error, systematic)
-                values[f"{name}_raw"] = finding.value
+                values |= triple(name, assembly.best_estimate(name), estimate.error, systematic)
+                values[f"{name}_raw"] = estimate.value
         if not np.isfinite(values["occupation"]).all():
             return Point(failure="the time limit left no result")
         arrays = {name: np.asarray(value) for name, value in values.items()}
@@ -197,10 +197,10 @@ class SweepStudy:
             assembly, result = climb(context, problem, method)
             return assembly, result.warnings
         # A signed fit is quick, so each point has one for its own energies.
-        focus = None if method.signed else self.grid.focus
+        scales = None if method.signed else self.grid.scales
         effort = Effort(tolerance=context.tolerance)
         assembly = Assembly(
-            problem, solve_sizes(context, problem, baths, method, effort, focus=focus)
+            problem, solve_sizes(context, problem, baths, method, effort, scales=scales)
         )
         return assembly, assembly.warnings()
 

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import minimize
 
-from gpuamea.impurity import factors as factors_module
-from gpuamea.impurity.budget import Clues, Factors, budget
+from gpuamea.uncertainty import factors as factors_module
+from gpuamea.uncertainty.budget import Factors, Indicators, budget
 from tests.calibration.comparison import comparisons
 from tests.calibration.solutions import KINDS, numbers
 
@@ -59,8 +59,11 @@ class Table:
             return np.concatenate(list(values))
 
         self.results = results
-        self.clues = Clues(
-            *(joined(getattr(r.clues, field.name) for r in results) for field in fields(Clues))
+        self.indicators = Indicators(
+            *(
+                joined(getattr(r.indicators, field.name) for r in results)
+                for field in fields(Indicators)
+            )
         )
         self.misses = joined(r.misses for r in results)
         self.excuses = joined(_TRUSTED_ERROR * r.own_error + _DIGITS * r.scale for r in results)
@@ -68,14 +71,14 @@ class Table:
         self.prices = np.array([_PRICE_IF_WARNED if r.warned else _PRICE for r in results])
 
     def loss(self, factors):
-        reach = budget(self.clues, factors).systematic + self.excuses
+        reach = budget(self.indicators, factors).systematic + self.excuses
         sizes = np.log(np.maximum.reduceat(reach, self.starts))
         beyond = np.log(np.maximum.reduceat(self.misses / reach, self.starts) + 1e-300)
         return sizes.sum() + self.prices @ np.logaddexp(0, 10 * beyond) / 10
 
-    def needs(self, factors, clues=None):
+    def needs(self, factors, indicators=None):
         """For each problem without a warning, the factor on its bars that would cover it."""
-        bars = np.maximum(budget(clues or self.clues, factors).systematic, 1e-300)
+        bars = np.maximum(budget(indicators or self.indicators, factors).systematic, 1e-300)
         each = np.maximum.reduceat((self.misses - self.excuses) / bars, self.starts)
         found = {}
         for result, need in zip(self.results, each, strict=True):
@@ -109,9 +112,9 @@ def margin(results):
 
 def alone(table, factors):
     """The least factor with which the misfit covers as much without the change between sizes."""
-    clues = replace(table.clues, change=np.nan * table.clues.change)
+    indicators = replace(table.indicators, change=np.nan * table.indicators.change)
     for trial in 1.1 ** np.arange(50):
-        if np.quantile(table.needs(replace(factors, alone=trial), clues), _COVERED) <= 1:
+        if np.quantile(table.needs(replace(factors, alone=trial), indicators), _COVERED) <= 1:
             break
     return float(trial)
 
@@ -126,7 +129,7 @@ def source(by_kind):
     lines = [
         '"""The systematic error\'s factors. tests/calibration/calibrate.py writes this file."""',
         "",
-        "from gpuamea.impurity.budget import Factors",
+        "from gpuamea.uncertainty.budget import Factors",
         "",
         "FACTORS = {",
     ]

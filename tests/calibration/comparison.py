@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from gpuamea.impurity.budget import Clues
+from gpuamea.uncertainty.budget import Indicators
 from tests.calibration import solutions
 from tests.calibration.answers import answer, transient_answer
 from tests.calibration.problems import case, transient
@@ -24,7 +24,7 @@ class Comparison:
     bars: np.ndarray
     own_error: np.ndarray
     scale: float
-    clues: Clues
+    indicators: Indicators
 
     @property
     def in_bars(self):
@@ -44,7 +44,7 @@ def _steady(number, path):
     for name, (truth, own_error) in answer(number).items():
         values = found.found[size][name].value, found.best_estimate(name)
         misses = np.max([np.abs(value - truth) for value in values], axis=0)
-        parts = misses, found.systematic(name, size), own_error, found.clues(name, size)
+        parts = misses, found.systematic(name, size), own_error, found.indicators(name, size)
         yield _comparison(number, name, problem, warned, truth, *parts)
 
 
@@ -56,11 +56,11 @@ def _evolution(number, path):
             shares = [np.isin(range(len(problem.leads)), r.numbers) for r in problem.reservoirs]
             truth, own_error = (part @ np.transpose(shares) for part in (truth, own_error))
         misses = np.abs(found.found[name].value - truth)
-        parts = misses, found.systematic(name), own_error, found.clues(name)
+        parts = misses, found.systematic(name), own_error, found.indicators(name)
         yield _comparison(number, name, problem, warned, truth, *parts)
 
 
-def _comparison(number, name, problem, warned, truth, misses, bars, own_error, clues):
+def _comparison(number, name, problem, warned, truth, misses, bars, own_error, indicators):
     def flat(values):
         return np.broadcast_to(values, np.shape(truth)).ravel()
 
@@ -76,7 +76,9 @@ def _comparison(number, name, problem, warned, truth, misses, bars, own_error, c
         bars=flat(bars),
         own_error=flat(own_error) + 1e-7 * scale,
         scale=scale,
-        clues=Clues(*(flat(getattr(clues, field.name)) for field in fields(clues))),
+        indicators=Indicators(
+            *(flat(getattr(indicators, field.name)) for field in fields(indicators))
+        ),
     )
 
 

@@ -7,12 +7,12 @@ formulas. So positive baths are solved without noise here, and what is left is t
 from pathlib import Path
 
 import gpuamea
-import gpuamea.studies.impurity  # a file names its study, which must be known by then
-from gpuamea.impurity.rates import planned
-from gpuamea.options import Method
-from gpuamea.runs.context import Replay
-from gpuamea.storage.archive import read_archive
+import gpuamea.studies.run  # a file names its study, which must be known by then
+from gpuamea.base.options import Method
+from gpuamea.io.archive.contents import read_archive
+from gpuamea.runtime.context import Replay
 from gpuamea.studies.evolve import EvolveStudy
+from gpuamea.studies.steps.method import planned
 from tests.calibration.problems import CASES, HALVES, TRANSIENTS, case, transient
 from tests.support import cpu
 

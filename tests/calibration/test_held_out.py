@@ -6,8 +6,8 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
-from gpuamea.impurity.budget import Clues, budget
-from gpuamea.impurity.factors import FACTORS
+from gpuamea.uncertainty.budget import Indicators, budget
+from gpuamea.uncertainty.factors import FACTORS
 from tests.calibration import calibrate
 from tests.calibration.comparison import Comparison, Verdict
 from tests.calibration.solutions import KINDS
@@ -41,11 +41,11 @@ def test_the_other_kinds(kind, tmp_path):
 
 def invented(number, random):
     """A result whose miss is up to three times the change between sizes, and nothing else."""
-    clues = Clues(*np.zeros((len(fields(Clues)), 1)))
+    indicators = Indicators(*np.zeros((len(fields(Indicators)), 1)))
     change = 10 ** random.uniform(-4, -2, 1)
-    clues = replace(clues, change=change, shrinkage=np.ones(1), strength=np.array([30.0]))
+    indicators = replace(indicators, change=change, shrinkage=np.ones(1), strength=np.array([30.0]))
     misses, zero = change * random.uniform(0, 3), np.zeros(1)
-    return Comparison(number, "currents", 5, True, False, misses, zero, zero, 1.0, clues)
+    return Comparison(number, "currents", 5, True, False, misses, zero, zero, 1.0, indicators)
 
 
 def test_the_script_finds_a_known_factor():
@@ -53,7 +53,7 @@ def test_the_script_finds_a_known_factor():
     results = [invented(2 * number, random) for number in range(120)]
     factors = calibrate.calibrated(results)
     assert 3 <= factors.margin * factors.change < 4.5
-    assert all(r.misses <= budget(r.clues, factors).systematic for r in results)
+    assert all(r.misses <= budget(r.indicators, factors).systematic for r in results)
 
 
 def test_the_factors_are_as_the_script_writes_them():

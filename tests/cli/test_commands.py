@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 
-from gpuamea.runs import report_card
+from gpuamea.solvers.trajectories import gpu_speed as report_card
 from tests.support import COMMAND, ROOT, complex_array, expected, numbers, path_of
 
 SAMPLED = {"seed", "device", "stopped_by", "simulated_time", "solve_seconds"}

@@ -13,7 +13,7 @@ import gpuamea
 from gpuamea import InputError
 from gpuamea.cli.commands import gpuamea as commands
 from gpuamea.cli.report import measured
-from gpuamea.inputs.problems import SolverKeys
+from gpuamea.io.inputs.problems import SolverKeys
 from tests.support import ROOT, cpu
 
 DOT = """model = {kind = "anderson", interaction = 1.0}

@@ -16,7 +16,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 from scipy import sparse
 
-from gpuamea.backends.base import job_dtype, job_fields
+from gpuamea.solvers.trajectories.backends.base import job_dtype, job_fields
 
 HERE = Path(__file__).parent
 _ALIGNMENT = 512  # of CuPy's memory pool

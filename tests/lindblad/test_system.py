@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 import gpuamea
 from gpuamea import InputError, LindbladSystem
-from gpuamea.fock.rotation import hops, rotate, sparse_basis
-from gpuamea.limits import available_memory
+from gpuamea.base.limits import available_memory
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.solvers.trajectories.fock.rotation import hops, rotate, sparse_basis
 from tests.support import assert_within, cpu, random_system, system_of
 
 H, G, ZERO = np.array([[0, 1], [1, 0.0]]), np.diag([0.5, 0.2]), np.zeros((2, 2))

@@ -7,7 +7,7 @@ from scipy.integrate import trapezoid
 from benchmarks import answers, release
 from gpuamea import Anderson, FlatBand, Problem, Semicircle, TabulatedLead
 from tests import known
-from tests.impurity.test_references import DOUBLE_OCCUPANCIES
+from tests.observables.test_references import DOUBLE_OCCUPANCIES
 from tests.oracles import nrg
 from tests.oracles.wilson import Band
 

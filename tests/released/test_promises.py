@@ -20,9 +20,9 @@ import numpy as np
 import pytest
 
 from gpuamea import load
+from gpuamea.base.serialisation import leaves, to_tree
 from gpuamea.cli.commands import gpuamea as commands
-from gpuamea.storage.archive import read_archive
-from gpuamea.trees import leaves, to_tree
+from gpuamea.io.archive.contents import read_archive
 from tests.support import ROOT, path_of
 
 HERE = Path(__file__).parent

@@ -185,7 +185,7 @@ def test_bad_sweeps_are_refused(cli, words, cause):
 
 
 def test_points_share_their_fits_and_the_conductance_is_the_slope(tmp_path):
-    from gpuamea.storage.archive import read_archive
+    from gpuamea.io.archive.contents import read_archive
 
     axes, file = {"level": [-1.5, -1], "bias": np.arange(-2, 9) / 8}, tmp_path / "run.h5"
     result = gpuamea.sweep(

@@ -1,1 +1,0 @@
-"""From sums over trajectories to results with error bars."""

@@ -1,0 +1,1 @@
+"""What every room may use: errors, options, messages and plain numerics."""

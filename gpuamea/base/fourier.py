@@ -1,0 +1,91 @@
+"""Functions sampled at t = 0, dt, 2 dt, ...: their Fourier integrals, and their continuation."""
+
+import numpy as np
+
+from gpuamea.base.arrays import Array
+from gpuamea.base.quadrature import nodes_and_weights
+
+SPLINE_DEGREE = 7
+
+
+def fourier_weights(times: Array, omega: Array) -> Array:
+    """W[ω, n] with Σ_n W f(t_n) = ∫_0^T dt exp(iωt) f(t), for the spline through the samples.
+
+    Unlike a plain sum, this has no aliases and the right tail, 1/ω, for the step at t = 0.
+    """
+    from scipy.interpolate import BSpline, make_interp_spline
+    from scipy.sparse.linalg import splu
+
+    knots = make_interp_spline(times, times, k=SPLINE_DEGREE).t
+    order = 6 + int(np.abs(omega).max() * times[1])
+    nodes, weights = nodes_and_weights(times, order)
+    at_nodes = BSpline.design_matrix(nodes, knots, SPLINE_DEGREE).T.multiply(weights).tocsr()
+    collocation = splu(BSpline.design_matrix(times, knots, SPLINE_DEGREE).T.tocsc().astype(complex))
+    parts = np.array_split(omega, 1 + len(omega) * len(nodes) // 2**22)
+
+    def phases(part: Array) -> Array:
+        """exp(iωt) at the nodes, which lie alike in all steps."""
+        steps, within = (np.exp(1j * np.outer(t, part)) for t in (times[:-1], nodes[:order]))
+        return np.asarray(steps[:, None] * within).reshape(len(nodes), -1)
+
+    return np.vstack([collocation.solve(at_nodes @ phases(part)).T for part in parts])
+
+
+def motion_defects(
+    green: Array, commutator: Array, retarded: Array, rows: Array, dt: float
+) -> Array:
+    """How far each step is from the equation of motion, i dG/dt = M G + F. On average it is zero.
+
+    `green` is [..., time, mode], and `commutator` is F for the modes `rows`, where it is not zero:
+        d_n = G(t_n + dt) − exp(−iM dt) G(t_n) + i ∫_0^dt ds exp(−iM (dt − s)) F(t_n + s)
+    """
+    from scipy.interpolate import make_interp_spline
+    from scipy.linalg import expm
+
+    defects: Array = green[..., 1:, :] - green[..., :-1, :] @ expm(-1j * dt * retarded).T
+    if commutator.any():
+        steps = np.arange(green.shape[-2], dtype=float)
+        spline = make_interp_spline(steps, commutator, k=SPLINE_DEGREE, axis=-2)
+        nodes, weights = nodes_and_weights(np.array([0.0, 1.0]), 5)
+        kernels = [
+            1j * dt * w * expm(-1j * dt * (1 - x) * retarded)[:, rows]
+            for x, w in zip(nodes, weights, strict=True)
+        ]
+        defects += (
+            np.concatenate([spline(steps[:-1] + x) for x in nodes], axis=-1) @ np.hstack(kernels).T
+        )
+    return defects
+
+
+def accumulated_defects(defects: Array, retarded: Array, dt: float) -> Array:
+    """[..., time, mode]: G(t) less the solution of its equation of motion from G(0)."""
+    from scipy.linalg import expm
+
+    step = expm(-1j * dt * retarded).T
+    total = np.zeros((*defects.shape[:-2], defects.shape[-2] + 1, defects.shape[-1]), complex)
+    for n in range(defects.shape[-2]):
+        total[..., n + 1, :] = total[..., n, :] @ step + defects[..., n, :]
+    return total
+
+
+def predicted_tail(series: Array, dt: float, omega: Array) -> Array:
+    """∫_T^∞ dt exp(iωt) f(t) by linear prediction: the last two thirds of the series are fitted
+    with a few decaying exponentials."""
+    stride = max(1, len(series) // 150)
+    data = series[len(series) // 3 :][::-stride][::-1]
+    order = max(1, min(12, len(data) // 3))
+    windows = np.lib.stride_tricks.sliding_window_view(data, order + 1)
+    # A ridge in place of a cutoff keeps the result smooth in the data, for the jackknife.
+    gram = windows[:, :-1].conj().T @ windows[:, :-1]
+    overlaps = windows[:, :-1].conj().T @ windows[:, -1]
+    ridge = 1e-4 * np.trace(gram).real / order + 1e-300
+    coefficients = np.linalg.solve(gram + ridge * np.eye(order), overlaps)
+    roots = np.roots(np.append(1, -coefficients[::-1])).astype(complex)
+    rates = np.log(roots[np.abs(roots) > 1e-2]) / (stride * dt)
+    rates = -np.abs(rates.real) + 1j * rates.imag
+    basis = np.exp(np.outer(np.arange(len(data)) * stride * dt, rates))
+    at_end = np.linalg.lstsq(basis, data)[0] * basis[-1]
+    return np.asarray(
+        -np.exp(1j * omega * dt * (len(series) - 1))
+        * (at_end / (rates + 1j * omega[:, None])).sum(axis=1)
+    )

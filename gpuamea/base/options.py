@@ -1,0 +1,156 @@
+"""How to sample: everything about a run that is not physics."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+from gpuamea.base.errors import InputError, non_negative, one_of, positive, whole
+from gpuamea.base.keywords import spelled
+from gpuamea.base.limits import MAX_THREADS, MAX_TRAJECTORIES
+
+DEVICES = ("auto", "cpu", "cuda")
+PRECISIONS = ("auto", "double", "single")
+MATVECS = ("auto", "cupy", "fused")
+METHODS = ("trajectories", "ci", "exact", "auto")
+AIMS = ("currents", "occupations", "spectrum")
+COSTS = ("cold", "paper")
+RATES = ("auto", "positive", "signed")
+OPTIMIZERS = ("lm", "adam", "tempering")
+
+
+@dataclass(frozen=True)
+class Method:
+    """Which solver answers. With `fallback`, trajectories take over if it does not settle. With
+    `signed`, the baths may have negative rates."""
+
+    name: str = "trajectories"
+    excitations: int | None = None
+    fallback: bool = False
+    signed: bool = False
+
+    @staticmethod
+    def of(name: str | None, excitations: int | None, default: str) -> "Method":
+        """From a user's options. Naming the excitations alone chooses `ci`."""
+        if excitations is None:
+            return Method(one_of("method", name or default, METHODS))
+        if one_of("method", name or "ci", METHODS) not in ("ci", "auto"):
+            raise InputError(f"excitations goes with the method ci, not with {name}")
+        return Method("ci", whole("excitations", excitations, 1, 10**6))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    """How hard a solver is to try on one question."""
+
+    tolerance: float | None = None
+    share: float = 1.0  # of the time that is left
+    spare: bool = False  # the answer serves only for comparison
+    burn_in: float = 0.0  # what the steady state of the same system was found to need
+    provisional: bool = False  # that steady state is unfinished, so its burn-in may change
+    batch: int | None = None  # of trajectories, if the usual one would be a waste
+
+
+@spelled()
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """How long to sample, on what, and where to save. What is given here overrides a problem file,
+    even if it is the default; None counts as not given.
+
+    Args:
+        tolerance: Stop when the largest standard error of the main result is below it; by default
+            1e-3, and 1% of the peak for a spectrum.
+        time_limit: Or stop after this many seconds of solving.
+        trajectories: The size of the batch over all ranks; by default from the system.
+        seed: Of the random numbers; by default it is drawn, and reported.
+        threads: Of each rank; by default its cores.
+        device: "auto", "cpu" or "cuda".
+        precision: Of the wave functions: "double", "single" or "auto". That takes single wherever
+            the tolerance and the rates allow it.
+        matvec: The GPU's route: "auto", "fused" or "cupy".
+        control_variates: False gives the plain estimators.
+        roulette: False runs every realisation through the whole time window.
+        output: An HDF5 file for the result and its checkpoints.
+        force: Replace that file if it exists.
+        checkpoint_every: Seconds between checkpoints.
+        communicator: Of mpi4py.
+        progress: Is called with a text and a fraction.
+        keep_states: How many finished stages keep their trajectories in the file, so that a tighter
+            tolerance can go on from them.
+
+    >>> Sampling(tolerance=1e-4, seed=1).precision
+    'auto'
+    """
+
+    tolerance: float | None = None
+    time_limit: float | None = None
+    trajectories: int | None = None
+    seed: int | None = None
+    threads: int | None = None
+    device: str = "auto"
+    precision: str = "auto"
+    matvec: str = "auto"
+    control_variates: bool = True
+    roulette: bool = True
+    output: str | Path | None = None
+    force: bool = False
+    checkpoint_every: float = 300.0
+    communicator: Any = None
+    progress: Callable[[str, float], None] | None = None
+    keep_states: int = 1
+    # The fields that were not given. It is a field itself so that `dataclasses.replace` keeps it.
+    _open: frozenset[str] | None = field(default=None, repr=False, compare=False)
+
+    def __new__(cls, *_: object, **given: object) -> "Sampling":
+        self = super().__new__(cls)
+        vars(self)["_unnamed"] = frozenset(SAMPLING_FIELDS) - given.keys()
+        return self
+
+    def __post_init__(self) -> None:
+        unnamed = vars(self).pop("_unnamed")
+        left = unnamed if self._open is None else self._open
+        unchanged = (name for name in left if getattr(self, name) == getattr(Sampling, name))
+        object.__setattr__(self, "_open", frozenset(unchanged))
+        for name in ("tolerance", "time_limit"):
+            if getattr(self, name) is not None:
+                positive(name, getattr(self, name))
+        for name, least, most in (
+            ("trajectories", 1, MAX_TRAJECTORIES),
+            ("seed", 0, 2**64 - 1),
+            ("threads", 1, MAX_THREADS),
+            ("keep_states", 0, 10**6),
+        ):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
+        if self.progress is not None and not callable(self.progress):
+            raise InputError(
+                "progress must be a function of a text and a fraction, such as print, but is "
+                f"{self.progress!r}"
+            )
+        non_negative("checkpoint_every", self.checkpoint_every)
+        one_of("device", self.device, DEVICES)
+        one_of("precision", self.precision, PRECISIONS)
+        one_of("matvec", self.matvec, MATVECS)
+
+    def over(self, other: "Sampling") -> "Sampling":
+        """The `other`, with all that was given here."""
+        values = {name: getattr(self, name) for name in SAMPLING_FIELDS}
+        open_here = {name for name, value in values.items() if value is None} | {
+            *(self._open or ())
+        }
+        given = {name: value for name, value in values.items() if name not in open_here}
+        return replace(other, **given, _open=(other._open or frozenset()) & open_here)
+
+    def _settings(self) -> dict[str, Any]:
+        """What a file keeps, so that a resumed run goes on in the same way."""
+        local = ("threads", "output", "force", "communicator", "progress")
+        return {name: getattr(self, name) for name in SAMPLING_FIELDS if name not in local}
+
+    def _shared(self) -> dict[str, Any]:
+        """What all ranks must agree on. Each may have a device of its own."""
+        own = ("device", "matvec", "checkpoint_every")
+        shared = {name: value for name, value in self._settings().items() if name not in own}
+        return shared | {"output": self.output is not None}
+
+
+SAMPLING_FIELDS = tuple(own.name for own in fields(Sampling) if not own.name.startswith("_"))

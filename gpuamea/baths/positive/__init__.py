@@ -1,0 +1,1 @@
+"""The fit of a bath whose rates are all positive."""

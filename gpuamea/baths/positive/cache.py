@@ -1,0 +1,82 @@
+"""Ladders of fits on disk. A cache that is damaged or cannot be written costs only time."""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import fields
+from functools import cache
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from gpuamea.base.serialisation import fingerprint
+from gpuamea.baths.positive.growth import grow_baths
+from gpuamea.baths.scales import EnergyScales
+from gpuamea.models.bath import AuxiliaryBath, FitOptions
+from gpuamea.models.leads.lead import Lead
+
+_FIELDS = [field.name for field in fields(AuxiliaryBath)]
+_GROWING: dict[str, tuple[tuple[AuxiliaryBath, ...], Iterator[AuxiliaryBath]]] = {}
+
+
+def cached_baths(
+    lead: Lead, options: FitOptions, bath_sites: int, scales: EnergyScales | None = None
+) -> tuple[AuxiliaryBath, ...]:
+    """The fits with 1 to `bath_sites` sites."""
+    key = fingerprint((lead, options, scales, _code(), np.__version__))
+    ladder = _read(key)[:bath_sites]
+    if len(ladder) < bath_sites:
+        # A run that climbs the sizes asks for one more at a time, so the last few ladders live on.
+        if key not in _GROWING:
+            _GROWING[key] = (), grow_baths(lead, options, scales)
+        found, growing = _GROWING.pop(key)
+        found = (*found, *islice(growing, max(bath_sites - len(found), 0)))
+        _GROWING[key], ladder = (found, growing), found[:bath_sites]
+        for old in list(_GROWING)[:-4]:
+            _GROWING.pop(old, None)
+        with contextlib.suppress(OSError, RuntimeError):
+            _write(key, ladder)
+    return ladder
+
+
+def cache_folder() -> Path:
+    if own := os.environ.get("GPUAMEA_CACHE"):
+        return Path(own)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gpuamea"
+
+
+@cache
+def _code() -> str:
+    """The source of the fit and the leads, so that a change to either makes new entries."""
+    package = Path(__file__).parents[2]
+    patterns = ("baths/**/*.py", "models/leads/*.py", "models/bath.py", "base/quadrature.py")
+    files = sorted(file for pattern in patterns for file in package.glob(pattern))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _read(key: str) -> tuple[AuxiliaryBath, ...]:
+    try:
+        with (cache_folder() / f"{key}.npz").open("rb") as file, np.load(file) as entry:
+            ladder = tuple(
+                AuxiliaryBath(
+                    n + 1, float(entry[f"chi{n}"]), *(entry[f"{name}{n}"] for name in _FIELDS[2:])
+                )
+                for n in range(len(entry.files) // len(_FIELDS))
+            )
+            return ladder if str(entry["checksum"]) == fingerprint((key, ladder)) else ()
+    except Exception:  # a damaged archive can raise nearly anything
+        return ()
+
+
+def _write(key: str, ladder: tuple[AuxiliaryBath, ...]) -> None:
+    arrays = {
+        f"{name}{n}": getattr(bath, name) for n, bath in enumerate(ladder) for name in _FIELDS
+    }
+    cache_folder().mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
+        partial = Path(scratch) / "ladder.npz"
+        np.savez(partial, checksum=fingerprint((key, ladder)), **arrays)
+        partial.replace(cache_folder() / f"{key}.npz")

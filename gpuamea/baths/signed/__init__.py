@@ -1,0 +1,1 @@
+"""The fit of a bath whose rates may have either sign."""

@@ -1,0 +1,110 @@
+"""The isolated impurity: the energies at which it takes up a particle, and any moment it holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.base.arrays import Array, adjoint
+from gpuamea.models.impurity import Impurity
+
+_MOST_MODES = 10  # beyond that, no bath with more than a site or two fits beside the impurity
+_MOST_TRANSITIONS = 8
+_VISITED = 3.0  # a state is visited if it lies within this many T or Γ of what the bias reaches
+_FAINT = 0.02  # of the strongest transition
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """See `EnergyScales` for the fields."""
+
+    transitions: tuple[float, ...] = ()
+    widths: tuple[float, ...] = ()
+    kondo: float | None = None
+    splitting: float = 0.0
+
+
+def transitions_of(impurity: Impurity, damping: Array, edges: Array, depth: float) -> Transitions:
+    """`damping` is the Γ of each orbital, and `edges` are the Fermi edges, as μ − iπT. Near those,
+    Γ is smaller by the factor `depth`."""
+    if impurity.orbitals * impurity.spins > _MOST_MODES:
+        return Transitions()
+    energies, numbers, strengths = _eigenstates(impurity, np.tile(damping, impurity.spins))
+    mu = (edges.real.min() + edges.real.max()) / 2
+    excitations = energies - mu * numbers
+    excitations -= excitations.min()
+
+    def involving(states: Array) -> tuple[Array, Array]:
+        own = strengths * (states[:, None] | states)
+        fuller, emptier = np.nonzero(own > _FAINT * own.max())
+        return energies[fuller] - energies[emptier], own[fuller, emptier]
+
+    blur = np.hypot(damping.max(), edges.imag.min() / np.pi)
+    visited = excitations <= np.ptp(edges.real) + _VISITED * blur
+    # A moment flips between the two lowest states that an even number of hops connects.
+    order = np.argsort(excitations, kind="stable")
+    doublet = order[(numbers[order] - numbers[order[0]]) % 2 == 0][:2]
+    in_doublet = np.isin(np.arange(len(energies)), doublet)
+    positions, widths = involving(in_doublet)
+    screening = widths * max(depth, _FAINT)
+    kondo = _haldane(positions, screening, mu) if impurity.interaction.any() else None
+    if kondo is None:
+        return Transitions(*_merged(*involving(visited)))
+    splitting = float(excitations[doublet[-1]])
+    return Transitions(*_merged(*involving(visited)), kondo, splitting)
+
+
+def _eigenstates(impurity: Impurity, damping: Array) -> tuple[Array, Array, Array]:
+    """Their energies, their particle numbers, and Σ_m Γ_m |⟨f|c_m†|i⟩|² as [f, i]."""
+    modes = len(damping)
+    hopping = np.einsum("sab,st->satb", impurity.one_body(), np.eye(impurity.spins))
+    hopping = hopping.reshape(modes, modes)
+    filled = np.arange(2**modes)[:, None] >> np.arange(modes) & 1
+    filled = filled[np.argsort(filled.sum(axis=1), kind="stable")]
+    numbers = filled.sum(axis=1)
+    energies, strengths = np.zeros(len(filled)), np.zeros((len(filled),) * 2)
+    before, earlier = np.flatnonzero(numbers == 0), np.ones((1, 1))
+    for count in range(1, modes + 1):
+        own = np.flatnonzero(numbers == count)
+        creators = _creators(filled[own], filled[before])
+        repulsion = np.sum(filled[own] @ impurity.between_modes() * filled[own], axis=1) / 2
+        kinetic = np.sum(creators @ np.tensordot(hopping, creators.mT, 1), axis=0)
+        energies[own], states = np.linalg.eigh(kinetic + np.diag(repulsion))
+        amplitudes = adjoint(states) @ creators @ earlier
+        strengths[np.ix_(own, before)] = np.tensordot(damping, np.abs(amplitudes) ** 2, 1)
+        before, earlier = own, states
+    return energies, numbers, strengths
+
+
+def _creators(fuller: Array, emptier: Array) -> Array:
+    """[mode, fuller, emptier]: c† between two sets of occupation patterns."""
+    added = fuller[:, None] - emptier
+    signs = (-1.0) ** (np.cumsum(emptier, axis=1) - emptier)
+    one_more = np.abs(added).sum(axis=2, keepdims=True) == 1
+    return np.asarray(np.moveaxis(added * signs * one_more, 2, 0))
+
+
+def _haldane(positions: Array, widths: Array, mu: float) -> float | None:
+    """The Kondo temperature, if there are transitions on both sides of μ."""
+    if not positions.min() < mu < positions.max():
+        return None
+    below, above = mu - positions[positions < mu].max(), positions[positions > mu].min() - mu
+    interaction, width = below + above, widths.max()
+    exponent = np.pi * below * above / (2 * width * interaction)
+    return float(np.sqrt(interaction * width / 2) * np.exp(-min(exponent, 100)))
+
+
+def _merged(positions: Array, widths: Array) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Transitions whose peaks overlap count as one, and only the strongest few are kept."""
+    order = np.argsort(positions)
+    positions, widths = positions[order], widths[order]
+    apart = np.diff(positions) > (widths[1:] + widths[:-1]) / 2
+    groups = np.split(np.arange(len(order)), np.flatnonzero(apart) + 1)
+    groups = sorted(groups, key=lambda group: -widths[group].sum())[:_MOST_TRANSITIONS]
+    peaks = sorted(
+        (float(np.average(positions[group], weights=widths[group])), float(widths[group].max()))
+        for group in groups
+    )
+    # Rounded, so that those that should be equal or opposite are.
+    step = 10 ** np.floor(np.log10(np.abs(peaks).max()) - 11)
+    centres, strongest = (np.round(np.transpose(peaks) / step) * step + 0.0).tolist()
+    return tuple(centres), tuple(strongest)

@@ -1,1 +1,0 @@
-"""Configuration interaction on the density matrix: the deterministic solver."""

@@ -1,1 +1,0 @@
-"""From a lead to a few damped bath sites."""

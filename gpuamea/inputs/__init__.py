@@ -1,1 +1,0 @@
-"""The files that users write: systems, problems and hybridization tables."""

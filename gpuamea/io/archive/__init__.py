@@ -1,0 +1,1 @@
+"""Our result files, with their checkpoints and their lock."""

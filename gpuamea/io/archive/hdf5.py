@@ -1,0 +1,140 @@
+"""Trees in HDF5 files that are written whole or not at all.
+
+h5py is imported where it is used, since many runs store nothing.
+"""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuamea.base.errors import GpuameaError, InputError
+from gpuamea.base.paths import partial_path
+from gpuamea.io.archive.lock import is_lost, require_lock
+from gpuamea.io.archive.opening import opened
+
+FORMAT = "gpuamea"
+FORMAT_VERSION = 3
+
+Group = Any  # of h5py
+
+
+def write_tree(group: Group, name: str, tree: Any) -> None:
+    """A dict or list is a group, None an empty dataset, and anything else a dataset."""
+    import h5py
+
+    if isinstance(tree, dict | list):
+        child = group.create_group(name, track_order=True)
+        if isinstance(tree, list):
+            child.attrs["list"] = True
+        for key, item in tree.items() if isinstance(tree, dict) else enumerate(tree):
+            write_tree(child, str(key), item)
+    elif tree is None:
+        group[name] = h5py.Empty("f8")
+    elif isinstance(tree, np.ndarray) and tree.size > 1:
+        group.create_dataset(
+            name, data=tree, fletcher32=True, chunks=True if tree.size > 2**16 else tree.shape
+        )
+    else:
+        group[name] = tree
+
+
+def read_tree(node: Any) -> Any:
+    import h5py
+
+    if isinstance(node, h5py.Group):
+        if node.attrs.get("list"):
+            return [read_tree(node[str(index)]) for index in range(len(node))]
+        return {key: read_tree(node[key]) for key in node}
+    value = node[()]
+    if isinstance(value, h5py.Empty):
+        return None
+    if isinstance(value, bytes):
+        return value.decode()
+    return value.item() if isinstance(value, np.generic) else value
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Group]:
+    """An open result file. Whatever is wrong with it becomes an InputError."""
+    import h5py
+
+    try:
+        with path.open("rb"):
+            pass
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if not h5py.is_hdf5(path):
+        raise InputError(f"{path} is not a gpuamea result: it is not an HDF5 file")
+    try:
+        with opened(path) as file:
+            if str(file.attrs.get("format")) != FORMAT:
+                raise InputError(f"{path} is an HDF5 file, but not a gpuamea result")
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, newer than the "
+                    f"{FORMAT_VERSION} that this "
+                    "gpuamea reads; upgrade gpuamea"
+                )
+            yield file
+    except GpuameaError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({str(error).splitlines()[0]}); restore it from a copy"
+        ) from None
+
+
+class _Disk(io.FileIO):
+    """Keeps a failed write from HDF5, which cannot close a file after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Group]:
+    """A new result file, which replaces `path` only once it is complete and on the disk."""
+    import h5py
+
+    partial = partial_path(path)
+    require_lock(path)
+    try:
+        with _Disk(partial, "w+") as disk:
+            try:
+                with h5py.File(disk, "w", libver=("v108", "v110")) as file:
+                    file.attrs["format"], file.attrs["format_version"] = FORMAT, FORMAT_VERSION
+                    yield file
+            finally:
+                if disk.failure:
+                    raise disk.failure
+            os.fsync(disk.fileno())
+        require_lock(path)
+        partial.replace(path.resolve())
+    except OSError as error:
+        kept = "; the file from before is intact" * path.exists()
+        raise GpuameaError(f"cannot write {path}: {error.strerror or error}{kept}") from None
+    finally:
+        if not is_lost(path):  # or else it may be the successor's
+            with suppress(OSError):
+                partial.unlink()

@@ -1,0 +1,1 @@
+"""The files that users write: problems, systems and hybridizations."""

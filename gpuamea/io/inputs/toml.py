@@ -1,0 +1,93 @@
+"""TOML as people type it, and tables of it checked against their keys."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from gpuamea.base.errors import InputError
+from gpuamea.io.inputs.text import plain_characters, unknown_key
+
+
+class Table(BaseModel):
+    """A key that is not given is left to the default of the class that the table describes."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def given(self, *names: str) -> dict[str, Any]:
+        return {
+            name: getattr(self, name)
+            for name in type(self).model_fields
+            if name in self.model_fields_set and (name in names or not names)
+        }
+
+
+_Kind = TypeVar("_Kind", bound=Table)
+
+
+def parse(text: str) -> dict[str, Any]:
+    # In a path, a single backslash is Windows' separator and not an escape.
+    text = re.sub(
+        r'(?im)^(\s*file\s*=\s*)("[^"\n]*")',
+        lambda m: m[1] + re.sub(r"\\+(?!u[0-9a-f]{4})", "/", m[2]),
+        text,
+    )
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(
+                re.sub(
+                    r"(?m)^([^#=\n]*=[ \t]*)([^#\n]*?)(?=[ \t]*(#|$))",
+                    _as_toml,
+                    plain_characters(text),
+                )
+            )
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def _as_toml(match: re.Match[str]) -> str:
+    """A value as people type it: .5, 5., 0,5, True, or a word without quotes."""
+    value = match[2]
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", value):
+        raise InputError(
+            f"{match[0].strip()} is ambiguous; write it with a decimal point or without the comma"
+        )
+    if re.fullmatch(r"[-+]?(\d+[.,]\d*|[.,]\d+)([eE][-+]?\d+)?", value):
+        value = repr(float(value.replace(",", ".")))
+    elif re.fullmatch(r"[A-Za-z][\w./-]*", value):
+        value = f'"{value}"'
+    return match[1] + value
+
+
+def validate(
+    kind: type[_Kind], table: dict[str, Any], place: str, homes: Mapping[str, type[Table]]
+) -> _Kind:
+    """`homes` are the tables in which an unknown key may belong."""
+    lowered = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    if len(lowered) < len(table):
+        raise InputError(f"a key appears twice in {place}, spelled in two ways")
+    for key, value in lowered.items():
+        if key not in kind.model_fields:
+            if home := next(
+                (name for name, other in homes.items() if key in other.model_fields), None
+            ):
+                raise InputError(f"in {place}: unknown key {key!r}; it belongs under {home}")
+            raise InputError(f"in {place}: {unknown_key(key, kind.model_fields)}")
+        if isinstance(value, bool) and "bool" not in str(kind.model_fields[key].annotation):
+            raise InputError(f"in {place}: {key} cannot be true or false")
+        if isinstance(value, str) and key != "file":
+            lowered[key] = value.strip().lower()
+    try:
+        return kind.model_validate(lowered)
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = (
+            "is missing"
+            if first["type"] == "missing"
+            else f"is {first['input']!r}, but {first['msg'].lower()}"
+        )
+        raise InputError(f"in {place}: {first['loc'][0]} {cause}") from None

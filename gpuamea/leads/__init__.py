@@ -1,1 +1,0 @@
-"""Physical reservoirs, as Δ^R(ω) and Δ^K(ω)."""

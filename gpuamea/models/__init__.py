@@ -1,0 +1,1 @@
+"""Impurities, leads, baths and lattices as users state them, and the system that they make."""

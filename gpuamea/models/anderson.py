@@ -1,0 +1,74 @@
+"""The Anderson impurity, as a short form."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import ClassVar
+
+import numpy as np
+
+from gpuamea.base.arrays import Array
+from gpuamea.base.errors import finite
+from gpuamea.base.keywords import spelled
+from gpuamea.base.serialisation import stored
+from gpuamea.lindblad.system import LindbladSystem
+from gpuamea.models.bath import AuxiliaryBath
+from gpuamea.models.embedding import Embedding
+from gpuamea.models.impurity import Impurity, Model
+from gpuamea.statistics.estimates import Estimates
+
+
+@stored("anderson")
+@spelled()
+@dataclass(frozen=True, kw_only=True)
+class Anderson(Model):
+    """H = Σ_σ (ε − σB) n_σ + U n↑n↓, with σ = ±1: one orbital, which all leads touch.
+
+    Args:
+        interaction: U.
+        level: ε; by default −U/2, for half filling.
+        field: B.
+
+    >>> Anderson(interaction=3, field=0.5).levels
+    array([-2., -1.])
+    """
+
+    interaction: float
+    level: float | None = None
+    field: float = 0.0
+
+    kind: ClassVar[str] = "anderson"
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None or name != "level":
+                object.__setattr__(self, name, finite(name, value))
+
+    @property
+    def levels(self) -> Array:
+        """ε − σB, for up and down."""
+        return np.asarray(self.general().one_body()[:, 0, 0].real)
+
+    def system(self, bath: AuxiliaryBath) -> LindbladSystem:
+        """Its modes are: the dot's spin up, its bath, the dot's spin down, its bath."""
+        return Embedding(self, (bath,), (0,)).system
+
+    def general(self) -> Impurity:
+        return _general(self)
+
+    def interacting(self) -> Array:
+        return np.ones((1, 1), bool)
+
+    def named(self, found: Estimates) -> Estimates:
+        named = {name: estimate for name, estimate in found.items() if name != "pair_density"}
+        named["occupation"] = found["occupation"][0]
+        named["double_occupancy"] = found["pair_density"][0, 0]
+        return named | ({"conserved_currents": found["currents"]} if "currents" in found else {})
+
+    def per_orbital(self, values: Array, chosen: bool) -> Array:
+        return values[..., 0, :, :]
+
+
+@lru_cache(maxsize=16)
+def _general(model: Anderson) -> Impurity:
+    level = -model.interaction / 2 if model.level is None else model.level
+    return Impurity([[level]], [[model.interaction]], field=model.field)

@@ -1,0 +1,122 @@
+"""The auxiliary bath, and the choices that a fit leaves to the user."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from gpuamea.base.arrays import Array
+from gpuamea.base.errors import InputError, non_negative, one_of, positive
+from gpuamea.base.keywords import spelled
+from gpuamea.base.options import COSTS, OPTIMIZERS, RATES
+from gpuamea.base.serialisation import stored
+
+_HIGHEST_PENALTY = 3
+_ROUNDING = 1e-9  # of the largest rate
+
+
+@stored("bath")
+@dataclass(frozen=True, eq=False)
+class AuxiliaryBath:
+    """Δ^R = v†(ω − M)⁻¹v with M = E − i(Γ1 + Γ2); `energy` is E and `coupling` is v.
+
+    `chi` is its distance from the lead that it was fitted to, without any frequency weight.
+    """
+
+    bath_sites: int
+    chi: float
+    energy: Array
+    coupling: Array
+    gamma1: Array
+    gamma2: Array
+
+    @property
+    def signed(self) -> bool:
+        """Whether Γ1 or Γ2 has a negative eigenvalue."""
+        rates = np.linalg.eigvalsh([self.gamma1, self.gamma2])
+        return bool(rates.min() < -_ROUNDING * rates.max())
+
+    def hybridization(self, omega: Array) -> tuple[Array, Array]:
+        """Δ^R(ω) and Δ^K(ω)."""
+        shifted = np.asarray(omega)[..., None, None] * np.eye(self.bath_sites) - self._matrix().T
+        u = np.linalg.solve(shifted, self.coupling.conj())
+        keldysh = 2 * np.sum(u @ (self.gamma2 - self.gamma1) * u.conj(), axis=-1).real
+        return u @ self.coupling, 1j * keldysh
+
+    def poles(self) -> Array:
+        return np.linalg.eigvals(self._matrix())
+
+    def mirrored(self) -> "AuxiliaryBath":
+        """The particle-hole image, which fits the lead with ω and μ reversed."""
+        return AuxiliaryBath(
+            self.bath_sites,
+            self.chi,
+            -self.energy.conj(),
+            self.coupling.conj(),
+            self.gamma2.conj(),
+            self.gamma1.conj(),
+        )
+
+    def shifted(self, shift: float) -> "AuxiliaryBath":
+        """With all its levels moved, which moves its Fermi edge and its band alike."""
+        return replace(self, energy=self.energy + shift * np.eye(self.bath_sites))
+
+    def _matrix(self) -> Array:
+        return np.asarray(self.energy - 1j * (self.gamma1 + self.gamma2))
+
+
+@stored("fit_options")
+@spelled(fit_window="window")
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """A positive bath minimises ln ∫ dω W(ω) misfit(ω)² + rate_penalty tr(Γ1 + Γ2)/D. A signed bath
+    takes its scales from the problem, and has no options.
+
+    Args:
+        rates: "positive", "signed" or "auto". Signed baths come far closer to cold leads, but
+            trajectories cannot use them. "auto" is signed for the methods "ci" and "exact", unless
+            another of these options, or a start from positive baths, asks for positive ones.
+        cost: "cold" takes the misses in Γ^< = Γf and Γ^> = Γ(1 − f), and weighs most those that
+            heat the impurity; D is then the range that the impurity feels. "paper" takes the
+            misses in Im Δ^R and Im Δ^K alike, and D is the band's half-width.
+        optimizer: "lm" (Levenberg-Marquardt), "adam" or "tempering".
+        window: W is zero for |ω| beyond it.
+        outside_weight: A factor on W outside the band.
+        fermi_weight: A factor on W at the Fermi edges. Under the paper's cost, an Anderson
+            impurity in a band much wider than Γ gets up to 100 by default, unless there is a
+            window.
+        fermi_width: How far that factor reaches.
+        rate_penalty: The price of large rates, which make sampling slow.
+    """
+
+    cost: str = "cold"
+    optimizer: str = "lm"
+    window: float | None = None
+    outside_weight: float = 1.0
+    fermi_weight: float | None = None
+    fermi_width: float | None = None
+    rate_penalty: float = 0.05
+    rates: str = "auto"
+
+    def __post_init__(self) -> None:
+        one_of("rates", self.rates, RATES)
+        one_of("cost", self.cost, COSTS)
+        one_of("optimizer", self.optimizer, OPTIMIZERS)
+        for name in ("window", "outside_weight", "fermi_weight", "fermi_width"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, positive(name, getattr(self, name)))
+        object.__setattr__(self, "rate_penalty", non_negative("rate_penalty", self.rate_penalty))
+        if self.rate_penalty > _HIGHEST_PENALTY:
+            raise InputError(
+                f"rate_penalty must be at most {_HIGHEST_PENALTY}, not {self.rate_penalty:g}: "
+                "it would outweigh the fit, and leave no bath"
+            )
+        if self.rates == "signed" and (given := self.for_positive_baths()):
+            raise InputError(
+                f"{', '.join(given)}: only for positive baths, but the rates are signed; leave "
+                "out one or the other"
+            )
+
+    def for_positive_baths(self) -> list[str]:
+        """The options that are set, and that only the fit of a positive bath has."""
+        own = (field for field in fields(self) if field.name != "rates")
+        return [field.name for field in own if getattr(self, field.name) != field.default]

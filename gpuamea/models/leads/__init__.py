@@ -1,0 +1,1 @@
+"""Reservoirs, as their hybridization."""

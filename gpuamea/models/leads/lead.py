@@ -1,0 +1,181 @@
+"""What the fit and the Dyson equation need to know about a reservoir."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuamea.base.arrays import Array, finite_array
+from gpuamea.base.errors import InputError
+from gpuamea.base.quadrature import refine
+from gpuamea.base.serialisation import stored
+
+_MOST_PANELS = 8000
+# From (Im Δ^R, Im Δ^K) to the rates of feeding and of draining, Γ^< = Γf and Γ^> = Γ(1 − f).
+LESSER_AND_GREATER = np.array([[-0.5, 0.25], [-0.5, -0.25]])
+
+
+def fermi(energy: Array, temperature: float) -> Array:
+    if temperature == 0:
+        return np.asarray(np.heaviside(-energy, 0.5))
+    with np.errstate(over="ignore"):
+        return np.asarray((1 - np.tanh(energy / (2 * temperature))) / 2)
+
+
+class Lead(ABC):
+    """A reservoir, seen from the mode that it touches."""
+
+    @abstractmethod
+    def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
+        """Im Δ^R(ω) and Im Δ^K(ω)."""
+
+    @abstractmethod
+    def band(self) -> tuple[float, float]:
+        """The interval that holds nearly all of its weight."""
+
+    @abstractmethod
+    def fermi_edges(self) -> Array:
+        """Where the distribution changes, as position − i width."""
+
+    @abstractmethod
+    def breakpoints(self) -> Array:
+        """Ascending frequencies between which both parts are smooth; beyond them they vanish."""
+
+    def thermal(self) -> tuple[float, float] | None:
+        """Its μ and T, if it has them."""
+        return None
+
+    def with_thermal(self, mu: float, temperature: float) -> "Lead":
+        """The same band with another μ and T."""
+        raise InputError("a lead with its own distribution has no μ or temperature to change")
+
+    def mirrored(self) -> "Lead | None":
+        """The lead with ω and μ reversed, if its band is symmetric about some centre."""
+        return None
+
+    def pinned(self) -> "Lead":
+        """The same lead, but with a band that stays where it is when μ moves."""
+        return self
+
+    def fermi_window(self) -> tuple[complex, complex]:
+        """The edge below which it is full, and the one above which it is empty."""
+        edges = sorted(self.fermi_edges().tolist(), key=lambda edge: edge.real)
+        return edges[0], edges[-1]
+
+    def resonance_width(self, energy: float | None = None) -> float:
+        """The half-width w = −Im Δ^R(energy + iw) of a level that it touches, by default at its
+        Fermi edge. In a wide band that is Γ; a narrow band or a gap makes it smaller."""
+        energy = float(np.real(self.fermi_window()).mean()) if energy is None else energy
+        edges = self.breakpoints()
+        gamma = -self.imaginary_parts((edges[1:] + edges[:-1]) / 2)[0]
+        width = float(gamma.max())
+        for _ in range(30):
+            smoothed = gamma @ np.diff(np.arctan((edges - energy) / width)) / np.pi
+            width = max(float(np.sqrt(width * smoothed)), 0.02 * float(gamma.max()))
+        return float(f"{width:.3g}")
+
+    def retarded(self, omega: ArrayLike) -> Array:
+        """Δ^R(ω), shaped like `omega`."""
+        frequencies = finite_array("omega", omega, float)
+        return np.asarray(self._retarded(frequencies.ravel()).reshape(frequencies.shape))
+
+    @cached_property
+    def _panels(self) -> tuple[Array, Array, Array]:
+        """Γ as straight lines: the edges of the panels, and its mean and slope on each."""
+        edges = self.breakpoints()
+        if len(edges) < 1000:
+            edges = np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
+        # On each panel Γ is the straight line through two inner points, so a step stays a step.
+        middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+        left, right = (
+            -self.imaginary_parts(middles + side * halves / 3**0.5)[0] for side in (-1, 1)
+        )
+        means, slopes = (left + right) / 2, (right - left) / (2 * halves / 3**0.5)
+        if len(edges) <= _MOST_PANELS:
+            return edges, means, slopes
+        # Runs of panels are joined, and keep their weight and their first moment.
+        firsts = np.arange(0, len(means), 1 + len(means) // _MOST_PANELS)
+        edges = np.append(edges[firsts], edges[-1])
+        centres = np.repeat((edges[1:] + edges[:-1]) / 2, np.diff(firsts, append=len(means)))
+        moments = 2 * halves * (means * (middles - centres) + slopes * halves**2 / 3)
+        weight, moment = (np.add.reduceat(part, firsts) for part in (2 * halves * means, moments))
+        return edges, weight / np.diff(edges), 12 * moment / np.diff(edges) ** 3
+
+    def _retarded(self, omega: Array) -> Array:
+        """With the real part by Kramers-Kronig."""
+        edges, means, slopes = self._panels
+        middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+        real = np.empty(len(omega))
+        step = max(1, 2**16 // len(edges))
+        for first in range(0, len(omega), step):
+            part = omega[first : first + step, None]
+            logarithms = np.log(np.maximum(np.abs(part - edges), 1e-14 * (edges[-1] - edges[0])))
+            integrals = (
+                -(means + slopes * (part - middles)) * np.diff(logarithms) - 2 * slopes * halves
+            )
+            real[first : first + step] = integrals.sum(axis=1) / np.pi
+        return np.asarray(real + 1j * self.imaginary_parts(omega)[0])
+
+
+def graded_breakpoints(kinks: Array, features: Array, finest: float = 1e-8) -> Array:
+    """The `kinks`, and between them panels that resolve the `features` (position − i width)."""
+    low, high = kinks[0], kinks[-1]
+    features = features.real - 1j * np.maximum(np.abs(features.imag), finest * (high - low))
+    inside = features.real[(features.real > low) & (features.real < high)]
+    edges = np.union1d(refine(np.linspace(low, high, 17), features, 0.7), np.append(kinks, inside))
+    return np.asarray(edges[np.append(True, np.diff(edges) > 1e-13 * (high - low))])
+
+
+@stored("lead_sum")
+@dataclass(frozen=True)
+class LeadSum(Lead):
+    """Leads that touch the same mode act as one."""
+
+    leads: tuple[Lead, ...]
+
+    def __post_init__(self) -> None:
+        if not self.leads or not all(isinstance(lead, Lead) for lead in self.leads):
+            raise InputError(
+                "leads must be one or more of Semicircle, FlatBand, Lorentzian and TabulatedLead"
+            )
+
+    def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
+        retarded, keldysh = np.sum([lead.imaginary_parts(omega) for lead in self.leads], axis=0)
+        return retarded, keldysh
+
+    def band(self) -> tuple[float, float]:
+        bands = np.array([lead.band() for lead in self.leads])
+        return float(bands.min()), float(bands.max())
+
+    def fermi_edges(self) -> Array:
+        return np.unique(np.concatenate([lead.fermi_edges() for lead in self.leads]))
+
+    def breakpoints(self) -> Array:
+        return np.unique(np.concatenate([lead.breakpoints() for lead in self.leads]))
+
+    def thermal(self) -> tuple[float, float] | None:
+        states = {lead.thermal() for lead in self.leads}
+        return states.pop() if len(states) == 1 else None
+
+    def with_thermal(self, mu: float, temperature: float) -> Lead:
+        return LeadSum(tuple(lead.with_thermal(mu, temperature) for lead in self.leads))
+
+    def pinned(self) -> Lead:
+        return LeadSum(tuple(lead.pinned() for lead in self.leads))
+
+    def fermi_window(self) -> tuple[complex, complex]:
+        lows, highs = zip(*(lead.fermi_window() for lead in self.leads), strict=True)
+        return min(lows, key=lambda edge: edge.real), max(highs, key=lambda edge: edge.real)
+
+    def _retarded(self, omega: Array) -> Array:
+        return np.asarray(np.sum([lead.retarded(omega) for lead in self.leads], axis=0))
+
+
+def distribution(parts: tuple[Array, Array] | Array) -> Array:
+    """f(ω), from Im Δ^R and Im Δ^K; ½ where there are no states."""
+    retarded, keldysh = parts
+    return np.asarray(
+        0.5 - np.divide(keldysh, 4 * retarded, np.zeros_like(keldysh), where=retarded != 0)
+    )

@@ -1,0 +1,163 @@
+"""The built-in bands. A band stays at its `centre` when μ moves, unless that is "mu"."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
+
+import numpy as np
+
+from gpuamea.base.arrays import Array
+from gpuamea.base.errors import InputError, finite, non_negative, positive
+from gpuamea.base.keywords import spelled
+from gpuamea.base.limits import MAX_ENERGY
+from gpuamea.base.serialisation import stored
+from gpuamea.models.leads.lead import Lead, fermi, graded_breakpoints
+
+_MOVING = "mu"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ThermalBand(Lead):
+    gamma: float = 1.0
+    half_width: float = 2.0
+    mu: float = 0.0
+    temperature: float = 0.025
+    centre: float | str = 0.0
+
+    def __post_init__(self) -> None:
+        checks = {"gamma": positive, "half_width": positive, "mu": finite, "centre": finite}
+        if isinstance(self.centre, str) and self.centre != _MOVING:
+            raise InputError(f'centre must be a number or "{_MOVING}", but is {self.centre!r}')
+        for field in fields(self):
+            if field.name == "centre" and self.centre == _MOVING:
+                continue
+            value = checks.get(field.name, non_negative)(field.name, getattr(self, field.name))
+            if abs(value) > MAX_ENERGY or (
+                field.name in ("gamma", "half_width") and value < 1 / MAX_ENERGY
+            ):
+                raise InputError(
+                    f"{field.name} is {value:g}, beyond the limit of {MAX_ENERGY:g} or its inverse"
+                )
+            object.__setattr__(self, field.name, value + 0.0)
+
+    @property
+    def _middle(self) -> float:
+        return self.mu if isinstance(self.centre, str) else self.centre
+
+    @abstractmethod
+    def _shape(self, omega: Array) -> Array:
+        """Γ/gamma, at frequencies that are measured from the centre."""
+
+    @abstractmethod
+    def _centred(self, omega: Array) -> Array:
+        """Δ^R, likewise."""
+
+    def _retarded(self, omega: Array) -> Array:
+        return self._centred(omega - self._middle)
+
+    def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
+        omega = np.asarray(omega, float)
+        retarded = -self.gamma * self._shape(omega - self._middle)
+        return retarded, 2 * (1 - 2 * fermi(omega - self.mu, self.temperature)) * retarded
+
+    def band(self) -> tuple[float, float]:
+        return self._middle - self.half_width, self._middle + self.half_width
+
+    def fermi_edges(self) -> Array:
+        return np.array([self.mu - 1j * np.pi * self.temperature])
+
+    def thermal(self) -> tuple[float, float]:
+        return self.mu, self.temperature
+
+    def with_thermal(self, mu: float, temperature: float) -> Lead:
+        return replace(self, mu=mu, temperature=temperature)
+
+    def mirrored(self) -> Lead:
+        centre = self.centre if isinstance(self.centre, str) else -self.centre
+        return replace(self, mu=-self.mu, centre=centre)
+
+    def pinned(self) -> Lead:
+        return replace(self, centre=self._middle)
+
+    @lru_cache(maxsize=64)  # noqa: B019 (a band is a few numbers)
+    def _breakpoints(self, edge_width: float) -> Array:
+        ends = np.array(self.band())
+        features = np.append(ends - 1j * np.pi * edge_width, self.fermi_edges())
+        return graded_breakpoints(ends + np.array([-30, 30]) * edge_width, features)
+
+
+@stored("semicircle")
+@spelled(center="centre")
+@dataclass(frozen=True, kw_only=True)
+class Semicircle(_ThermalBand):
+    """Γ(ω) = −Im Δ^R = gamma √(1 − ω²/half_width²). The defaults are a chain with hopping 1.
+
+    ω counts from the `centre`: a number, or "mu" for a band that moves with μ.
+    """
+
+    def _shape(self, omega: Array) -> Array:
+        return np.sqrt(np.maximum(1 - (omega / self.half_width) ** 2, 0))
+
+    def breakpoints(self) -> Array:
+        return self._breakpoints(0.0)
+
+    def _centred(self, omega: Array) -> Array:
+        x = omega / self.half_width + 0j
+        return np.asarray(self.gamma * (x - np.sqrt(x - 1) * np.sqrt(x + 1)))
+
+
+@stored("flat_band")
+@spelled(center="centre")
+@dataclass(frozen=True, kw_only=True)
+class FlatBand(_ThermalBand):
+    """Γ(ω) = gamma f(ω − half_width) f(−ω − half_width), with f(x) = 1/(1 + exp(x/edge_width)).
+
+    ω counts from the `centre`: a number, or "mu" for a band that moves with μ.
+    """
+
+    edge_width: float = 0.0
+
+    def _shape(self, omega: Array) -> Array:
+        upper, lower = (fermi(sign * omega - self.half_width, self.edge_width) for sign in (1, -1))
+        return np.asarray(upper * lower)
+
+    def breakpoints(self) -> Array:
+        return self._breakpoints(self.edge_width)
+
+    def _centred(self, omega: Array) -> Array:
+        ends = np.array([omega + self.half_width, omega - self.half_width])
+        if self.edge_width:
+            from scipy.special import digamma
+
+            logarithms = digamma(0.5 + ends / (2j * np.pi * self.edge_width)).real
+            logarithms /= -np.expm1(-2 * self.half_width / self.edge_width)
+        else:
+            logarithms = np.log(np.maximum(np.abs(ends), 1e-14 * self.half_width))
+        real = self.gamma / np.pi * (logarithms[0] - logarithms[1])
+        return np.asarray(real - 1j * self.gamma * self._shape(omega))
+
+
+@stored("lorentzian")
+@spelled(center="centre")
+@dataclass(frozen=True, kw_only=True)
+class Lorentzian(_ThermalBand):
+    """Γ(ω) = gamma D²/(ω² + D²), with D = half_width.
+
+    ω counts from the `centre`: a number, or "mu" for a band that moves with μ.
+    """
+
+    def _shape(self, omega: Array) -> Array:
+        return np.asarray(1 / (1 + (omega / self.half_width) ** 2))
+
+    def band(self) -> tuple[float, float]:
+        return self._middle - 3 * self.half_width, self._middle + 3 * self.half_width
+
+    def breakpoints(self) -> Array:
+        ends = self._middle + np.array([-1, 1]) * (
+            1e4 * self.half_width + abs(self.mu - self._middle)
+        )
+        features = np.append(self._middle - 0.5j * self.half_width, self.fermi_edges())
+        return graded_breakpoints(ends, features, finest=1e-12)
+
+    def _centred(self, omega: Array) -> Array:
+        return np.asarray(self.gamma * self.half_width / (omega + 1j * self.half_width))

@@ -1,0 +1,276 @@
+"""One set of baths: what to ask about their system, and the physical results in the answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuamea.base.arrays import Array
+from gpuamea.baths.plans import scales_of
+from gpuamea.lindblad.questions import Answers, Noise, Question, Spectra, Steady
+from gpuamea.models.bath import AuxiliaryBath
+from gpuamea.models.embedding import Embedding
+from gpuamea.models.problem import Problem
+from gpuamea.observables.dyson import Layout
+from gpuamea.observables.frequencies import Frequencies
+from gpuamea.observables.meir_wingreen import SharedCurrents, needs_keldysh, sharing
+from gpuamea.observables.spectra import SpectrumReader, checked_contact, chosen_orbitals, is_dressed
+from gpuamea.observables.stand_ins import COUNT, StandIns
+from gpuamea.statistics.estimates import Estimate, Estimates, derived
+from gpuamea.statistics.outcome import Outcome
+from gpuamea.statistics.samples import Samples, combination, exact, jackknife
+
+Outcomes = dict[str, Outcome]  # by the names in Auxiliary.questions
+STEADY, SPECTRA, NOISE = "steady state", "spectrum", "noise"
+_FEW = 30  # frequencies
+_SLOW_MOMENT = 0.1  # T_K in widths of a level, below which a leak can outrun its relaxation
+
+
+@dataclass(frozen=True, eq=False)
+class Auxiliary:
+    """`nearby` are problems with other μ or T, whose currents will be read from the same answers.
+    With `first_format`, it asks only what the first file format could hold. If `guarded`, it also
+    asks whether a moment relaxes."""
+
+    problem: Problem
+    baths: tuple[AuxiliaryBath, ...]
+    sampled: bool = True
+    nearby: Sequence[Problem] = ()
+    first_format: bool = False
+    with_noise: bool = True
+    guarded: bool = False
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        return Embedding(self.problem.model, self.baths, self.problem.contacts)
+
+    @property
+    def aim(self) -> str | None:
+        problem = self.problem
+        return problem.aim or ("spectrum" if problem.spectrum else problem.model.aim)
+
+    @cached_property
+    def questions(self) -> dict[str, Question]:
+        found: dict[str, Question] = {STEADY: self.steady}
+        if self.layout.entries:
+            found[SPECTRA] = self._spectra()
+        if self.problem.noise and self.with_noise:
+            own = next(k for k, r in enumerate(self.problem.reservoirs) if 0 in r.numbers)
+            modes = tuple(self.embedding.bath_modes[own].ravel().tolist())
+            found[NOISE] = Noise(dynamics=self.embedding.dynamics, bath=modes)
+        return found
+
+    def aims_at(self, name: str) -> bool:
+        """Whether the user's tolerance applies to this question."""
+        if name == STEADY:
+            return self.aim != "spectrum" and (self.aim != "currents" or len(self.baths) > 1)
+        return name == NOISE or self.aim != "occupations"
+
+    @cached_property
+    def steady(self) -> Steady:
+        operators, modes = (
+            self.embedding.current_operators()[0],
+            self.embedding.orbital_modes.ravel(),
+        )
+        currents_only = (
+            bool(operators) and (self.problem.aim or self.problem.model.aim) == "currents"
+        )
+        if not currents_only:
+            identity = np.eye(self.embedding.system.modes, dtype=complex)
+            operators += [np.diag(identity[mode]) for mode in modes]
+        pairs = [(int(modes[a]), int(modes[b])) for a, b in self._pairs]
+        return Steady(
+            dynamics=self.embedding.dynamics,
+            densities=tuple(pairs),
+            operators=tuple(operators),
+            aimed_at=not currents_only,
+            slow_modes=self._slow_modes,
+        )
+
+    @property
+    def _slow_modes(self) -> tuple[int, ...]:
+        scales = scales_of(self.problem)
+        if (
+            not self.guarded
+            or scales.kondo is None
+            or scales.kondo > _SLOW_MOMENT * scales.narrowest
+        ):
+            return ()
+        acting = self.problem.model.general().interaction.any(axis=1)
+        return tuple(self.embedding.orbital_modes[0, acting].tolist())
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """Of the impurity's modes (spin, orbital)."""
+        pairs = np.transpose(np.triu_indices(self.embedding.orbital_modes.size, 1))
+        return pairs[:0] if self.first_format and len(pairs) > 1 else pairs
+
+    @property
+    def _shares_currents(self) -> bool:
+        wanted = self.problem.spectrum or not self.first_format
+        return bool(wanted and sharing(self.problem) and (self.problem.driven or self.nearby))
+
+    @cached_property
+    def layout(self) -> Layout:
+        problem, model = self.problem, self.problem.model
+        acting = np.flatnonzero(model.general().interaction.any(axis=1)).tolist()
+        block = tuple(acting) if self._shares_currents or is_dressed(problem) else ()
+        return Layout(self.embedding, chosen_orbitals(problem) + checked_contact(problem), block)
+
+    @cached_property
+    def frequencies(self) -> Frequencies:
+        problem = self.problem
+        # A solver that works in frequency need not find the whole spectrum for a few values of it.
+        asked = problem.spectrum and problem.spectrum.omega
+        few = asked is not None and np.size(np.asarray(asked)) < _FEW
+        whole = problem.spectrum and (self.sampled or not few or checked_contact(problem))
+        window = () if whole or needs_keldysh(problem) else (problem, *self.nearby)
+        return Frequencies(
+            self.embedding.dynamics, problem, self.sampled, window, self.first_format
+        )
+
+    def _spectra(self) -> Spectra:
+        problem, frequencies = self.problem, self.frequencies
+        at_currents = self._shares_currents and (not problem.spectrum or self.aim == "currents")
+
+        def aim(answers: Answers) -> Samples:
+            if at_currents:
+                return self._shared(self.nearby[0] if self.nearby else problem, answers)[0]
+            return self._reader.spectral(answers)
+
+        def goal(values: Array) -> float:
+            largest = float(np.abs(values).max())
+            if not at_currents:
+                return 0.01 * largest
+            return max((0.02 if self.sampled else 0.004) * largest, 1e-4 * self._largest_current)
+
+        return Spectra(
+            dynamics=self.embedding.dynamics,
+            entries=self.layout.entries,
+            omega=frequencies.all,
+            relevance=frequencies.relevance,
+            times=frequencies.times,
+            aim=aim,
+            goal=goal,
+            aim_needs_keldysh=at_currents and needs_keldysh(problem),
+            predict_tail=frequencies.options.predict_tail,
+        )
+
+    @property
+    def _largest_current(self) -> float:
+        """About what a perfect channel would carry, or a level in the window."""
+        edges = (self.nearby[0] if self.nearby else self.problem).all_leads.fermi_edges()
+        return min(float(np.abs(edges - edges[:, None]).max()), scales_of(self.problem).broadest)
+
+    @cached_property
+    def _reader(self) -> SpectrumReader:
+        return SpectrumReader(self.problem, self.layout, self.frequencies)
+
+    @cached_property
+    def _integrators(self) -> dict[int, SharedCurrents]:
+        own = self.frequencies.own
+        return {id(p): SharedCurrents(p, self.layout, own) for p in (self.problem, *self.nearby)}
+
+    def _shared(self, problem: Problem, answers: Answers) -> Samples:
+        """[(particles, energy, share), lead]"""
+        own = slice(len(self.frequencies.own))
+        retarded = answers.get("retarded") or exact(np.zeros((own.stop, 0)))
+        inputs = (
+            answers.get(name, retarded)[own] for name in ("retarded", "commutator", "keldysh")
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return jackknife(self._integrators[id(problem)], *inputs)
+
+    def estimates(
+        self, outcomes: Outcomes, with_misses: bool = True, problem: Problem | None = None
+    ) -> Estimates:
+        """In the general form. `problem` is one of those `nearby`, in place of this one."""
+        problem = problem or self.problem
+        samples = self._samples(problem, {n: o.samples for n, o in outcomes.items()})
+        coarser = samples
+        if any(outcome.coarser for outcome in outcomes.values()):
+            coarser = self._samples(
+                problem, {n: o.coarser or o.samples for n, o in outcomes.items()}
+            )
+        misses = self._misses(problem, samples["occupation"].mean) if with_misses else {}
+        found = {
+            name: Estimate(
+                own.mean,
+                own.error,
+                own.mean - coarser[name].mean,
+                misses.get(name, np.zeros((COUNT, *own.floor.shape))),
+            )
+            for name, own in samples.items()
+        }
+        currents = self._lead_currents(problem, found)
+        return found | currents
+
+    def _samples(self, problem: Problem, answers: dict[str, Answers]) -> dict[str, Samples]:
+        embedding, steady = self.embedding, answers[STEADY]
+        modes, (operators, weights) = embedding.orbital_modes.T, embedding.current_operators()
+        energies = [embedding.energy_operator(k) * bool(operators) for k in range(len(self.baths))]
+        found = {
+            "occupation": steady["one_body"][modes, modes].real,
+            "pair_density": combination(steady["densities"], self._pair_weights),
+            "particles": combination(steady["observables"][: len(operators)], weights),
+            "energy": combination(steady["one_body"], np.array(energies)),
+        }
+        if len(self.steady.operators) > len(operators):
+            order = np.arange(modes.size).reshape(modes.T.shape).T
+            found["occupation"] = steady["observables"][len(operators) + order]
+        if not len(self._pairs) and modes.size > 1:
+            found["pair_density"] *= np.nan
+        if self._shares_currents:
+            found["shared"] = self._shared(problem, answers.get(SPECTRA, {}))
+        if problem.spectrum and problem is self.problem:
+            found |= self._reader.samples(answers[SPECTRA])
+        return found | ({"noise": answers[NOISE]["noise"]} if NOISE in answers else {})
+
+    @cached_property
+    def _pair_weights(self) -> Array:
+        """[a, b, pair]: ⟨n_a n_b⟩ summed over the spins, and ⟨n_a↑ n_a↓⟩ on the diagonal."""
+        orbitals = self.embedding.orbital_modes.shape[1]
+        weights = np.zeros((orbitals, orbitals, len(self._pairs)))
+        for place, (a, b) in enumerate(self._pairs % orbitals):
+            weights[a, b, place] = weights[b, a, place] = 1
+        return weights
+
+    def stand_ins(self, occupation: Array, problem: Problem | None = None) -> StandIns:
+        problem = problem or self.problem
+        if id(problem) not in self._stand_ins:
+            self._stand_ins[id(problem)] = StandIns(problem, self.baths, occupation.T)
+        return self._stand_ins[id(problem)]
+
+    @cached_property
+    def _stand_ins(self) -> dict[int, StandIns]:
+        return {}
+
+    def _misses(self, problem: Problem, occupation: Array) -> dict[str, Array]:
+        free = self.stand_ins(occupation, problem)
+        misses, several = free.misses(), len(self.baths) > 1
+        first = next(k for k, r in enumerate(problem.reservoirs) if 0 in r.numbers)
+        pairs = misses["pairs"][:, *self._pairs.T]
+        return (self._reader.misses(free) if problem.spectrum else {}) | {
+            "occupation": misses["occupation"].mT,
+            "pair_density": np.tensordot(pairs, self._pair_weights, (1, 2)),
+            "particles": misses["particles"] * several,
+            "energy": misses["energy"] * several,
+            "noise": misses["noise"][:, first],
+        }
+
+    def _lead_currents(self, problem: Problem, found: Estimates) -> Estimates:
+        """Each lead has its share of its bath's flow, and what it passes to its neighbours."""
+        baths = [
+            next(k for k, r in enumerate(problem.reservoirs) if number in r.numbers)
+            for number in range(len(problem.leads))
+        ]
+        flows = [found.pop(name)[baths] for name in ("particles", "energy")]
+        if shared := found.pop("shared", None):
+            flows = [
+                derived(lambda own, flow: own + shared.value[2] * flow, shared[k], flow)
+                for k, flow in enumerate(flows)
+            ]
+        elif sharing(problem) and problem.driven:
+            return {}
+        return {"currents": flows[0], "energy_currents": flows[1]}

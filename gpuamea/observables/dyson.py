@@ -1,0 +1,119 @@
+"""From the auxiliary system's Green's functions to Σ, and with Σ to those with the true leads.
+
+Arrays are [..., spin, frequency, a, b]. Without a field, only one spin is measured.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuamea.base.arrays import Array, adjoint, inverse
+from gpuamea.models.embedding import Embedding
+from gpuamea.models.problem import Problem
+from gpuamea.observables.stand_ins import Terminals, green
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which entries of G are measured: the diagonal of the `orbitals`, and all of the `block`."""
+
+    embedding: Embedding
+    orbitals: tuple[int, ...]
+    block: tuple[int, ...]
+
+    @property
+    def spins(self) -> int:
+        return 2 if self.embedding.model.general().field else 1
+
+    @cached_property
+    def places(self) -> list[tuple[int, int, int]]:
+        """The spin and the two orbitals of each entry."""
+        pairs = [
+            *((a, a) for a in self.orbitals),
+            *((a, b) for b in self.block for a in self.block),
+        ]
+        modes, charge_of = self.embedding.orbital_modes, self.embedding.dynamics.charge_of
+        return [
+            (spin, a, b)
+            for spin in range(self.spins)
+            for a, b in dict.fromkeys(pairs)
+            if charge_of(modes[spin, a]) == charge_of(modes[spin, b])
+        ]
+
+    @property
+    def entries(self) -> tuple[tuple[int, int], ...]:
+        modes = self.embedding.orbital_modes.tolist()
+        return tuple((modes[spin][a], modes[spin][b]) for spin, a, b in self.places)
+
+    def diagonal(self, orbitals: tuple[int, ...]) -> Array:
+        """[orbital, spin]: the places of these entries, for all spins of the impurity."""
+        spins = range(self.embedding.model.general().spins)
+        return np.array(
+            [[self.places.index((s % self.spins, a, a)) for s in spins] for a in orbitals]
+        )
+
+    def matrices(self, values: Array) -> Array:
+        """From [sample, frequency, entry] to matrices over the block."""
+        found = np.zeros(
+            (len(values), self.spins, values.shape[1], *[len(self.block)] * 2), complex
+        )
+        for place, (spin, a, b) in enumerate(self.places):
+            if a in self.block and b in self.block:
+                found[:, spin, :, self.block.index(a), self.block.index(b)] = values[..., place]
+        return found
+
+
+class Dyson:
+    """At the frequencies `omega`. Its Σ^R leaves out the Hartree potential of half filling."""
+
+    def __init__(self, problem: Problem, layout: Layout, omega: Array) -> None:
+        self.problem, self.layout, self.omega = problem, layout, omega
+        impurity = problem.model.general()
+        self.hartree = impurity.potential(0.5)[: layout.spins]
+        self.hamiltonian = impurity.in_potential(impurity.potential(0.5))[: layout.spins]
+        self._block: Any = (..., *np.ix_(layout.block, layout.block))
+
+    @cached_property
+    def _free_keldysh(self) -> Array:
+        """The Δ^K that the block sees in the auxiliary system, through the other orbitals too."""
+        terminals = Terminals.fitted(self.layout.embedding.baths, self.omega)
+        delta, delta_keldysh = terminals.on_orbitals(self.problem)
+        free = green(self.hamiltonian, self.omega, delta)
+        amputated = inverse(free[self._block])
+        keldysh = (free @ delta_keldysh @ adjoint(free))[self._block]
+        return np.asarray(amputated @ keldysh @ adjoint(amputated))
+
+    @cached_property
+    def delta(self) -> tuple[Array, Array]:
+        """Δ^R and Δ^K of the true leads."""
+        return Terminals.true(self.problem, self.omega).on_orbitals(self.problem)
+
+    def sigma(self, retarded: Array, commutator: Array) -> Array:
+        """Σ^R = F G⁻¹"""
+        return self._on_orbitals(
+            self.layout.matrices(commutator) @ inverse(self.layout.matrices(retarded))
+        )
+
+    def sigma_keldysh(self, retarded: Array, keldysh: Array) -> Array:
+        """Σ^K = (G^R)⁻¹ G^K (G^A)⁻¹ − Δ^K"""
+        amputated = inverse(self.layout.matrices(retarded))
+        whole = amputated @ self.layout.matrices(keldysh) @ adjoint(amputated)
+        return self._on_orbitals(whole - self._free_keldysh if self.layout.block else whole)
+
+    def retarded(self, sigma: Array) -> Array:
+        identity = np.eye(sigma.shape[-1])
+        free = self.omega[:, None, None] * identity - self.delta[0] - self.hamiltonian[:, None]
+        return inverse(free - sigma)
+
+    def keldysh(
+        self, retarded: Array, sigma_keldysh: Array, delta_keldysh: Array | None = None
+    ) -> Array:
+        total = sigma_keldysh + (self.delta[1] if delta_keldysh is None else delta_keldysh)
+        return np.asarray(retarded @ total @ adjoint(retarded))
+
+    def _on_orbitals(self, block: Array) -> Array:
+        found = np.zeros((*block.shape[:-2], *self.hamiltonian.shape[1:]), complex)
+        found[self._block] = block
+        return found

@@ -1,1 +1,0 @@
-"""Plain, slow solvers that share no many-body code with the kernels, to check them against."""

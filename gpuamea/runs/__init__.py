@@ -1,1 +1,0 @@
-"""A live run of a study: ranks, device, clock, signals and checkpoints."""

@@ -1,0 +1,1 @@
+"""One protocol, one table, and the solvers of the Lindblad equation."""

@@ -1,0 +1,1 @@
+"""Configuration interaction on the density matrix."""

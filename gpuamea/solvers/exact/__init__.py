@@ -1,0 +1,1 @@
+"""The density matrix itself, for small systems."""

@@ -1,0 +1,1 @@
+"""Quantum jumps: the batch of trajectories, and the samplers that drive it."""

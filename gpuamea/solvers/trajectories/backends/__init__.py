@@ -1,0 +1,1 @@
+"""The CPU and the GPU: the only code that knows where arrays live."""

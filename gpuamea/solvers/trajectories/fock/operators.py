@@ -1,0 +1,223 @@
+"""All many-body operators of a run, in the flat arrays that the kernels read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuamea.base.arrays import Array
+from gpuamea.lindblad.dissipation import connected_sets
+from gpuamea.lindblad.system import Dynamics
+from gpuamea.solvers.trajectories.fock.commutators import second_commutator
+from gpuamea.solvers.trajectories.fock.patterns import (
+    Packing,
+    Term,
+    build_patterns,
+    entry_count,
+    sector_slices,
+)
+from gpuamea.solvers.trajectories.fock.products import Controls
+from gpuamea.solvers.trajectories.fock.rotation import hops, rotate
+from gpuamea.solvers.trajectories.fock.sectors import Sectors, build_sectors, largest_sector
+
+_PADDING = 1.3  # entries that are stored, for each that is not zero
+
+
+@dataclass(frozen=True)
+class Operator:
+    """Σ_k coefficients[k] terms[k], which adds `shift` particles to a charge."""
+
+    terms: tuple[Term, ...]
+    coefficients: Array
+    charge: int = 0
+    shift: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class OperatorSet:
+    """The operators in the rotated basis and in units of the energy scale, before they are built.
+
+    Their order is: the off-diagonal part of H_eff; the losses and the gains; for each charge the
+    sum of its annihilators; the `densities`, which are products of n_j; the `extras`; then the
+    second commutators on the `commuted` modes.
+    """
+
+    dynamics: Dynamics
+    basis: Array
+    densities: tuple[tuple[int, ...], ...] = ()
+    extras: tuple[Operator, ...] = ()
+    controls: Controls | None = None
+    commuted: tuple[int, ...] = ()
+
+    @cached_property
+    def effective(self) -> Array:
+        return rotate(self.dynamics.effective, self.basis) / self.dynamics.energy_scale
+
+    @property
+    def channels(self) -> int:
+        return len(self.dynamics.losses) + len(self.dynamics.gains)
+
+    @property
+    def first_density(self) -> int:
+        return 1 + self.channels + len(self.dynamics.charges)
+
+    @property
+    def first_extra(self) -> int:
+        return self.first_density + len(self.densities)
+
+    @cached_property
+    def operators(self) -> list[Operator]:
+        dynamics, pairs = self.dynamics, hops(self.effective)
+        root = np.sqrt(dynamics.energy_scale)
+        hopping = Operator(
+            tuple(Term.hop(*pair) for pair in pairs),
+            np.array([self.effective[p] for p in pairs], complex),
+        )
+        return [
+            hopping,
+            *(ladder(dynamics, self.basis, row / root, -1) for row in dynamics.losses),
+            *(ladder(dynamics, self.basis, row / root, +1) for row in dynamics.gains),
+            *(
+                Operator(
+                    tuple(map(Term.annihilate, modes.tolist())), np.ones(len(modes)), charge, -1
+                )
+                for charge, modes in enumerate(dynamics.charges)
+            ),
+            *(Operator((Term.density(modes),), np.ones(1)) for modes in self.densities),
+            *self.extras,
+            *map(self._second_commutator, self.commuted),
+        ]
+
+    def _second_commutator(self, mode: int) -> Operator:
+        dynamics, scale = self.dynamics, self.dynamics.energy_scale
+        retarded, gain = (rotate(m, self.basis) / scale for m in (dynamics.retarded, dynamics.gain))
+        terms = second_commutator(retarded, gain, dynamics.interaction / scale, mode)
+        return Operator(*terms, dynamics.charge_of(mode), -1)
+
+    @property
+    def commutator_operators(self) -> Array:
+        """[charge, interacting mode]: the place of its second commutator, or −1."""
+        found = np.full((len(self.potential_modes), max(map(len, self.potential_modes))), -1)
+        for place, mode in enumerate(self.commuted, self.first_extra + len(self.extras)):
+            charge = self.dynamics.charge_of(mode)
+            found[charge, np.searchsorted(self.potential_modes[charge], mode)] = place
+        return found if self.commuted else found[:, :0]
+
+    @cached_property
+    def patterns(self) -> list[tuple[Term, ...]]:
+        """Operators with the same terms share one pattern."""
+        return list(dict.fromkeys(operator.terms for operator in self.operators))
+
+    @cached_property
+    def potential_modes(self) -> list[Array]:
+        """For each charge, its interacting modes."""
+        return [np.intersect1d(modes, self.dynamics.interacting) for modes in self.dynamics.charges]
+
+    @property
+    def probe_counts(self) -> list[int]:
+        return [
+            len(a) + len(b)
+            for a, b in zip(self.dynamics.charges, self.potential_modes, strict=True)
+        ]
+
+    @property
+    def largest_sector(self) -> int:
+        return largest_sector(self.dynamics.charges)
+
+    @property
+    def memory(self) -> int:
+        """Bytes at the peak of the build."""
+        modes = self.dynamics.system.modes
+        entries = sum(entry_count(terms, modes) for terms in self.patterns)
+        per_state = 4 * len(self.patterns) + 8 * len(self.dynamics.interacting) + 80
+        return int(4 * _PADDING * entries) + (per_state << modes)
+
+
+@dataclass(frozen=True)
+class SectorOperators:
+    sectors: Sectors
+    arrays: dict[str, Array | int]  # by their names in kernels/job.hpp
+
+
+def ladder(dynamics: Dynamics, basis: Array, orbital: Array, shift: int) -> Operator:
+    """Creates (+1) or annihilates (−1) a particle in `orbital`, given in the user's basis."""
+    rotated = basis.conj().T @ orbital
+    modes = np.flatnonzero(rotated).tolist()
+    term = Term.create if shift > 0 else Term.annihilate
+    coefficients = rotated[modes] if shift > 0 else rotated[modes].conj()
+    return Operator(tuple(map(term, modes)), coefficients, dynamics.charge_of(modes[0]), shift)
+
+
+def build_operators(plan: OperatorSet, packing: Packing) -> SectorOperators:
+    dynamics, operators = plan.dynamics, plan.operators
+    damped = np.diag(dynamics.loss + dynamics.gain) != 0
+    damped[dynamics.interacting] = False
+    baths = [
+        bath for bath in connected_sets(dynamics.linked & np.outer(damped, damped)) if len(bath) > 1
+    ]
+    sectors = build_sectors(dynamics.charges, baths, hops(plan.effective))
+    slice_start, entries, bands = build_patterns(sectors, plan.patterns, packing)
+    tables = [packing.table(operator.coefficients) for operator in operators]
+    diagonal, potentials = _diagonals(plan, sectors.states)
+    probes = [
+        np.searchsorted(*pair) for pair in zip(dynamics.charges, plan.potential_modes, strict=True)
+    ]
+    arrays: dict[str, Array | int] = {
+        "sectors": sectors.count,
+        "sector_start": sectors.start,
+        "sector_mean": np.add.reduceat(diagonal, sectors.start[:-1]) / np.diff(sectors.start),
+        "diagonal": diagonal,
+        "sector_slice": sector_slices(sectors, packing.height),
+        "slice_start": slice_start,
+        "entries": entries,
+        "code_bits": packing.code_bits,
+        "bands": bands,
+        "values": np.concatenate(tables).astype(complex),
+        "value_start": _starts(tables),
+        "pattern": np.array([plan.patterns.index(operator.terms) for operator in operators]),
+        "target_sector": np.array([sectors.shifted(op.charge, op.shift) for op in operators]),
+        "channels": plan.channels,
+        "charges": len(dynamics.charges),
+        "lowering": 1 + plan.channels + np.arange(len(dynamics.charges)),
+        "charge_modes": np.array([len(modes) for modes in dynamics.charges]),
+        "potential_start": _starts(probes),
+        "potential_probe": np.concatenate(probes),
+        "potentials": potentials,
+        "densities": len(plan.densities),
+        "density_operator": np.arange(plan.first_density, plan.first_extra),
+        "commutators": plan.commutator_operators.shape[1],
+        "commutator_operator": plan.commutator_operators,
+        "most_probes": max(*plan.probe_counts, len(plan.densities)),
+    }
+    if plan.controls:
+        arrays |= plan.controls.arrays(sectors, np.concatenate(plan.potential_modes))
+    return SectorOperators(sectors, arrays)
+
+
+def _starts(parts: Sequence[Array]) -> Array:
+    return np.cumsum([0, *map(len, parts)])
+
+
+def _diagonals(plan: OperatorSet, states: Array) -> tuple[Array, Array]:
+    """The diagonal of H_eff, and e_j = Σ_k U_jk (n_k − ½) for each interacting mode j."""
+    scale = plan.dynamics.energy_scale
+    interaction = plan.dynamics.interaction / scale
+    modes = np.concatenate(plan.potential_modes)
+    diagonal = (
+        _sum_over_bits(np.diag(plan.effective))[states]
+        - 1j * np.trace(plan.dynamics.gain).real / scale
+    )
+    potentials = np.empty((len(modes), len(states)))
+    for row, mode in enumerate(modes):
+        potentials[row] = _sum_over_bits(interaction[mode])[states] - interaction[mode].sum() / 2
+        diagonal += potentials[row] * ((states >> mode & 1) - 0.5) / 2
+    return diagonal, potentials
+
+
+def _sum_over_bits(values: Array) -> Array:
+    """Σ_j values[j] n_j for the states 0, 1, 2, ..."""
+    sums = np.zeros(1, values.dtype)
+    for value in values:
+        sums = np.concatenate([sums, sums + value])
+    return sums

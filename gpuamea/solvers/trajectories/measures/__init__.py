@@ -1,0 +1,1 @@
+"""What trajectories measure for each question, and how that becomes an answer."""

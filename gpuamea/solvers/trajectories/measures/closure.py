@@ -1,0 +1,210 @@
+"""Operators on at most two particles, under the adjoint of a Lindblad equation.
+
+    X = Σ x_ij c_i†c_j + Σ X_ab P_a†P_b        P_a = c_l c_k for the pair a = (k, l) with k < l
+
+⟨𝓛†X⟩ vanishes in the steady state for every X. If 𝓛†X = −(O − its mean), then O + 𝓛†X is the same
+number in every state, so a trajectory measures it without noise. `Closure` finds an X that comes
+close. Arrays have a leading axis over several operators.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.interruptions import look_up
+from gpuamea.lindblad.mean_field import mean_field
+from gpuamea.lindblad.relaxation import eigenbasis
+
+# A residual of 1% does as well as an exact solution; the IRLM at U = 2 needs 50 steps for that.
+_RESIDUAL, _MOST_STEPS = 0.01, 60
+_BASIS_BYTES = 2**26
+
+
+class Pairs:
+    """Matrices over the pairs of some modes, and their tensors x_ijkl with both antisymmetries."""
+
+    def __init__(self, modes: int) -> None:
+        self.modes = modes
+        self.first, self.second = np.triu_indices(modes, 1)
+        place = np.zeros((modes, modes), int)
+        place[self.first, self.second] = np.arange(len(self.first))
+        self.place = place + place.T
+        self.sign = np.sign(np.arange(modes) - np.arange(modes)[:, None]).astype(np.float32)
+
+    def wedge(self, one: Array, other: Array) -> Array:
+        """A ⊗ B + B ⊗ A on the pairs."""
+        i, j, k, m = self.first[:, None], self.second[:, None], self.first, self.second
+        direct = one[..., i, k] * other[..., j, m] + other[..., i, k] * one[..., j, m]
+        return np.asarray(
+            direct - one[..., i, m] * other[..., j, k] - other[..., i, m] * one[..., j, k]
+        )
+
+    def rows(self, matrices: Array, modes: Array) -> Array:
+        """[..., i, j, pair] for the i in `modes`."""
+        return np.asarray(matrices[..., self.place[modes], :] * self.sign[modes][..., None])
+
+    def unfolded(self, values: Array) -> Array:
+        """From [..., pair] to [..., k, l]."""
+        return np.asarray(values[..., self.place] * self.sign)
+
+    def contracted(self, matrices: Array, density: Array) -> Array:
+        """Σ_jl x_ijkl D_lj, which is what Wick's theorem makes of one pair of operators."""
+        tensor = self.unfolded(self.rows(matrices, np.arange(self.modes)))
+        return np.asarray(np.tensordot(tensor, density, ((-3, -1), (1, 0))))
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """A system's M, Γ2 and U, in units of its energy scale and in any basis that leaves the
+    interacting modes alone."""
+
+    retarded: Array
+    gain: Array
+    interaction: Array
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return Pairs(len(self.gain))
+
+    def derivative(self, one: Array, two: Array) -> tuple[Array, Array, Array]:
+        """The constant, the one-body and the two-body part of 𝓛†X. The rest of it is
+
+            i Σ X_ab P_a† (e_a − e_b) P_b,
+
+        where e_a adds up the potentials e_k = Σ_m U_km (n_m − ½) of both modes of a pair.
+        """
+        pairs, identity = self.pairs, np.eye(len(self.gain))
+        energies = self.interaction[pairs.first, pairs.second]
+        shifted = self.retarded - np.diag(self.interaction.sum(axis=1)) / 2
+        on_pairs = pairs.wedge(self.retarded, identity) + np.diag(energies)
+        half = -1j * (two @ on_pairs + pairs.wedge(one, identity) * energies)
+        return (
+            2 * np.trace(one @ self.gain, axis1=-2, axis2=-1).real,
+            1j * (adjoint(shifted) @ one - one @ shifted) + 2 * pairs.contracted(two, self.gain),
+            half + adjoint(half),
+        )
+
+
+class Closure:
+    """𝓛† on operators that are normal ordered about a Gaussian state with the `density` D_ij =
+    ⟨c_j†c_i⟩, without the terms on three particles. That is configuration interaction with two
+    pairs, from the left. The pairs get an extra `damping`, in place of their decay into three."""
+
+    def __init__(self, equation: Equation, density: Array, damping: float) -> None:
+        self.equation, self.pairs, self.density = equation, equation.pairs, density
+        self.acting = np.flatnonzero(equation.interaction.any(axis=1))
+        retarded = equation.retarded + mean_field(equation.interaction, density)
+        self._drift = 2 * equation.gain - 1j * (retarded @ density - density @ adjoint(retarded))
+        levels, vectors, _ = eigenbasis(retarded)
+        inverse, pairs = np.linalg.inv(vectors), self.pairs
+        sums = levels[pairs.first] + levels[pairs.second]
+        self._links = np.argwhere(np.triu(equation.interaction))
+        linked, empty = pairs.place[*self._links.T], np.eye(pairs.modes) - density
+        self._filled = (pairs.wedge(density, density)[linked] / 2).astype(np.complex64)
+        self._empty = (pairs.wedge(empty, empty)[linked] / 2).astype(np.complex64)
+        self._one = _FreeInverse(levels, vectors, inverse, 0.0)
+        self._two = _FreeInverse(
+            sums, pairs.wedge(vectors, vectors) / 2, pairs.wedge(inverse, inverse) / 2, damping
+        )
+
+    def free_solution(self, one: Array) -> Array:
+        """The x that would serve a one-body O if the mean field were all."""
+        return -self._one(one)
+
+    def solve(self, one: Array, two: Array) -> tuple[Array, Array]:
+        """X with 𝓛†X ≈ −(O − its mean), for Hermitian O. Neither is normal ordered about D."""
+        sources = -_joined(one + self.pairs.contracted(two, self.density), two)
+        at_once = max(_BASIS_BYTES // (_MOST_STEPS * sources[0].nbytes), 1)
+        parts = np.split(sources, range(at_once, len(sources), at_once))
+        x_one, x_two = self._preconditioned(np.vstack([self._gmres(part) for part in parts]))
+        return x_one - self.pairs.contracted(x_two, self.density), x_two
+
+    def _preconditioned(self, vectors: Array) -> tuple[Array, Array]:
+        values, size, pairs = vectors.view(np.complex64), self.pairs.modes, len(self.pairs.first)
+        one, two = values[:, : size**2], values[:, size**2 :]
+        return self._one(one.reshape(-1, size, size)), self._two(two.reshape(-1, pairs, pairs))
+
+    def _gmres(self, sources: Array) -> Array:
+        """For all rows at once. They stand for Hermitian operators, so the weights are real."""
+        count, lengths = len(sources), np.linalg.norm(sources, axis=1)
+        basis = np.zeros((count, _MOST_STEPS + 1, sources.shape[1]), np.float32)
+        basis[:, 0] = sources / np.maximum(lengths, 1e-30)[:, None]
+        hessenberg = np.zeros((count, _MOST_STEPS + 1, _MOST_STEPS))
+        for k in range(1, _MOST_STEPS + 1):
+            look_up()
+            vector = _joined(*self._interaction(*self._preconditioned(basis[:, k - 1])))[:, None]
+            overlaps = vector @ basis[:, :k].mT
+            vector = (vector - overlaps @ basis[:, :k])[:, 0]
+            rest = np.linalg.norm(vector, axis=1)
+            hessenberg[:, :k, k - 1], hessenberg[:, k, k - 1] = overlaps[:, 0], rest
+            hessenberg[:, k - 1, k - 1] += 1  # the free part
+            basis[:, k] = vector / np.maximum(rest, 1e-30)[:, None]
+            if k % 4 == 0 or k == _MOST_STEPS:
+                small = hessenberg[:, : k + 1, :k]
+                weights = np.linalg.pinv(small, 1e-6)[..., :1]
+                if np.linalg.norm(small @ weights - np.eye(k + 1, 1), axis=1).max() < _RESIDUAL:
+                    break
+        return np.asarray((weights.mT @ basis[:, :k])[:, 0] * lengths[:, None], np.float32)
+
+    def _interaction(self, one: Array, two: Array) -> tuple[Array, Array]:
+        """All of 𝓛†X beyond the mean field."""
+        return self._on_one_particle(one, two), self._on_two_particles(one, two)
+
+    def _on_one_particle(self, one: Array, two: Array) -> Array:
+        pairs, density, interaction = self.pairs, self.density, self.equation.interaction
+        # The mean field follows the density, and the density itself may still be moving.
+        moved = 1j * (one @ density - density @ one)
+        found = pairs.contracted(two, self._drift) - interaction * moved
+        diagonal = np.arange(pairs.modes)
+        found[:, diagonal, diagonal] += moved[:, diagonal, diagonal] @ interaction
+        # The interaction lifts a pair from filled states to empty ones, whose weights change too.
+        half, empty = np.zeros_like(found), np.eye(pairs.modes) - density
+        from_filled = pairs.unfolded(self._filled @ two)
+        into_empty = pairs.unfolded(self._empty @ two).conj()
+        for place, (a, b) in enumerate(self._links):
+            for own, other, strength in ((a, b, interaction[a, b]), (b, a, -interaction[a, b])):
+                half[:, own] += 1j * strength * from_filled[:, place] @ empty[:, other]
+                half[:, :, own] -= 1j * strength * into_empty[:, place] @ density[other]
+        return np.asarray(found + half + adjoint(half))
+
+    def _on_two_particles(self, one: Array, two: Array) -> Array:
+        """Each term has a creator of an interacting mode i, or is the adjoint of one that has.
+        `terms[i, j, k, l]` is its coefficient of i c_i†c_j†c_l c_k."""
+        pairs, acting, density = self.pairs, self.acting, self.density.astype(np.complex64)
+        x = pairs.unfolded(pairs.rows(two, acting))
+        terms, closed = np.zeros_like(x), x @ density[:, acting]
+        among = self.equation.interaction[np.ix_(acting, acting)]
+        for a, b in np.argwhere(among):
+            i, m, strength = acting[a], acting[b], float(among[a, b])
+            blocked = np.tensordot(density[m], x[:, a], (0, 1))
+            terms[:, a, m] += strength * (x[:, a, m] / 4 - blocked / 2)  # two particles scatter
+            terms[:, a, m, :, m] += strength * one[:, i]  # one particle makes a pair
+            terms[:, a, :, :, m] -= strength * closed[:, a, :, :, b]  # a particle and a hole do
+            terms[:, b, :, m] -= strength * closed[:, a, :, :, a]  # and the same in exchange
+        folded = terms[..., pairs.first, pairs.second] - terms[..., pairs.second, pairs.first]
+        half = np.zeros_like(two)
+        for a, i in enumerate(acting):
+            others = np.delete(np.arange(pairs.modes), i)
+            half[:, pairs.place[i, others]] += (
+                1j * pairs.sign[i, others, None] * folded[:, a, others]
+            )
+        return half + adjoint(half)
+
+
+class _FreeInverse:
+    """Solves i(M†X − X M) − damping X = Y, given M's eigenvalues and eigenvectors."""
+
+    def __init__(self, levels: Array, vectors: Array, inverse: Array, damping: float) -> None:
+        self._rates = (1j * (levels.conj()[:, None] - levels) - damping).astype(np.complex64)
+        self._vectors, self._inverse = vectors.astype(np.complex64), inverse.astype(np.complex64)
+
+    def __call__(self, source: Array) -> Array:
+        diagonal = adjoint(self._vectors) @ source @ self._vectors / self._rates
+        return np.asarray(adjoint(self._inverse) @ diagonal @ self._inverse)
+
+
+def _joined(one: Array, two: Array) -> Array:
+    parts = [part.reshape(len(part), -1) for part in (one, two)]
+    return np.concatenate(parts, axis=1, dtype=np.complex64).view(np.float32)

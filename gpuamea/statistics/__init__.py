@@ -1,0 +1,1 @@
+"""Numbers with error bars, and how they follow from sums over trajectories."""

@@ -1,0 +1,58 @@
+"""A result for one set of baths, with all that is known about its errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuamea.base.arrays import Array
+from gpuamea.statistics.samples import by_part
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`error` is statistical, and `truncation` the last change of a truncated solver.
+
+    `misses[k]` is how far these baths put the k-th stand-in for the impurity from its value with
+    the true leads. The stand-ins are free of interactions; see stand_ins.py.
+    """
+
+    value: Array
+    error: Array
+    truncation: Array
+    misses: Array
+
+    def __getitem__(self, index: object) -> "Estimate":
+        key = index if isinstance(index, tuple) else (index,)
+        parts = (np.asarray(part[key]) for part in (self.value, self.error, self.truncation))
+        return Estimate(*parts, self.misses[:, *key])  # type: ignore[call-arg]
+
+    def reshaped(self, function: Callable[[Array], Array]) -> "Estimate":
+        """By a function that picks entries along the last axes."""
+        return Estimate(*(function(part) for part in vars(self).values()))
+
+
+Estimates = dict[str, Estimate]
+
+
+def derived(
+    function: Callable[..., Array], *inputs: Estimate, same_noise: bool = False
+) -> Estimate:
+    """An elementwise function of estimates. Their noise is taken to be independent; or, with
+    `same_noise`, to add up in the worst way."""
+    values = [estimate.value for estimate in inputs]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = np.asarray(function(*values))
+        shifts = np.array(
+            [
+                function(*values[:k], values[k] + 1e-3 * estimate.error, *values[k + 1 :]) - value
+                for k, estimate in enumerate(inputs)
+            ]
+        )
+        order = 1 if same_noise else 2
+        return Estimate(
+            value,
+            by_part(lambda part: np.asarray(1e3 * np.linalg.norm(part, order, axis=0)), shifts),
+            value - function(*(estimate.value - estimate.truncation for estimate in inputs)),
+            function(*(estimate.value + estimate.misses for estimate in inputs)) - value,
+        )

@@ -1,0 +1,46 @@
+"""A solver's answer to one question."""
+
+from dataclasses import dataclass, field, replace
+
+from gpuamea.base.arrays import Array
+from gpuamea.base.options import Effort
+from gpuamea.base.serialisation import stored
+from gpuamea.statistics.samples import Samples
+
+NO_RESULT = {  # by what has ended the work
+    "signal": "stopped before the first measurement",
+    "time_limit": "the time limit ended the run before the first measurement; give it more time, "
+    "or use smaller baths or another --method",
+}
+
+
+@stored("outcome")
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Without any data, the values are NaN. A truncated method also gives its `coarser` answer,
+    from the truncation before; the difference is its error."""
+
+    samples: dict[str, Samples]
+    details: dict[str, Array] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    stopped_by: str = "signal"
+    tolerance: float | None = None
+    trajectories: int = 0
+    simulated_time: float = 0.0
+    seconds: float = 0.0
+    method: str = "trajectories"
+    coarser: dict[str, Samples] | None = None
+    excitations: int | None = None
+    settled: bool = True
+    precision: str | None = None  # of the trajectories
+    provisional: bool = False  # its burn-in came from a steady state that was unfinished
+
+    def meets(self, tolerance: float | None) -> bool:
+        """Whether it is the finished answer for that tolerance."""
+        return self.stopped_by == "tolerance" and self.tolerance == tolerance and self.settled
+
+
+def with_burn_in(effort: Effort, steady: Outcome) -> Effort:
+    """For a further question on the system of that steady state."""
+    burn_in = float(steady.details.get("burn_in", 0.0))
+    return replace(effort, burn_in=burn_in, provisional=steady.stopped_by != "tolerance")

@@ -1,1 +1,0 @@
-"""Our own files: results, with their checkpoints."""

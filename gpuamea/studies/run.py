@@ -1,0 +1,231 @@
+"""An impurity between leads, in its steady state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+from gpuamea.base.options import Effort, Method, Sampling
+from gpuamea.base.serialisation import stored
+from gpuamea.models.bath import FitOptions
+from gpuamea.models.irlm import Irlm, biased_chains, irlm_bath_sites
+from gpuamea.models.problem import Problem, SpectrumOptions
+from gpuamea.results import ImpurityResult, IrlmResult
+from gpuamea.runtime.context import Context
+from gpuamea.runtime.session import run_study
+from gpuamea.studies.arguments import (
+    FIT_KEYS,
+    SOLVER_KEYS,
+    ProblemSource,
+    impurity_file,
+    with_options,
+)
+from gpuamea.studies.steps.accuracy import climb
+from gpuamea.studies.steps.method import advise, planned
+from gpuamea.studies.steps.sizes import check_size, fit_problems, solve_sizes
+from gpuamea.uncertainty.diagnostics import default_tolerance_warnings
+from gpuamea.uncertainty.steady import Assembly
+
+
+def run(
+    problem: ProblemSource,
+    sampling: Sampling | None = None,
+    *,
+    method: str | None = None,
+    excitations: int | None = None,
+    accuracy: float | None = None,
+    noise: bool | None = None,
+    cost: str | None = None,
+    rates: str | None = None,
+    **settings: Any,
+) -> ImpurityResult:
+    """Solves dρ/dt = −i[H, ρ] + 𝒟ρ = 0 for an impurity, with fitted baths for its leads.
+
+    Args:
+        problem: A `Problem`, the name of a problem file, or what `read_problem` returns.
+        sampling: The tolerance, the hardware and the output file. What it sets overrides a file.
+        method: "trajectories" (the default), "ci", "exact" or "auto".
+        excitations: For "ci", the number of particle-hole pairs; by default it rises as needed.
+        accuracy: Choose the bath size and the effort to meet this relative total error.
+        noise: Also find the noise of the first lead's current.
+        cost: Of the fit of positive baths: "cold" or "paper".
+        rates: Of the baths: "positive", "signed", or by default "auto". See `FitOptions`.
+        settings: Any other option, as `tolerance=1e-4`, `bath_sites=5` or `output="run.h5"`. It
+            overrides `sampling`, the problem and a file, as the arguments above do.
+
+    Returns:
+        Occupations, pair densities, currents and any spectra. Each `X` has its statistical error in
+        `X_error` and its estimated distance from the physical answer in `X_systematic`.
+
+    >>> import gpuamea
+    >>> dot = Problem(model=gpuamea.Anderson(interaction=3), leads=gpuamea.FlatBand(), bath_sites=3)
+    >>> round(run(dot, method="ci").double_occupancy, 2)
+    0.15
+    """
+    sampling, changes = with_options(run, sampling, settings, SOLVER_KEYS)
+    file = impurity_file(
+        problem,
+        sampling,
+        method=method,
+        excitations=excitations,
+        accuracy=accuracy,
+        noise=noise,
+        cost=cost,
+        rates=rates,
+        **changes,
+    )
+    return run_study(ImpurityStudy(file.problem, warnings=file.warnings), file.sampling)
+
+
+def current(
+    *,
+    interaction: float = 2.0,
+    hopping: float = 0.5,
+    bias: float = 1.2,
+    temperature: float = 0.025,
+    sites: int = 13,
+    fit: FitOptions | None = None,
+    sampling: Sampling | None = None,
+    method: str | None = None,
+    excitations: int | None = None,
+    accuracy: float | None = None,
+    noise: bool = False,
+    cost: str | None = None,
+    rates: str | None = None,
+    **settings: Any,
+) -> IrlmResult:
+    """I = −d⟨N_L⟩/dt through the `Irlm` between two chains with hopping 1, at μ = ±V/2.
+
+    Args:
+        interaction: U, between the dot and each contact.
+        hopping: J', between the dot and each contact.
+        bias: V.
+        temperature: T of both leads.
+        sites: The modes of the auxiliary system: 3, and two equal baths.
+        fit: How the baths are fitted.
+        sampling: The tolerance, the hardware and the output file.
+        method: As for `run`, and so are `excitations`, `accuracy`, `noise`, `cost` and `rates`.
+        settings: Any other option of `run` but `bath_sites`, as `tolerance=1e-4`.
+
+    Returns:
+        A result with `current`, `current_error` and `current_systematic`.
+
+    >>> round(current(interaction=0, sites=9, method="ci").current, 2)
+    0.15
+    """
+    sampling, changes = with_options(current, sampling, settings, (*FIT_KEYS, "aim", "conductance"))
+    problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
+    found = run(
+        problem,
+        sampling,
+        method=method,
+        excitations=excitations,
+        accuracy=accuracy,
+        noise=noise,
+        cost=cost,
+        rates=rates,
+        **changes,
+    )
+    return cast(IrlmResult, found)
+
+
+def spectrum(
+    *,
+    interaction: float = 2.0,
+    hopping: float = 0.2,
+    bias: float = 0.0,
+    temperature: float = 0.025,
+    sites: int = 13,
+    options: SpectrumOptions | None = None,
+    fit: FitOptions | None = None,
+    sampling: Sampling | None = None,
+    method: str | None = None,
+    excitations: int | None = None,
+    accuracy: float | None = None,
+    noise: bool = False,
+    cost: str | None = None,
+    rates: str | None = None,
+    **settings: Any,
+) -> IrlmResult:
+    """A(ω) = −Im G^R(ω)/π of the dot of the `Irlm` between two chains.
+
+    Args:
+        interaction: As for `current`, and so are `hopping`, `bias`, `temperature`, `sites`, `fit`,
+            `sampling`, `method`, `excitations`, `accuracy`, `noise`, `cost` and `rates`.
+        options: The frequencies and the times.
+        settings: As for `current`, or a field of `SpectrumOptions`.
+
+    Returns:
+        The result of `current`, with the functions of ω in its `spectrum`.
+
+    >>> found = spectrum(interaction=0, sites=7, options=SpectrumOptions(omega=[0]), method="ci")
+    >>> found.spectrum.spectral.shape
+    (1,)
+    """
+    wanted = {name: settings.pop(name) for name in vars(SpectrumOptions()) if name in settings}
+    sampling, changes = with_options(
+        spectrum, sampling, settings, (*FIT_KEYS, "aim", "conductance")
+    )
+    problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
+    problem = replace(problem, spectrum=options or SpectrumOptions())
+    if wanted and problem.spectrum:
+        problem = replace(problem, spectrum=replace(problem.spectrum, **wanted))
+    found = run(
+        problem,
+        sampling,
+        method=method,
+        excitations=excitations,
+        accuracy=accuracy,
+        noise=noise,
+        cost=cost,
+        rates=rates,
+        **changes,
+    )
+    return cast(IrlmResult, found)
+
+
+def chain_problem(
+    interaction: float,
+    hopping: float,
+    bias: float,
+    temperature: float,
+    sites: Sequence[int],
+    fit: FitOptions | None,
+) -> Problem:
+    return Problem(
+        model=Irlm(interaction=interaction, hopping=hopping),
+        leads=biased_chains(bias, temperature),
+        bath_sites=[irlm_bath_sites(size) for size in sites],
+        fit=fit or FitOptions(),
+    )
+
+
+@stored("impurity_study")
+@dataclass(frozen=True)
+class ImpurityStudy:
+    """`warnings` are those about its input."""
+
+    problem: Problem
+    first_format: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def execute(self, context: Context) -> ImpurityResult:
+        problem, warnings = self.problem, context.warn_early(self.warnings)
+        method = planned(context, problem, problem.solver("trajectories"))
+        if problem.method is None and method.name == "trajectories":
+            advise(context, problem)
+        if problem.accuracy is not None:
+            if context.tolerance is not None:
+                warnings += ("tolerance has no effect, since accuracy chooses the effort",)
+            result = climb(context, problem, method)[1]
+        else:
+            if context.tolerance is None and method.name == "trajectories":
+                warnings += context.warn_early(default_tolerance_warnings(problem))
+            result = self.assembly(context, method).result()
+        return replace(result, warnings=(*warnings, *result.warnings))
+
+    def assembly(self, context: Context, method: Method) -> Assembly:
+        problem, effort, old = self.problem, Effort(tolerance=context.tolerance), self.first_format
+        check_size(context, problem, method)
+        baths = {} if method.signed else fit_problems(context, [problem])[0]
+        solved = solve_sizes(context, problem, baths, method, effort, first_format=old)
+        return Assembly(problem, solved, compared=not old)

@@ -1,0 +1,313 @@
+"""The loop of dynamical mean-field theory, with a checkpoint at each iteration."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from gpuamea.base.arrays import Array, finite_array
+from gpuamea.base.errors import InputError
+from gpuamea.base.mixing import MEMORY, next_guess
+from gpuamea.base.options import Effort, Method
+from gpuamea.base.serialisation import stored
+from gpuamea.baths.plans import depth_at_edges, scales_of
+from gpuamea.baths.scales import EnergyScales
+from gpuamea.models.anderson import Anderson
+from gpuamea.models.leads.lead import Lead
+from gpuamea.models.leads.tabulated import TabulatedLead
+from gpuamea.models.problem import Problem
+from gpuamea.results import DmftResult, ImpurityResult
+from gpuamea.runtime.context import Context
+from gpuamea.studies.steps.method import planned
+from gpuamea.studies.steps.sizes import FELL_BACK, check_size, fit_problems, solve_sizes
+from gpuamea.uncertainty.steady import Assembly, lead_states
+
+Map = Callable[[Array, Array, Array, float], tuple[Any, Any]]
+_FAR = 0.1  # a change beyond which the baths are fitted afresh, and the loop is not accelerated
+_NEAR_SIGNED = 0.02  # a fresh signed fit is quick, and an adjusted one may keep a poor minimum
+_GAPPED = 0.2  # Γ near the Fermi edges, over the width of a level
+_ROUNDING = 1e-6  # of Σ, in units of U
+_OF_LEADS = ("currents", "conserved_currents", "heat_currents")
+
+
+@stored("loop_state")
+@dataclass(eq=False)
+class State:
+    """A guess is Im Δ^R, Im Δ^K and the level, end to end. The last one is still to be solved.
+    `signed_failed` once such baths have given no physical answer."""
+
+    guesses: Array
+    residuals: Array
+    changes: Array
+    result: DmftResult | None = None
+    scales: EnergyScales | None = None
+    settled: bool = False
+    signed_failed: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Loop:
+    """`problem` has the frequencies and the solver's options, and gets its leads anew each time."""
+
+    problem: Problem
+    model: Anderson
+    lattice: Map
+    leads: tuple[Lead, ...]
+    thermal: tuple[float, float] | None
+    symmetric: bool
+    filling: float | None
+    iterations: int
+    convergence: float
+    mixing: float
+    starts_near: bool = False
+
+    @property
+    def omega(self) -> Array:
+        assert self.problem.spectrum is not None
+        return np.asarray(self.problem.spectrum.omega)
+
+    def free_guess(self) -> Array:
+        """That of the lattice without interaction, at about the right filling."""
+        level, hartree = float(self.model.levels[0]), self.model.interaction / 2
+        level = -hartree if self.filling is not None else level
+        hartree = float(np.median([0, -level, self.model.interaction]))
+        return self._mapped(np.full(len(self.omega), hartree + 0j), 0j * self.omega, level)
+
+    def run(self, context: Context, first: Callable[[], Array]) -> DmftResult:
+        method = planned(context, self.problem, self.problem.solver("auto"))
+        check_size(context, self.problem, method)
+        if "loop" not in context.archive.progress:
+            guess = context.on_root(first)
+            context.archive.progress["loop"] = State(
+                guess[None], np.zeros((0, len(guess))), np.zeros(0)
+            )
+        state: State = context.archive.progress["loop"]
+        attempts: list[ImpurityResult] = []
+
+        def work(inner: Context) -> ImpurityResult:
+            attempts[:] = [self._solve(inner, state, method, last)]
+            return attempts[0]
+
+        while (
+            not (state.result and state.result.converged) and len(state.changes) < self.iterations
+        ):
+            # The last iteration solves the smaller baths too, for the systematic errors.
+            last = state.settled or len(state.changes) == self.iterations - 1
+            if (found := context.step(work, len(state.changes))) is None:
+                break
+            self._advance(context, state, found, last)
+            context.checkpoint()
+            context.note_progress(self._line(state), len(state.changes) / self.iterations)
+        if state.result is None and attempts:  # it has what the first iteration got to
+            result = self._result(attempts[0], state.guesses[-1], np.array([np.nan]), False)
+            text = "the loop was stopped in its first iteration, so nothing is self-consistent"
+            return replace(
+                result,
+                iterations=0,
+                changes=state.changes,
+                stopped_by=context.ending,
+                warnings=(text, *result.warnings),
+            )
+        if state.result is None:
+            raise InputError("the loop was stopped before its first iteration, so it has no result")
+        if state.result.converged:
+            return state.result
+        stopped = len(state.changes) < self.iterations
+        return replace(
+            state.result,
+            stopped_by=context.ending if stopped else None,
+            warnings=(*self._reasons(state, stopped), *state.result.warnings),
+        )
+
+    def _problem(self, guess: Array) -> Problem:
+        retarded, keldysh = guess[:-1].reshape(2, -1)
+        mu, temperature = self.thermal or (0.0, 0.0)
+        own = None if self.thermal else keldysh
+        lattice = TabulatedLead(self.omega, retarded, own, mu=mu, temperature=temperature)
+        model = replace(self.model, level=float(guess[-1]))
+        return replace(self.problem, model=model, leads=(lattice, *self.leads))
+
+    def _solve(
+        self, context: Context, state: State, method: Method, compare: bool
+    ) -> ImpurityResult:
+        problem = self._problem(state.guesses[-1])
+        if method.signed and not self._suits_signed(context, state, problem, compare):
+            method = problem.solver("auto")
+        last = state.result if state.result and _is_signed(state.result) == method.signed else None
+        near = _NEAR_SIGNED if method.signed else _FAR
+        if last is not None and state.scales is not None and state.changes[-1] < near:
+            problem = replace(problem, start=last.baths)
+        else:
+            # Baths that overshot in the last iteration would do so again.
+            caution = state.scales.caution if last and state.scales else 0
+            state.scales = replace(scales_of(problem), caution=caution)
+        baths = {} if method.signed else fit_problems(context, [problem], state.scales)[0]
+        effort = Effort(tolerance=context.tolerance)
+        solved = solve_sizes(
+            context, problem, baths, method, effort, scales=state.scales, compare=compare
+        )
+        state.scales = solved[problem.sizes[-1]].scales  # with any caution that the baths needed
+        result = Assembly(problem, solved, compared=compare).result()
+        state.signed_failed |= method.signed and not _is_signed(result)
+        return replace(result, **context.summary(result.warnings))
+
+    def _suits_signed(self, context: Context, state: State, problem: Problem, last: bool) -> bool:
+        """Signed baths ripple about zero where Γ vanishes: in a gap, and in the first iterations
+        where the Hubbard bands are still missing."""
+        if problem.fit.rates == "signed" or not self.model.interaction:
+            return True
+        if state.signed_failed:
+            context.note(FELL_BACK)
+            return False
+        if depth_at_edges(problem) < _GAPPED:
+            context.note("the solution has a gap, which positive baths fit more safely")
+            return False
+        if state.result is None:
+            return self.starts_near
+        return last or _is_signed(state.result) or state.changes[-1] < _FAR
+
+    def _mapped(self, sigma: Array, sigma_keldysh: Array, level: float) -> Array:
+        found = self.lattice(self.omega.copy(), sigma, sigma_keldysh, level)
+        retarded, keldysh = (
+            found if isinstance(found, tuple | list) and len(found) == 2 else (found, None)
+        )
+        if keldysh is None and self.thermal is None:
+            raise InputError(
+                "the lattice's map must return Δ^R and Δ^K, unless a temperature is given"
+            )
+        keldysh = None if self.thermal else keldysh
+        try:
+            lead = TabulatedLead(self.omega, retarded, keldysh)
+        except InputError as error:
+            raise InputError(f"in what the lattice's map returned: {error}") from None
+        parts = (
+            lead.delta_retarded,
+            0 * self.omega if lead.delta_keldysh is None else lead.delta_keldysh,
+        )
+        return np.append(parts, level)
+
+    def _sigma(self, found: ImpurityResult) -> tuple[Array, Array]:
+        """Causal, and with the symmetry that the fit and the noise would break."""
+        assert found.self_energy is not None
+        retarded = finite_array("the self-energy", found.self_energy.self_energy_retarded[0])
+        keldysh = found.self_energy.self_energy_keldysh[0].imag
+        if self.symmetric:
+            retarded = (retarded + self.model.interaction - retarded[::-1].conj()) / 2
+            keldysh = (keldysh - keldysh[::-1]) / 2
+        damping = np.maximum(-retarded.imag, 0)
+        return retarded.real - 1j * damping, 1j * np.clip(keldysh, -2 * damping, 2 * damping)
+
+    def _advance(self, context: Context, state: State, found: ImpurityResult, last: bool) -> None:
+        guess, spectrum = state.guesses[-1], found.spectrum
+        assert spectrum is not None
+        residual = (
+            context.on_root(lambda: self._mapped(*self._sigma(found), float(guess[-1]))) - guess
+        )
+        steps, height = np.gradient(self.omega), -guess[: len(self.omega)].min()
+        # The root mean square over the band, so that its square-root edges do not dominate.
+        weights = np.concatenate([steps, steps / 4, [0]]) / (steps @ guess[: len(steps)] ** 2)
+        change = float(np.sqrt(weights @ residual**2))
+        if self.filling is not None and not self.symmetric:
+            excess, stiffness = (
+                found.occupation.sum() - self.filling,
+                2 * height + abs(self.model.interaction) / 2,
+            )
+            residual[-1], weights[-1] = stiffness * excess, 4 / stiffness**2
+            change = max(change, 2 * abs(excess))
+        spectral, error = spectrum.spectral[0], spectrum.spectral_error[0]
+        noise = float(np.sqrt(steps @ error**2 / (steps @ spectral**2)))
+        goal = max(self.convergence, 3 * noise)
+
+        jumped = len(state.changes) and change > min(1.5 * state.changes[-1], _FAR)
+        other_baths = state.result and _is_signed(state.result) != _is_signed(found)
+        kept = 1 if jumped or other_baths else min(len(state.guesses), MEMORY)
+        guesses, residuals = state.guesses[-kept:], np.vstack([state.residuals, residual])[-kept:]
+        following = _causal(next_guess(guesses, residuals, weights, self.mixing), guess + residual)
+        state.guesses, state.residuals = np.vstack([guesses, following]), residuals
+        state.changes = np.append(state.changes, change)
+        converged = last and change <= (2 * goal if state.settled else goal)
+        state.result, state.settled = (
+            self._result(found, guess, state.changes, converged),
+            change <= goal,
+        )
+
+    def _result(
+        self, found: ImpurityResult, guess: Array, changes: Array, converged: bool
+    ) -> DmftResult:
+        """The lattice itself is left out of the lists over leads."""
+        problem = self._problem(guess)
+        own = {field.name: getattr(found, field.name) for field in fields(found)}
+        for key in (
+            name + suffix for name in _OF_LEADS for suffix in ("", "_error", "_systematic")
+        ):
+            own[key] = own[key][1:] if self.leads and own[key] is not None else None
+        own["best"] = {
+            name: best[1:] if name in _OF_LEADS else best
+            for name, best in (found.best or {}).items()
+            if self.leads or name not in _OF_LEADS
+        }
+        assert found.spectrum is not None and found.spectrum.spectral_systematic is not None
+        unsettled = found.spectrum.spectral_systematic + 2 * changes[-1] * np.abs(
+            found.spectrum.spectral
+        )
+        own["spectrum"] = replace(found.spectrum, spectral_systematic=unsettled)
+        own["leads"] = lead_states(problem)[bool(self.leads) :]
+        assert found.self_energy is not None
+        gain = found.self_energy.self_energy_retarded.imag.max()
+        if _is_signed(found) and gain > _ROUNDING * abs(self.model.interaction) > 0:
+            text = f"Im Σ rises to +{gain:.2g}; the result keeps that, but the lattice got 0 there"
+            own["notes"] = (*(found.notes or ()), text)
+        return DmftResult(
+            **own,
+            converged=converged,
+            iterations=len(changes),
+            changes=changes,
+            level=float(guess[-1]),
+            hybridization_retarded=problem.leads[0].retarded(self.omega),
+            hybridization_keldysh=1j * problem.leads[0].imaginary_parts(self.omega)[1],
+        )
+
+    def _line(self, state: State) -> str:
+        result = state.result
+        assert result is not None and result.spectrum is not None
+        at_zero = np.interp(0, self.omega, result.spectrum.spectral[0])
+        return (
+            f"iteration {result.iterations}: change {state.changes[-1]:.1e}, A(0) = {at_zero:.4g}, "
+            f"filling {result.occupation.sum():.4f}"
+        )
+
+    def _reasons(self, state: State, stopped: bool) -> Iterator[str]:
+        changes = state.changes
+        text = (
+            f"the loop has not converged: Δ changed by {changes[-1]:.2g} in iteration "
+            f"{len(changes)}"
+        )
+        if stopped:
+            yield f"{text}, and then it was stopped; `resume` goes on"
+        elif len(changes) < 6 or changes[-3:].min() < 0.7 * changes[:-3].min():
+            yield f"{text}, but the change is still falling; raise --iterations"
+        else:
+            gapped = np.interp(0, self.omega, -state.guesses[-1, : len(self.omega)])
+            if gapped < -0.1 * state.guesses[-1, :-1].min() and not self.leads:
+                yield (
+                    f"{text}. The solution has a gap, and the pole of Σ in it takes its width from "
+                    "the tails of the baths, which no fit fixes; use more bath sites, or add "
+                    "a weak wide lead"
+                )
+            else:
+                yield (
+                    f"{text}, and the change has stopped falling; lower --mixing, or use more "
+                    "bath sites"
+                )
+
+
+def _is_signed(result: ImpurityResult) -> bool:
+    return result.rates == "signed"
+
+
+def _causal(guess: Array, mapped: Array) -> Array:
+    """An accelerated step may overshoot to Γ < 0; there it takes a part of the plain step's Γ."""
+    (retarded, keldysh), plain = guess[:-1].reshape(2, -1), mapped[: len(guess) // 2]
+    retarded = np.minimum(retarded, 0.1 * plain)
+    return np.append([retarded, np.clip(keldysh, 2 * retarded, -2 * retarded)], guess[-1])

@@ -1,0 +1,1 @@
+"""The steps that studies share, from the choice of a method to the result."""

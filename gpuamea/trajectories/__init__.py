@@ -1,1 +1,0 @@
-"""The batch of trajectories, and the samplers that drive it."""

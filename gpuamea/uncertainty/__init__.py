@@ -1,0 +1,1 @@
+"""The systematic error, and the warnings that no error bar can replace."""

@@ -1,0 +1,145 @@
+"""Configuration interaction: exact at full K, and never silently unconverged."""
+
+import numpy as np
+import pytest
+
+import gpuamea
+from gpuamea import Anderson, FlatBand, Problem
+from gpuamea.solvers.ci import convergence as solver
+from gpuamea.solvers.ci import sizing
+from gpuamea.solvers.ci.expansion import Expansion
+from gpuamea.solvers.ci.krylov import Stalled
+from gpuamea.solvers.ci.truncated import Truncated
+from tests.support import SMALL, assert_within, changed, cpu, expected, system_of
+
+LONG = pytest.mark.validate
+
+
+@pytest.mark.parametrize("case", [*SMALL, pytest.param("irlm-9", marks=LONG)])
+def test_the_full_space_is_exact(case):
+    system, known = system_of(case), expected(case)
+    green = known["green"]
+    times = np.array(green["times"])
+    result = gpuamea.solve(
+        system, excitations=system.modes, green=green["site"], t_max=times[-1], dt=times[1]
+    )
+    assert np.abs(result.one_body - known["one_body"]).max() < 1e-6 and result.method == "ci"
+    for name in ("greater", "lesser"):
+        assert np.abs(getattr(result.green, name) - green[name]).max() < 1e-6
+    assert not result.one_body_error.any() and not result.one_body_systematic.any()
+
+
+@pytest.mark.parametrize("case", [*SMALL[:3], pytest.param("irlm-7", marks=LONG)])
+def test_also_with_rates_a_hundred_times_larger(case):
+    system = changed(system_of(case), loss=100, gain=100)
+    asked = {"green": 0, "density_correlation": 1, "t_max": 1, "dt": 0.5}
+    found, exact = (
+        gpuamea.solve(system, **asked, **how) for how in ({"excitations": 99}, {"method": "exact"})
+    )
+    assert np.abs(found.one_body - exact.one_body).max() < 1e-6
+    assert np.abs(found.green.lesser - exact.green.lesser).max() < 1e-6
+    assert np.abs(found.density_correlation.values - exact.density_correlation.values).max() < 1e-6
+
+
+@LONG
+def test_and_where_the_exact_solver_stalls_any_expansion_gives_one_answer(monkeypatch):
+    system = changed(system_of("irlm-9"), loss=100, gain=100)
+    asked = {"green": 4, "t_max": 1, "dt": 0.5, "excitations": 9}
+    first = gpuamea.solve(system, **asked)
+    monkeypatch.setattr(
+        solver.Solver,
+        "_reference",
+        lambda s, _: Expansion(s.dynamics, 0.3 * np.eye(9, dtype=complex)),
+    )
+    second = gpuamea.solve(system, **asked)
+    assert 0 < np.abs(first.one_body - second.one_body).max() < 1e-6
+    assert np.abs(first.green.lesser - second.green.lesser).max() < 1e-6
+
+
+def test_an_evolution():
+    system = system_of("dense-5")
+    found, exact = (
+        gpuamea.evolve(system, [1, 0, 1, 0, 0], t_max=2, dt=1, method=m) for m in ("ci", "exact")
+    )
+    assert np.all(np.abs(found.occupation - exact.occupation) <= found.occupation_systematic + 1e-6)
+
+
+def biased_system(sites):
+    leads = [FlatBand(gamma=0.5, half_width=6, mu=mu, temperature=0.1) for mu in (0.7, -0.7)]
+    return Anderson(interaction=4, level=-1.3).system(gpuamea.fit_lead(leads, sites).fits[-1])
+
+
+@pytest.mark.parametrize("sites", [5, pytest.param(6, marks=LONG)])
+def test_it_agrees_with_trajectories_on_the_same_bath(sites):
+    system = biased_system(sites)
+    found, sampled = (
+        gpuamea.solve(system, method="ci"),
+        gpuamea.solve(system, sampling=cpu(tolerance=2e-3)),
+    )
+    for name in ("one_body", "pair_density"):
+        floor = np.abs(getattr(found, f"{name}_systematic")) + 1e-6
+        assert_within(
+            getattr(sampled, name),
+            getattr(sampled, f"{name}_error"),
+            getattr(found, name),
+            2e-3,
+            floor=floor,
+        )
+    assert not found.warnings and np.abs(found.one_body_systematic).max() < 5e-3
+
+
+def test_a_spectrum_is_normalised_and_causal():
+    lead = FlatBand(half_width=20, temperature=0.05)
+    problem = Problem(model=Anderson(interaction=4), leads=lead, bath_sites=5, spectrum=True)
+    result = gpuamea.run(problem, method="ci")
+    spectral, sigma = result.spectrum.spectral[0], result.self_energy.self_energy_retarded[0].imag
+    assert np.trapezoid(spectral, result.spectrum.omega) == pytest.approx(1, abs=1e-3)
+    assert spectral.min() > -1e-3 * spectral.max() and sigma.max() < -1e-3 * sigma.min()
+    assert spectral == pytest.approx(spectral[::-1], abs=2e-3 * spectral.max())
+
+
+def test_what_has_not_settled_says_so_and_auto_falls_back(monkeypatch):
+    system, real = system_of("irlm-9"), sizing.memory
+    monkeypatch.setattr(
+        sizing, "memory", lambda question, pairs: real(question, pairs) * 1e12 ** (pairs > 3)
+    )
+    stopped = gpuamea.solve(system, method="ci")
+    assert (
+        "has not settled" in stopped.warnings[0] and "--method trajectories" in stopped.warnings[0]
+    )
+    assert (
+        np.abs(stopped.one_body - expected("irlm-9")["one_body"]).max()
+        < np.abs(stopped.one_body_systematic).max()
+    )
+    monkeypatch.setattr("gpuamea.solvers.choice.estimates", lambda *_: (0.0, 1.0))
+    result = gpuamea.solve(system, method="auto", sampling=cpu(tolerance=3e-3))
+    assert (
+        result.method == "trajectories" and "fell back" in result.notes[-1] and not result.warnings
+    )
+
+
+def test_a_stalled_solve_is_reported_with_the_remedy(monkeypatch):
+    def stall(*_):
+        raise Stalled
+
+    monkeypatch.setattr(Truncated, "answer", stall)
+    with pytest.raises(gpuamea.GpuameaError, match=r"stalled.*--method trajectories"):
+        gpuamea.solve(system_of("dense-5"), method="ci")
+
+
+def test_a_size_that_cannot_fit_is_refused_at_once(monkeypatch):
+    monkeypatch.delattr(solver.Solver, "answer")
+    with pytest.raises(gpuamea.InputError, match="GB of memory"):
+        gpuamea.solve(system_of("irlm-19"), excitations=9)
+
+
+def test_auto_picks_by_cost_and_a_slow_command_gets_a_hint(capsys):
+    leads = [FlatBand(gamma=0.5, half_width=20, mu=mu) for mu in (0.5, -0.5)]
+    problem = Problem(model=Anderson(interaction=4), leads=leads)
+    assert gpuamea.run(problem, method="auto").method == "ci"
+    gpuamea.run(problem, cpu(time_limit=0.3))
+    assert "--method auto" in capsys.readouterr().err
+    assert (
+        gpuamea.solve(system_of("irlm-13"), method="auto", sampling=cpu(tolerance=0.02)).method
+        == "trajectories"
+    )
