@@ -12,7 +12,6 @@ from benchmarks.speed import qutip_options
 from gpuamea.base.limits import available_cores
 from gpuamea.base.options import Effort
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.models.irlm import current_operator
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
 from gpuamea.solvers.trajectories.measures.measurement import Epoch
@@ -20,6 +19,7 @@ from gpuamea.solvers.trajectories.measures.steady import SteadyState
 from gpuamea.solvers.trajectories.sizing import batch_size
 from gpuamea.solvers.trajectories.stage import Hooks, Stage
 from gpuamea.statistics.outcome import Outcome
+from tests.oracles.free import current_operator
 
 
 def _sample(

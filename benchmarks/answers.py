@@ -15,11 +15,12 @@ from benchmarks.release import probe
 from benchmarks.speed import qutip_options
 from gpuamea.lindblad.relaxation import relaxation
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.models.irlm import current_operator, self_dual_current
+from gpuamea.models.irlm import self_dual_current
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
 from gpuamea.solvers.trajectories.measures.steady import BURN_IN, SteadyState
 from gpuamea.solvers.trajectories.stage import Hooks, Stage
+from tests.oracles.free import current_operator
 
 _CLOSED_FORM = self_dual_current(1.2, 0.5)
 _ERROR = 0.0025 * _CLOSED_FORM  # a quarter of the goal

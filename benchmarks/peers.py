@@ -14,13 +14,13 @@ from gpuamea import LindbladSystem
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad.fock_space import FockSpace
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.models.irlm import current_operator
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.trajectories.backends.base import Allowance
 from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
 from gpuamea.solvers.trajectories.measures.measurement import Epoch
 from gpuamea.solvers.trajectories.measures.steady import SteadyState
 from gpuamea.solvers.trajectories.stage import Stage
+from tests.oracles.free import current_operator
 from tests.oracles.trajectory import Trajectory
 
 _METHODS = ("adams", "tsit5", "vern7", "vern9", "dop853")

@@ -5,52 +5,17 @@ Each `X_error` holds the standard errors of `X`; if complex, of its real and ima
 A value that could not be found is NaN, and one that was not asked for is None.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from gpuamea.base.arrays import Array
+from gpuamea.base.messages import Warnings
 from gpuamea.base.serialisation import stored
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.leads.lead import Lead
 from gpuamea.statistics.extrapolation import Extrapolation
-from gpuamea.statistics.outcome import Outcome
-from gpuamea.statistics.samples import by_part
 
 Number = Any  # a float, or an array of them, by the model
-
-
-def triple(
-    name: str, value: Array, error: Array, systematic: Array | None = None
-) -> dict[str, Any]:
-    parts = {name: value, f"{name}_error": error, f"{name}_systematic": systematic}
-    return {key: a.item() if a.ndim == 0 else a for key, a in parts.items() if a is not None}
-
-
-def answered(name: str, outcome: Outcome, key: str, index: Any = ...) -> dict[str, Any]:
-    """The fields for one of a solver's answers. Its systematic error is that of the truncation."""
-    samples, change = outcome.samples[key][index], None
-    if outcome.method == "ci":
-        change = by_part(
-            np.abs, samples.mean - (outcome.coarser or outcome.samples)[key][index].mean
-        )
-    return triple(name, samples.mean, samples.error, change)
-
-
-def solver_fields(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """If anything was sampled, the method counts as that."""
-    methods = [outcome.method for outcome in outcomes]
-    return {
-        "method": "trajectories" if "trajectories" in methods else methods[0],
-        "excitations": max(outcome.excitations or 0 for outcome in outcomes) or None,
-    }
-
-
-def rates_of(*signed: bool) -> str:
-    """If any bath is signed, the rates count as that."""
-    return "signed" if any(signed) else "positive"
 
 
 @stored("run")
@@ -75,7 +40,7 @@ class Result:
     "positive" or "signed"."""
 
     run: Run | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
     notes: tuple[str, ...] | None = None
     method: str | None = None
     excitations: int | None = None
@@ -100,12 +65,6 @@ class Binning:
     burn_in: float
     bin_time: Array
     bin_error: Array
-
-
-def binning_of(outcome: Outcome) -> Binning | None:
-    if "burn_in" not in (details := outcome.details):
-        return None
-    return Binning(float(details["burn_in"]), details["bin_time"], details["bin_error"])
 
 
 @stored("lead_state")

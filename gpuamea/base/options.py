@@ -1,6 +1,6 @@
 """How to sample: everything about a run that is not physics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,31 +12,10 @@ from gpuamea.base.limits import MAX_THREADS, MAX_TRAJECTORIES
 DEVICES = ("auto", "cpu", "cuda")
 PRECISIONS = ("auto", "double", "single")
 MATVECS = ("auto", "cupy", "fused")
-METHODS = ("trajectories", "ci", "exact", "auto")
 AIMS = ("currents", "occupations", "spectrum")
 COSTS = ("cold", "paper")
 RATES = ("auto", "positive", "signed")
 OPTIMIZERS = ("lm", "adam", "tempering")
-
-
-@dataclass(frozen=True)
-class Method:
-    """Which solver answers. With `fallback`, trajectories take over if it does not settle. With
-    `signed`, the baths may have negative rates."""
-
-    name: str = "trajectories"
-    excitations: int | None = None
-    fallback: bool = False
-    signed: bool = False
-
-    @staticmethod
-    def of(name: str | None, excitations: int | None, default: str) -> "Method":
-        """From a user's options. Naming the excitations alone chooses `ci`."""
-        if excitations is None:
-            return Method(one_of("method", name or default, METHODS))
-        if one_of("method", name or "ci", METHODS) not in ("ci", "auto"):
-            raise InputError(f"excitations goes with the method ci, not with {name}")
-        return Method("ci", whole("excitations", excitations, 1, 10**6))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,10 +24,20 @@ class Effort:
 
     tolerance: float | None = None
     share: float = 1.0  # of the time that is left
-    spare: bool = False  # the answer serves only for comparison
+    for_comparison: bool = False  # the answer serves only the systematic error
     burn_in: float = 0.0  # what the steady state of the same system was found to need
     provisional: bool = False  # that steady state is unfinished, so its burn-in may change
     batch: int | None = None  # of trajectories, if the usual one would be a waste
+
+    def split(self, costs: Sequence[float]) -> list["Effort"]:
+        """For steps with these costs, which share its time. Each one's share is of the time that
+        the steps before it have left."""
+        efforts, left = [], 1.0
+        for cost in costs:
+            part = self.share * cost / sum(costs)
+            efforts.append(replace(self, share=min(part / left, 1.0)))
+            left -= part
+        return efforts
 
 
 @spelled()

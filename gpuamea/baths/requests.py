@@ -1,21 +1,19 @@
 """The fits that a study can order. Each gives a tuple of baths, which a result file keeps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
+from gpuamea.base.serialisation import fingerprint
 from gpuamea.baths.positive.cache import cached_baths
 from gpuamea.baths.positive.continuation import follow, respond
 from gpuamea.baths.positive.growth import refit
 from gpuamea.baths.scales import EnergyScales
 from gpuamea.baths.signed.matrices import signed_bath
 from gpuamea.models.bath import AuxiliaryBath, FitOptions
-from gpuamea.models.leads.lead import Lead
+from gpuamea.models.leads.lead import Lead, LeadSum
 
 Fits = tuple[AuxiliaryBath, ...]
-
-
-class Request(Protocol):
-    def fit(self) -> Fits: ...
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,23 @@ class FitRequest:
     bath_sites: int
     start: AuxiliaryBath | None = None
     scales: EnergyScales | None = None
+
+    @cached_property
+    def key(self) -> str:
+        """Requests with the same key are fitted only once."""
+        scales = self.scales
+        if scales and self.options.rates != "signed":
+            scales = scales.without_pins()
+        return fingerprint((self.lead, self.options, self.bath_sites, self.start, scales))
+
+    @cached_property
+    def family_keys(self) -> tuple[str, str]:
+        """Of all that differ from it only in μ and T, and of itself among those. The order of the
+        leads in a sum does not matter."""
+        members = self.lead.leads if isinstance(self.lead, LeadSum) else (self.lead,)
+        bands = [lead.with_thermal(0.0, 0.0) if lead.thermal() else lead for lead in members]
+        family = fingerprint((bands, self.options, self.scales and self.scales.without_pins()))
+        return family, " ".join(sorted(map(fingerprint, members)))
 
     def fit(self) -> Fits:
         if self.options.rates == "signed":
@@ -45,6 +60,11 @@ class FamilyRequest:
     options: FitOptions
     bath_sites: int
     scales: EnergyScales | None
+
+    @staticmethod
+    def of(members: Sequence[FitRequest], bath_sites: int) -> "FamilyRequest":
+        leads = tuple(member.lead for member in members)
+        return FamilyRequest(leads, members[0].options, bath_sites, members[0].scales)
 
     def fit(self) -> Fits:
         return follow(self.leads, self.options, self.bath_sites, self.scales)

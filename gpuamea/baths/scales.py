@@ -1,14 +1,25 @@
-"""What a fit knows of the impurity."""
+"""What a fit knows of the impurity: its energy scales, and how they follow from a problem."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.serialisation import stored
-from gpuamea.models.leads.lead import Lead
+from gpuamea.baths.transitions import transitions_of
+from gpuamea.models.leads.lead import LESSER_AND_GREATER, Lead, LeadSum
+from gpuamea.models.problem import Problem
 
 LEAST_LEAK = 1e-3  # of Γ; holding a leak to less than this would starve the rest of a fit
+_MOST_LEVELS = 8
+_KONDO_WIDTH = 0.6  # in units of T_K
+_DEEPEST = 0.01  # of a level's width: how near to a Fermi edge a dip in Γ is looked for
+_SHALLOW = 0.9  # of that width: a Γ above it has no dip
+_FAR = 30.0  # times as far as the nearest transition; a signed fit reaches no farther
+_UNFED = 1e-4  # of Γ
+_FINEST = 0.15  # of a level's width: a few sites can resolve no narrower peak
 
 
 @stored("focus")
@@ -70,3 +81,92 @@ class EnergyScales:
             widths=self.widths[::-1],
             forbidden=tuple(0 - x for x in reversed(self.forbidden)),
         )
+
+
+@lru_cache(maxsize=8)
+def scales_of(problem: Problem) -> EnergyScales:
+    """The widths of the impurity's levels at half filling, its levels when empty or full, and its
+    transitions."""
+    impurity = problem.model.general()
+    damping = np.zeros(impurity.orbitals)
+    for orbital in set(problem.lead_orbitals):
+        leads = [
+            a for a, b in zip(problem.leads, problem.lead_orbitals, strict=True) if b == orbital
+        ]
+        damping[orbital] = LeadSum(tuple(leads)).resonance_width()
+    half_filled = impurity.in_potential(impurity.potential(0.5))
+    widths = -np.linalg.eigvals(half_filled - 1j * np.diag(damping)).imag
+    narrowest = float(f"{max(widths.min(), 0.03 * widths.max()):.2g}")
+    levels = np.linalg.eigvalsh([impurity.in_potential(impurity.potential(n)) for n in (0, 1)])
+    resonance = None
+    if problem.spectrum or problem.conductance:
+        kondo = _KONDO_WIDTH * kondo_temperature(problem, narrowest)
+        resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
+    edges = problem.all_leads.fermi_edges()
+    isolated = transitions_of(impurity, damping, edges, depth_at_edges(problem))
+    broadest = float(f"{widths.max():.2g}")
+    scales = EnergyScales(narrowest, broadest, _few(levels, narrowest), resonance, **vars(isolated))
+    return replace(scales, forbidden=_forbidden(problem, np.array(scales.transitions), broadest))
+
+
+def _forbidden(problem: Problem, transitions: Array, broadest: float) -> tuple[float, ...]:
+    """Those far outside the Fermi edges of all leads, where none fills the higher state."""
+    edges = problem.all_leads.fermi_edges()
+    if not (transitions.size and problem.model.general().interaction.any()):
+        return ()
+    nearest = np.abs(transitions[:, None] - edges.real).min()
+    scale = np.linalg.norm([nearest, broadest, edges.imag.min() / np.pi])
+    beyond = transitions - np.clip(transitions, edges.real.min(), edges.real.max())
+    lesser, greater = LESSER_AND_GREATER @ np.array(problem.all_leads.imaginary_parts(transitions))
+    fed = np.where(beyond > 0, lesser, greater) > _UNFED * broadest
+    return tuple(transitions[(np.abs(beyond) > _FAR * scale) & ~fed].tolist())
+
+
+def allowed_transitions(problem: Problem) -> Array | None:
+    """If U is so large that it only forbids some states: the transitions among the others."""
+    scales = scales_of(problem)
+    return np.array(scales.allowed) if scales.forbidden else None
+
+
+def depth_at_edges(problem: Problem) -> float:
+    """Below 1 if Γ has a dip or a gap at the Fermi edges: its mean there on a logarithmic scale, as
+    it enters the Kondo effect, over the width of a level."""
+    leads = problem.all_leads
+    width, edges = leads.resonance_width(), np.unique(leads.fermi_edges())
+    lowest = np.clip(-edges.imag.max() / np.pi, _DEEPEST * width, width / 2)
+    distances = np.geomspace(lowest, width, 12)
+    gamma = -leads.imaginary_parts(np.add.outer(edges.real, [*distances, *-distances]).ravel())[0]
+    return float(min(gamma.mean() / (_SHALLOW * width), 1))
+
+
+def kondo_temperature(problem: Problem, width: float) -> float:
+    """Haldane's estimate for levels of that `width`: the lowest over the orbitals that hold a
+    moment, or else infinite."""
+    impurity, mu = problem.model.general(), np.real(problem.all_leads.fermi_window()).mean()
+    levels, strengths = np.diag(impurity.hamiltonian).real - mu, np.diag(impurity.interaction)
+    moment = (levels < -width) & (levels + strengths > width)
+    levels, strengths = levels[moment], strengths[moment]
+    exponent = np.pi * levels * (levels + strengths) / (2 * width * strengths)
+    return float(np.min(np.sqrt(strengths * width / 2) * np.exp(exponent), initial=np.inf))
+
+
+def common_scales(problems: Sequence[Problem]) -> EnergyScales:
+    """One for all points of a sweep, so that those with the same leads can share their fits.
+    Leaks are pinned only at transitions that do not move."""
+    each = [scales_of(problem) for problem in problems]
+    narrowest = min(scales.narrowest for scales in each)
+    levels = np.concatenate([scales.levels for scales in each])
+    resonance = min((scales.resonance for scales in each if scales.resonance), default=None)
+    broadest = max(scales.broadest for scales in each)
+    common = EnergyScales(narrowest, broadest, _few(levels, narrowest), resonance)
+    if len({(scales.transitions, scales.widths) for scales in each}) > 1:
+        return common
+    return replace(common, transitions=each[0].transitions, widths=each[0].widths)
+
+
+def _few(levels: Array, width: float) -> tuple[float, ...]:
+    """Rounded, so that levels that should be equal or opposite are."""
+    levels = np.unique(np.round(np.round(levels / width, 6), 1))
+    if len(levels) > _MOST_LEVELS:
+        levels = np.round(np.linspace(levels[0], levels[-1], _MOST_LEVELS), 3)
+    return tuple((levels * width + 0.0).tolist())

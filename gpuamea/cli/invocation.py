@@ -11,7 +11,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from gpuamea.base.messages import LOG
+from gpuamea.base.messages import LOG, ResultWarning, kind_of
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
 from gpuamea.base.paths import require_distinct, require_writable
 from gpuamea.cli.progress import progress_display
@@ -35,7 +35,7 @@ class Invocation:
         self._began = began
         self.ranks: Ranks = click.get_current_context().obj
         self.given = {name: value for name, value in options.items() if value is not None}
-        self._warnings: list[str] = []
+        self._warnings: list[ResultWarning] = []
         self._said: set[str] = set()
         self.protect(*inputs)
 
@@ -64,7 +64,7 @@ class Invocation:
     def warn(self, *texts: str) -> None:
         """Now, and in the result."""
         for text in texts:
-            self._warnings.append(text)
+            self._warnings.append(kind_of(text).warning(text))
             self.note(f"Warning: {text}")
 
     def changes(self) -> dict[str, Any]:

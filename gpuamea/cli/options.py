@@ -13,11 +13,11 @@ from gpuamea.base.options import (
     COSTS,
     DEVICES,
     MATVECS,
-    METHODS,
     OPTIMIZERS,
     PRECISIONS,
     RATES,
 )
+from gpuamea.solvers.table import method_names
 
 Decorator = Callable[[Any], Any]
 FILE = click.Path(path_type=Path, readable=False)
@@ -122,7 +122,7 @@ def method(default: str = "trajectories") -> Decorator:
     return group(
         click.option(
             "--method",
-            type=click.Choice(METHODS),
+            type=click.Choice(method_names()),
             help="Quantum jumps, configuration interaction, the density matrix itself, or the "
             f"best that is affordable.  [default: {default}]",
         ),

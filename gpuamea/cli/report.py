@@ -10,6 +10,7 @@ import numpy as np
 from gpuamea import results
 from gpuamea.base.arrays import Array
 from gpuamea.io.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
+from gpuamea.solvers.table import Method
 
 Rows = list[Sequence[str]]
 _MOST_ROWS, _MOST_COLUMNS = 17, 4
@@ -31,7 +32,7 @@ def print_report(result: results.Result) -> None:
         click.echo(line)
     if run := result.run:
         seeds = ", ".join(map(str, run.merged_seeds or [run.seed]))
-        ranks = f" on each of {run.ranks} ranks" * (run.ranks > 1)
+        ranks = f" on each of {run.ranks} ranks" if run.ranks > 1 else ""
         click.echo(
             f"Device: {run.device} ({run.device_detail}){ranks}; {run.precision} precision; "
             f"seed {seeds}."
@@ -53,7 +54,7 @@ def _remarks(result: results.Result) -> Iterator[str]:
             if lead.mu is None
             else f"μ = {lead.mu:g}, T = {lead.temperature:g}"
         )
-        swept = ", before the sweep changes it" * isinstance(result, results.SweepResult)
+        swept = ", before the sweep changes it" if isinstance(result, results.SweepResult) else ""
         yield f"Lead {number}: {state}{swept}."
     if isinstance(result, results.DmftResult):
         ending = "converged" if result.converged else "not converged"
@@ -66,8 +67,8 @@ def _remarks(result: results.Result) -> Iterator[str]:
             f"Accuracy: {result.accuracy_reached:.2g} with {result.bath_sites} bath sites, where "
             f"{result.accuracy:g} was asked for."
         )
-    if result.method in ("ci", "exact"):
-        truncation = f", up to K = {result.excitations}" * bool(result.excitations)
+    if result.method and not Method(result.method).has_noise:
+        truncation = f", up to K = {result.excitations}" if result.excitations else ""
         baths = f", with {result.rates} baths" if result.rates else ""
         yield f"Method: {result.method}{truncation}{baths}."
     if result.stopped_by:
@@ -81,10 +82,10 @@ def measured(value: Any, *errors: Any) -> str:
         return "–"
     total = sum(part for part in parts if math.isfinite(part))
     if not total:
-        return f"{value + 0.0:.8g}" + " ± ?" * (not all(map(math.isfinite, parts)))
+        return f"{value + 0.0:.8g}" + ("" if all(map(math.isfinite, parts)) else " ± ?")
     place = math.floor(math.log10(float(f"{max(total, 1e-8 * abs(value)):.1e}"))) - 1
     power = math.floor(math.log10(max(abs(value), total)))
-    power *= not -5 < power < 6
+    power = 0 if -5 < power < 6 else power
 
     def shown(number: float) -> str:
         return f"{round(number, -place) / 10.0**power:z.{max(power - place, 0)}f}"
@@ -147,7 +148,7 @@ def _tables(result: results.Result) -> Iterator[Rows]:
             columns = {
                 f"⟨n_{k}⟩": [part[:, k] for part in _triple(result, "occupation")] for k in modes
             }
-            # Earlier files have only the baths' currents, and so may a run that was stopped.
+            # A result may know only the currents of the baths.
             name, source = "currents", "bath" if result.bath_currents is None else "lead"
             if result.bath_currents is not None and np.isnan(_triple(result, name)[0]).all():
                 name, source = "bath_currents", "bath"
@@ -162,7 +163,8 @@ def _series(axes: dict[str, Array], columns: dict[str, list[Array]]) -> Iterator
     count = len(next(iter(axes.values())))
     shown = np.unique(np.linspace(0, count - 1, _MOST_ROWS).round().astype(int))
     titles = list(axes)
-    titles[0] += f" ({len(shown)} of {count}; all with --csv)" * (len(shown) < count)
+    if len(shown) < count:
+        titles[0] += f" ({len(shown)} of {count}; all with --csv)"
     for first in range(0, len(columns), _MOST_COLUMNS):
         names = list(columns)[first : first + _MOST_COLUMNS]
         rows: Rows = [(*titles, *names)]
@@ -187,7 +189,7 @@ def _sweep(result: results.SweepResult) -> Rows:
 def _impurity(result: results.ImpurityResult) -> Rows:
     sizes, lines = result.sizes or (result,), result.extrapolated or {}
     rows: Rows = [
-        ("", *(f"{size.sites} sites" for size in sizes), *["best estimate"] * bool(lines)),
+        ("", *(f"{size.sites} sites" for size in sizes), *(["best estimate"] if lines else [])),
         ("χ", *(f"{size.chi:.4g}" for size in sizes)),
     ]
     flowing = result.currents is not None and np.any(result.currents)

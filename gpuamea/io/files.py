@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,19 @@ from gpuamea.base.errors import InputError, instance
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
 from gpuamea.base.paths import require_writable, same_file
 from gpuamea.base.serialisation import leaves, to_tree
+from gpuamea.io import old_studies  # noqa import  F401
 from gpuamea.io.archive.contents import Archive, read_archive, write_archive
 from gpuamea.io.archive.lock import writing_alone
 from gpuamea.models.leads import tabulated  # noqa: F401 (like the studies, it registers a stored class)
 from gpuamea.results import Result
-from gpuamea.runtime.context import Replay, last_ending
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.runtime.session import Session
-from gpuamea.statistics.outcome import Outcome
+from gpuamea.solvers.table import Method
+from gpuamea.statistics.outcome import Outcome, last_ending
 from gpuamea.statistics.samples import combine, comparable
 from gpuamea.studies import dmft, evolve, fitting, iv, solve, sweep  # noqa: F401
 from gpuamea.studies import run as impurity  # noqa: F401
+from gpuamea.studies.start import execute
 
 _FIXED = ("seed", "trajectories", "precision", "control_variates", "roulette")
 
@@ -43,7 +46,7 @@ def load(path: str | Path) -> Result:
     1
     """
     archive = read_archive(_path(path))
-    result: Result = archive.result or Replay(archive).finish(archive.study)
+    result: Result = archive.result or execute(archive.study, Session.replaying(archive))
     return result
 
 
@@ -94,7 +97,8 @@ def resume(path: str | Path, *, iterations: int | None = None, **changes: Any) -
             if not isinstance(archive.study, dmft.DmftStudy):
                 raise InputError(f"iterations is for a DMFT loop, and {path} holds none")
             archive.study = replace(archive.study, iterations=iterations)
-        result: Result = Session(archive, sampling, ranks, earlier=path).run(archive.study)
+        session = Session(archive, sampling, ranks, earlier=path)
+        result: Result = session.run(partial(execute, archive.study, session))
         return result
 
 
@@ -132,7 +136,7 @@ def merge(
             raise InputError(
                 f"{path} is a sweep or a loop; resume it with a tighter tolerance instead"
             )
-        if not any(outcome.method == "trajectories" for outcome in archive.outcomes.values()):
+        if not any(map(_has_noise, archive.outcomes.values())):
             raise InputError(f"{path} holds no sampled result, so there is nothing to merge")
         if difference := _difference(first, archive):
             if difference.startswith("fitted baths"):
@@ -153,7 +157,7 @@ def merge(
     }
     settings = first.settings | {"run": first.settings["run"] | {"merged_seeds": tuple(owners)}}
     merged = replace(first, settings=settings, systems=systems, outcomes=outcomes)
-    result: Result = Replay(merged).finish(merged.study)
+    result: Result = execute(merged.study, Session.replaying(merged))
     if output is not None:
         with writing_alone(Path(output)):
             write_archive(Path(output), replace(merged, result=result))
@@ -178,22 +182,25 @@ def _difference(first: Archive, second: Archive) -> str | None:
             same = np.array_equal(one, other)
         # Both were sampled with positive baths, whether or not they asked for that by name.
         implied = key.endswith("/rates") or (
-            key.endswith("/method") and {one.item(), other.item()} == {None, "trajectories"}
+            key.endswith("/method") and {one.item(), other.item()} == {None, Method().name}
         )
         if not (same or implied or key.startswith("/study/warnings")):
-            return key.removeprefix("/study").strip("/") + f" ({one} and {other})" * (
-                one.ndim == other.ndim == 0
-            )
+            name = key.removeprefix("/study").strip("/")
+            return f"{name} ({one} and {other})" if one.ndim == other.ndim == 0 else name
     return None
+
+
+def _has_noise(outcome: Outcome) -> bool:
+    return Method(outcome.method).has_noise
 
 
 def _merged(outcomes: Sequence[Outcome]) -> Outcome:
     found = [
         o for o in outcomes if not any(np.isnan(s.values).any() for s in o.samples.values())
     ] or outcomes[:1]
-    if found[0].method != "trajectories":
+    if not _has_noise(found[0]):
         return found[0]
-    found = [outcome for outcome in found if outcome.method == "trajectories"]
+    found = list(filter(_has_noise, found))
     measured = [name for name, samples in found[0].samples.items() if samples.values.size]
     main = ["observables"] if "observables" in measured else measured
     runs = comparable([outcome.samples for outcome in found], main)

@@ -1,6 +1,7 @@
 """What a study can ask about a system. Every solver answers each question with the same names and
 shapes, as `Samples`, whether or not it has noise."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,6 +10,7 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples
 
 DEFAULT_TOLERANCE = 1e-3
@@ -16,10 +18,17 @@ Answers = Mapping[str, Samples]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Question:
+class Question(ABC):
     dynamics: Dynamics
 
     stationary: ClassVar[bool] = True
+
+    @abstractmethod
+    def zeros(self) -> dict[str, Array]:
+        """The names of the answers, with their shapes."""
+
+    def unanswered(self, ending: str) -> Outcome:
+        return Outcome.blank(self.zeros(), ending)
 
     def main(self, answers: Answers) -> list[Samples]:
         """What the tolerance is on."""
@@ -46,6 +55,13 @@ class Steady(Question):
     aimed_at: bool = True
     slow_modes: tuple[int, ...] = ()
 
+    def zeros(self) -> dict[str, Array]:
+        return {
+            "one_body": np.zeros_like(self.dynamics.retarded),
+            "densities": np.zeros(len(self.densities)),
+            "observables": np.zeros(len(self.operators)),
+        }
+
     def main(self, answers: Answers) -> list[Samples]:
         first = answers["observables" if self.operators else "one_body"]
         return [first, answers["densities"]] if self.aimed_at else [first]
@@ -69,6 +85,10 @@ class Spectra(Question):
     goal: Callable[[Array], float]
     aim_needs_keldysh: bool = False
     predict_tail: bool = False
+
+    def zeros(self) -> dict[str, Array]:
+        zeros = np.zeros((len(self.omega), len(self.entries)), complex)
+        return dict.fromkeys(("retarded", "commutator", "keldysh"), zeros)
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -108,6 +128,11 @@ class TwoTimes(Question):
     density_modes: tuple[int, ...]
     times: Array
 
+    def zeros(self) -> dict[str, Array]:
+        sizes = len(self.modes), len(self.density_modes)
+        green, density = (np.zeros((len(self.times), n, n), complex) for n in sizes)
+        return {"greater": green, "lesser": green, "density": density}
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Transient(Question):
@@ -119,6 +144,10 @@ class Transient(Question):
 
     stationary: ClassVar[bool] = False
 
+    def zeros(self) -> dict[str, Array]:
+        one_body = np.zeros((len(self.times), *self.density.shape), complex)
+        return {"one_body": one_body, "densities": np.zeros((len(self.times), len(self.densities)))}
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Noise(Question):
@@ -126,6 +155,9 @@ class Noise(Question):
     for the others."""
 
     bath: tuple[int, ...]
+
+    def zeros(self) -> dict[str, Array]:
+        return {"noise": np.zeros(())}
 
     def default_tolerance(self, main: list[Samples]) -> float:
         return max(0.025 * abs(float(main[0].mean)), 1e-5 * self.dynamics.energy_scale)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from gpuamea.base.arrays import Array, adjoint, finite_array
 from gpuamea.base.errors import InputError, finite, whole
 from gpuamea.base.limits import MAX_ENERGY, MAX_MODES
+from gpuamea.base.messages import Kind, Warnings
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.dissipation import ROUNDING, connected_sets, jump_channels, negative_blocks
 
@@ -67,7 +68,7 @@ class LindbladSystem:
         """Whether some of its rates are negative."""
         return any(list(negative_blocks(gamma)) for gamma in (self.gamma1, self.gamma2))
 
-    def sign_warnings(self, occupation: Array) -> tuple[str, ...]:
+    def sign_warnings(self, occupation: Array) -> Warnings:
         """For a system that users give, with the `occupation` [..., mode] that was found."""
         if not self.signed:
             return ()
@@ -81,7 +82,7 @@ class LindbladSystem:
         others = np.delete(occupation, modes, axis=-1).ravel()
         if others.size and abs((worst := others[np.abs(others - 0.5).argmax()]) - 0.5) > 0.5001:
             found.append(f"the result is not physical: another mode has the occupation {worst:.5g}")
-        return tuple(found)
+        return tuple(map(Kind.NEGATIVE_RATES.warning, found))
 
     def _is_in_a_bath(self, mode: int) -> bool:
         blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))

@@ -5,6 +5,7 @@ mix. Each has a steady state of its own, and a solver would report whichever it 
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _SEARCHED = 11  # and up to which it is, where single particles have a dark stat
 _ZERO = 1e-8
 
 
+@lru_cache(maxsize=1)  # the next question is usually about the same system
 def require_unique_steady_state(dynamics: Dynamics) -> None:
     require_steady_state(dynamics)
     if not dynamics.interaction.any():

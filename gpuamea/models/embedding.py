@@ -94,10 +94,9 @@ class Embedding:
         return half + adjoint(half)
 
 
-def placeholder_bath(sites: int) -> AuxiliaryBath:
-    """A bath with as many entries as a fitted one, to estimate memory before the fit."""
+def placeholder_baths(count: int, sites: int) -> tuple[AuxiliaryBath, ...]:
+    """Baths with as many entries as fitted ones, to estimate costs before the fit."""
     loss, gain = (np.exp(1j * twist * np.arange(sites) ** 2)[:, None] / sites for twist in (1, 2))
-    levels = np.diag(np.linspace(-1, 1, sites)) + 0j
-    return AuxiliaryBath(
-        sites, 0.0, levels, np.ones(sites, complex), loss @ loss.conj().T, gain @ gain.conj().T
-    )
+    levels, couplings = np.diag(np.linspace(-1, 1, sites)) + 0j, np.ones(sites, complex)
+    rates = loss @ adjoint(loss), gain @ adjoint(gain)
+    return (AuxiliaryBath(sites, 0.0, levels, couplings, *rates),) * count

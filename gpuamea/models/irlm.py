@@ -12,7 +12,6 @@ from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_MODES
 from gpuamea.base.quadrature import nodes_and_weights
 from gpuamea.base.serialisation import stored
-from gpuamea.lindblad.questions import outflow
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.embedding import Embedding
@@ -110,13 +109,6 @@ def irlm_bath_sites(sites: int) -> int:
             "15 are usual"
         )
     return (sites - 3) // 2
-
-
-def current_operator(system: LindbladSystem) -> Array:
-    """O with Σ O_ij ⟨c_i†c_j⟩ the mean current, left to right, over the middle mode's bonds."""
-    dot = system.modes // 2
-    flows = [outflow(system.hamiltonian, np.arange(count)) for count in (dot, dot + 1)]
-    return np.asarray(np.mean(flows, axis=0))
 
 
 def biased_chains(bias: float, temperature: float) -> tuple[Lead, Lead]:

@@ -11,11 +11,12 @@ from gpuamea.base.arrays import Array, finite_array
 from gpuamea.base.errors import InputError, instance, one_of, positive, whole
 from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_FREQUENCIES, MAX_MODES
-from gpuamea.base.options import AIMS, Method
+from gpuamea.base.options import AIMS
 from gpuamea.base.serialisation import stored
 from gpuamea.models.bath import AuxiliaryBath, FitOptions
 from gpuamea.models.impurity import Model
 from gpuamea.models.leads.lead import Lead, LeadSum
+from gpuamea.solvers.table import DEFAULT, Method
 
 
 @stored("spectrum_options")
@@ -149,7 +150,7 @@ class Problem:
             )
 
     def _check_requests(self) -> None:
-        self.solver("trajectories")
+        self.solver()
         if self.accuracy is not None and positive("accuracy", self.accuracy) >= 1:
             raise InputError(f"accuracy is a fraction, as 0.01 for 1%, but is {self.accuracy:g}")
         if self.accuracy is not None and self.start:
@@ -161,7 +162,7 @@ class Problem:
         if self.conductance and not all(lead.thermal() for lead in self.leads[:2]):
             raise InputError("the conductance needs a μ and T for each of the first two leads")
 
-    def solver(self, default: str) -> Method:
+    def solver(self, default: str = DEFAULT) -> Method:
         return Method.of(self.method, self.excitations, default)
 
     @property
@@ -188,6 +189,12 @@ class Problem:
             alone = len(leads) == 1 and len(set(keys)) > 1
             found.append(Reservoir(key[0], numbers, leads[0] if alone else LeadSum(leads)))
         return tuple(found)
+
+    @property
+    def lead_baths(self) -> list[int]:
+        """For each lead, the number of its reservoir."""
+        places = {lead: k for k, own in enumerate(self.reservoirs) for lead in own.numbers}
+        return [places[lead] for lead in range(len(self.leads))]
 
     @property
     def contacts(self) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.baths.plans import scales_of
+from gpuamea.baths.scales import scales_of
 from gpuamea.lindblad.questions import Answers, Noise, Question, Spectra, Steady
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.embedding import Embedding
@@ -16,8 +16,8 @@ from gpuamea.observables.dyson import Layout
 from gpuamea.observables.frequencies import Frequencies
 from gpuamea.observables.meir_wingreen import SharedCurrents, needs_keldysh, sharing
 from gpuamea.observables.spectra import SpectrumReader, checked_contact, chosen_orbitals, is_dressed
-from gpuamea.observables.stand_ins import COUNT, StandIns
-from gpuamea.statistics.estimates import Estimate, Estimates, derived
+from gpuamea.observables.stand_ins import StandIns
+from gpuamea.statistics.estimates import Estimates, derived, estimates_of
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples, combination, exact, jackknife
 
@@ -30,14 +30,12 @@ _SLOW_MOMENT = 0.1  # T_K in widths of a level, below which a leak can outrun it
 @dataclass(frozen=True, eq=False)
 class Auxiliary:
     """`nearby` are problems with other μ or T, whose currents will be read from the same answers.
-    With `first_format`, it asks only what the first file format could hold. If `guarded`, it also
-    asks whether a moment relaxes."""
+    If `guarded`, it also asks whether a moment relaxes."""
 
     problem: Problem
     baths: tuple[AuxiliaryBath, ...]
     sampled: bool = True
     nearby: Sequence[Problem] = ()
-    first_format: bool = False
     with_noise: bool = True
     guarded: bool = False
 
@@ -56,8 +54,7 @@ class Auxiliary:
         if self.layout.entries:
             found[SPECTRA] = self._spectra()
         if self.problem.noise and self.with_noise:
-            own = next(k for k, r in enumerate(self.problem.reservoirs) if 0 in r.numbers)
-            modes = tuple(self.embedding.bath_modes[own].ravel().tolist())
+            modes = tuple(self.embedding.bath_modes[self.problem.lead_baths[0]].ravel().tolist())
             found[NOISE] = Noise(dynamics=self.embedding.dynamics, bath=modes)
         return found
 
@@ -79,7 +76,7 @@ class Auxiliary:
         if not currents_only:
             identity = np.eye(self.embedding.system.modes, dtype=complex)
             operators += [np.diag(identity[mode]) for mode in modes]
-        pairs = [(int(modes[a]), int(modes[b])) for a, b in self._pairs]
+        pairs = [(int(modes[a]), int(modes[b])) for a, b in self.pairs]
         return Steady(
             dynamics=self.embedding.dynamics,
             densities=tuple(pairs),
@@ -101,21 +98,24 @@ class Auxiliary:
         return tuple(self.embedding.orbital_modes[0, acting].tolist())
 
     @cached_property
-    def _pairs(self) -> Array:
+    def pairs(self) -> Array:
         """Of the impurity's modes (spin, orbital)."""
-        pairs = np.transpose(np.triu_indices(self.embedding.orbital_modes.size, 1))
-        return pairs[:0] if self.first_format and len(pairs) > 1 else pairs
+        return np.transpose(np.triu_indices(self.embedding.orbital_modes.size, 1))
 
     @property
-    def _shares_currents(self) -> bool:
-        wanted = self.problem.spectrum or not self.first_format
-        return bool(wanted and sharing(self.problem) and (self.problem.driven or self.nearby))
+    def shares_currents(self) -> bool:
+        """Whether the currents of leads that share a bath are found, from a spectrum."""
+        return bool(sharing(self.problem) and (self.problem.driven or self.nearby))
+
+    @property
+    def finds_currents(self) -> bool:
+        return self.shares_currents or not (sharing(self.problem) and self.problem.driven)
 
     @cached_property
     def layout(self) -> Layout:
         problem, model = self.problem, self.problem.model
         acting = np.flatnonzero(model.general().interaction.any(axis=1)).tolist()
-        block = tuple(acting) if self._shares_currents or is_dressed(problem) else ()
+        block = tuple(acting) if self.shares_currents or is_dressed(problem) else ()
         return Layout(self.embedding, chosen_orbitals(problem) + checked_contact(problem), block)
 
     @cached_property
@@ -126,13 +126,11 @@ class Auxiliary:
         few = asked is not None and np.size(np.asarray(asked)) < _FEW
         whole = problem.spectrum and (self.sampled or not few or checked_contact(problem))
         window = () if whole or needs_keldysh(problem) else (problem, *self.nearby)
-        return Frequencies(
-            self.embedding.dynamics, problem, self.sampled, window, self.first_format
-        )
+        return Frequencies(self.embedding.dynamics, problem, self.sampled, window)
 
     def _spectra(self) -> Spectra:
         problem, frequencies = self.problem, self.frequencies
-        at_currents = self._shares_currents and (not problem.spectrum or self.aim == "currents")
+        at_currents = self.shares_currents and (not problem.spectrum or self.aim == "currents")
 
         def aim(answers: Answers) -> Samples:
             if at_currents:
@@ -194,15 +192,7 @@ class Auxiliary:
                 problem, {n: o.coarser or o.samples for n, o in outcomes.items()}
             )
         misses = self._misses(problem, samples["occupation"].mean) if with_misses else {}
-        found = {
-            name: Estimate(
-                own.mean,
-                own.error,
-                own.mean - coarser[name].mean,
-                misses.get(name, np.zeros((COUNT, *own.floor.shape))),
-            )
-            for name, own in samples.items()
-        }
+        found = estimates_of(samples, coarser, misses)
         currents = self._lead_currents(problem, found)
         return found | currents
 
@@ -219,9 +209,9 @@ class Auxiliary:
         if len(self.steady.operators) > len(operators):
             order = np.arange(modes.size).reshape(modes.T.shape).T
             found["occupation"] = steady["observables"][len(operators) + order]
-        if not len(self._pairs) and modes.size > 1:
+        if not len(self.pairs) and modes.size > 1:
             found["pair_density"] *= np.nan
-        if self._shares_currents:
+        if self.shares_currents:
             found["shared"] = self._shared(problem, answers.get(SPECTRA, {}))
         if problem.spectrum and problem is self.problem:
             found |= self._reader.samples(answers[SPECTRA])
@@ -231,8 +221,8 @@ class Auxiliary:
     def _pair_weights(self) -> Array:
         """[a, b, pair]: ⟨n_a n_b⟩ summed over the spins, and ⟨n_a↑ n_a↓⟩ on the diagonal."""
         orbitals = self.embedding.orbital_modes.shape[1]
-        weights = np.zeros((orbitals, orbitals, len(self._pairs)))
-        for place, (a, b) in enumerate(self._pairs % orbitals):
+        weights = np.zeros((orbitals, orbitals, len(self.pairs)))
+        for place, (a, b) in enumerate(self.pairs % orbitals):
             weights[a, b, place] = weights[b, a, place] = 1
         return weights
 
@@ -249,28 +239,23 @@ class Auxiliary:
     def _misses(self, problem: Problem, occupation: Array) -> dict[str, Array]:
         free = self.stand_ins(occupation, problem)
         misses, several = free.misses(), len(self.baths) > 1
-        first = next(k for k, r in enumerate(problem.reservoirs) if 0 in r.numbers)
-        pairs = misses["pairs"][:, *self._pairs.T]
+        pairs = misses["pairs"][:, *self.pairs.T]
         return (self._reader.misses(free) if problem.spectrum else {}) | {
             "occupation": misses["occupation"].mT,
             "pair_density": np.tensordot(pairs, self._pair_weights, (1, 2)),
             "particles": misses["particles"] * several,
             "energy": misses["energy"] * several,
-            "noise": misses["noise"][:, first],
+            "noise": misses["noise"][:, problem.lead_baths[0]],
         }
 
     def _lead_currents(self, problem: Problem, found: Estimates) -> Estimates:
         """Each lead has its share of its bath's flow, and what it passes to its neighbours."""
-        baths = [
-            next(k for k, r in enumerate(problem.reservoirs) if number in r.numbers)
-            for number in range(len(problem.leads))
-        ]
-        flows = [found.pop(name)[baths] for name in ("particles", "energy")]
+        flows = [found.pop(name)[problem.lead_baths] for name in ("particles", "energy")]
         if shared := found.pop("shared", None):
             flows = [
                 derived(lambda own, flow: own + shared.value[2] * flow, shared[k], flow)
                 for k, flow in enumerate(flows)
             ]
-        elif sharing(problem) and problem.driven:
+        elif not self.finds_currents:
             return {}
         return {"currents": flows[0], "energy_currents": flows[1]}

@@ -8,10 +8,10 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
-from gpuamea.baths.plans import scales_of
+from gpuamea.baths.scales import scales_of
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.lindblad.windows import bandwidth, frequency_grid, time_grid
-from gpuamea.models.leads.lead import LeadSum, distribution
+from gpuamea.models.leads.lead import distribution
 from gpuamea.models.problem import Problem, SpectrumOptions
 
 _MOST_PHASE = 100  # radians per time step
@@ -23,14 +23,13 @@ class Frequencies:
     """G is found on the system's `own` grid, for integrals, and then on the `reported` one.
 
     `window` holds problems whose currents are wanted, if those are all that is wanted and only
-    A(ω) between their Fermi edges enters. `first_format` keeps the grid of such files.
+    A(ω) between their Fermi edges enters.
     """
 
     dynamics: Dynamics
     problem: Problem
     sampled: bool
     window: Sequence[Problem] = ()
-    first_format: bool = False
 
     @property
     def options(self) -> SpectrumOptions:
@@ -39,8 +38,6 @@ class Frequencies:
     @cached_property
     def own(self) -> Array:
         leads = self.problem.all_leads
-        if self.first_format:
-            return frequency_grid(self.dynamics, leads.fermi_edges())
         scales, ends = scales_of(self.problem), np.array(leads.band())
         # At weak coupling, the peaks are at the levels of the empty and the full impurity.
         features = np.append(
@@ -98,13 +95,3 @@ class Frequencies:
                 f"reaches {np.abs(self.all).max():.3g}; the spectrum ends near {self.own[-1]:.3g}"
             )
         return times
-
-
-def have_one_shape(leads: LeadSum) -> bool:
-    """Whether their Γ(ω) are multiples of each other."""
-    edges = leads.breakpoints()
-    gammas = np.array(
-        [lead.imaginary_parts((edges[1:] + edges[:-1]) / 2)[0] for lead in leads.leads]
-    )
-    shapes = gammas / gammas.min(axis=1, keepdims=True)
-    return bool(np.ptp(shapes, axis=0).max() < 1e-9)

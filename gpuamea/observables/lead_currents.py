@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.models.leads.lead import Lead
+from gpuamea.models.leads.lead import LeadSum
 from gpuamea.models.problem import Problem
+from gpuamea.observables.meir_wingreen import sharing
 
 _MORE_MODES = 4  # that the second evolution may have; each pair makes it some four times as dear
 _CHEAP_MODES = 10
@@ -26,8 +27,7 @@ class Flows(NamedTuple):
 
 
 def needs_own_baths(problem: Problem) -> bool:
-    shared = ([problem.leads[k] for k in own.numbers] for own in problem.reservoirs)
-    return not all(map(_are_proportional, shared))
+    return not all(leads.are_proportional() for leads in sharing(problem))
 
 
 def with_own_baths(problem: Problem) -> Problem:
@@ -49,10 +49,10 @@ def of_each_lead(problem: Problem, baths: Flows, apart: Flows | None) -> Flows:
     order = np.argsort(problem.lead_orbitals, kind="stable")  # of the baths in `apart`
     for bath, reservoir in enumerate(problem.reservoirs):
         numbers, total = list(reservoir.numbers), np.array(baths)[..., bath, None]
-        leads = [problem.leads[k] for k in numbers]
-        shares = _weights(leads) / _weights(leads).sum()
+        leads = LeadSum(tuple(problem.leads[k] for k in numbers))
+        shares = leads.heights() / leads.heights().sum()
         found[..., numbers] = total * shares
-        if apart is not None and not _are_proportional(leads):
+        if apart is not None and not leads.are_proportional():
             value, error, systematic = np.array(apart)[..., np.argsort(order)[numbers]]
             move = (total[0] - value.sum(axis=1, keepdims=True)) * shares
             others = np.sum(error**2, axis=1, keepdims=True) - error**2 + total[1] ** 2
@@ -60,18 +60,3 @@ def of_each_lead(problem: Problem, baths: Flows, apart: Flows | None) -> Flows:
             error = np.sqrt((1 - shares) ** 2 * error**2 + shares**2 * np.maximum(others, 0))
             found[..., numbers] = value + move, error, systematic + beyond_noise
     return Flows(*found)
-
-
-def _samples(leads: list[Lead]) -> Array:
-    """[lead, (Im Δ^R, Im Δ^K), frequency]"""
-    edges = np.unique(np.concatenate([lead.breakpoints() for lead in leads]))
-    return np.array([lead.imaginary_parts((edges[1:] + edges[:-1]) / 2) for lead in leads])
-
-
-def _weights(leads: list[Lead]) -> Array:
-    return np.asarray(-_samples(leads)[:, 0].min(axis=1))
-
-
-def _are_proportional(leads: list[Lead]) -> bool:
-    shapes = _samples(leads) / _weights(leads)[:, None, None]
-    return bool(np.ptp(shapes, axis=0).max() < 1e-9)

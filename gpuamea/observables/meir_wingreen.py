@@ -1,20 +1,15 @@
 """The currents of leads that share a bath, from the Green's functions of their orbital."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.quadrature import nodes_and_weights, stencils
-from gpuamea.baths.plans import finest_feature, scales_of
 from gpuamea.models.leads.lead import LeadSum
 from gpuamea.models.problem import Problem
 from gpuamea.observables.dyson import Dyson, Layout
-from gpuamea.observables.frequencies import have_one_shape
 from gpuamea.observables.stand_ins import Terminals
 
 _MOST_PANELS = 2000
-_NEAR_EQUILIBRIUM = 0.5  # in units of the narrowest feature that the fit resolves
 
 
 def current_density(
@@ -35,7 +30,7 @@ def sharing(problem: Problem) -> list[LeadSum]:
 
 def needs_keldysh(problem: Problem) -> bool:
     """Otherwise the spectrum alone decides how leads share their current."""
-    return not all(map(have_one_shape, sharing(problem)))
+    return not all(leads.are_proportional(keldysh=False) for leads in sharing(problem))
 
 
 class SharedCurrents:
@@ -47,9 +42,7 @@ class SharedCurrents:
 
     def __init__(self, problem: Problem, layout: Layout, own: Array) -> None:
         self.problem, self.own, self.keldysh = problem, own, needs_keldysh(problem)
-        edges = problem.all_leads.breakpoints()
-        middles = (edges[1:] + edges[:-1]) / 2
-        self._heights = np.array([lead.imaginary_parts(middles)[0].min() for lead in problem.leads])
+        edges, self._heights = problem.all_leads.breakpoints(), problem.all_leads.heights()
         edges = np.union1d(edges[:: 1 + len(edges) // _MOST_PANELS], np.clip(own, *edges[[0, -1]]))
         if (
             not self.keldysh
@@ -98,20 +91,3 @@ class SharedCurrents:
             flows[:, :2, numbers] = own - share * own.sum(axis=-1, keepdims=True)
             flows[:, 2:, numbers] = share
         return flows
-
-
-def at_rest(problem: Problem) -> tuple[Problem, float] | None:
-    """A bath that is too warm drives a current between leads of different shapes, even without
-    bias. Near equilibrium that offset must be taken away. This gives the problem in which to
-    measure it, and its weight, which fades as the bias grows."""
-    states = np.array([lead.thermal() or (np.nan, np.nan) for lead in problem.leads])
-    if not needs_keldysh(problem) or not problem.driven or np.isnan(states).any():
-        return None
-    reach = _NEAR_EQUILIBRIUM * finest_feature(problem, scales_of(problem))
-    if (distance := np.hypot(*(np.ptp(states, axis=0) * [1, np.pi])) / reach) >= 1:
-        return None
-    middle = states[:, 0].mean(keepdims=True)
-    at_edge = [1e-300 - lead.imaginary_parts(middle)[0][0] for lead in problem.leads]
-    mu, temperature = np.average(states, axis=0, weights=at_edge)
-    leads = [lead.pinned().with_thermal(mu, temperature) for lead in problem.leads]
-    return replace(problem, leads=leads), float((1 - distance**2) ** 2)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.baths.plans import scales_of
+from gpuamea.baths.scales import scales_of
 from gpuamea.lindblad.questions import Answers
 from gpuamea.models.problem import Problem
 from gpuamea.observables.dyson import Dyson, Layout

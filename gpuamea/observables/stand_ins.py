@@ -13,12 +13,12 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint, inverse
 from gpuamea.base.quadrature import nodes_and_weights, refine
-from gpuamea.baths.plans import allowed_transitions
+from gpuamea.baths.scales import allowed_transitions
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.leads.lead import LESSER_AND_GREATER, distribution
 from gpuamea.models.problem import Problem
+from gpuamea.statistics.estimates import STAND_INS
 
-COUNT = 3
 _MOST_BREAKPOINTS = 500
 _ORDER = 5
 
@@ -148,7 +148,7 @@ class StandIns:
         misses = {name: true[name] - fitted[name] for name in ("particles", "energy", "noise")}
         misses["occupation"] = np.einsum("ksaa->ksa", true["density"] - fitted["density"]).real
         before = self.occupations.ravel()
-        after = before + misses["occupation"].reshape(COUNT, -1)
+        after = before + misses["occupation"].reshape(STAND_INS, -1)
         exchange = np.abs(true["density"]) ** 2 - np.abs(fitted["density"]) ** 2
         exchange = np.einsum("ksab,st->ksatb", exchange, np.eye(len(self.occupations)))
         direct = after[:, None] * after[..., None] - np.outer(before, before)
@@ -163,7 +163,7 @@ class StandIns:
             retarded = green(self.hamiltonians[0], omega, delta)
             both = retarded, retarded @ delta_keldysh @ adjoint(retarded)
             found.append(function(*(np.einsum("...aa->...a", part) for part in both)))
-        return np.array([found[0] - found[1]] * COUNT)
+        return np.array([found[0] - found[1]] * STAND_INS)
 
     def misses_in_time(self, times: Array) -> tuple[Array, Array]:
         """|δG^<(t)| + |δG^>(t)| of the first stand-in, and the same for their rates of change. Both

@@ -1,16 +1,28 @@
-"""Heat currents, and derivatives with respect to the bias and the temperature difference."""
+"""Heat currents, currents at a small bias, and derivatives with respect to the bias and the
+temperature difference."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuamea.base.options import Method
-from gpuamea.baths.plans import scales_of
-from gpuamea.baths.scales import EnergyScales
+from gpuamea.baths.plans import finest_feature
+from gpuamea.baths.requests import Fits
+from gpuamea.baths.scales import EnergyScales, scales_of
 from gpuamea.models.problem import Problem
 from gpuamea.observables.meir_wingreen import needs_keldysh
 from gpuamea.statistics.estimates import Estimate, Estimates, derived
+
+_NEAR_EQUILIBRIUM = 0.5  # in units of the narrowest feature that the fit resolves
+
+
+@dataclass(frozen=True)
+class Rest:
+    """The `problem` without bias, whose current is an offset of the fit; and the `weight` with
+    which that is taken away."""
+
+    problem: Problem
+    weight: float
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,9 @@ def from_one_run(problem: Problem) -> bool:
     return not problem.driven and len(problem.reservoirs) == 1 and not needs_keldysh(problem)
 
 
-def displacements(problem: Problem, method: Method, scales: EnergyScales | None) -> dict[str, Step]:
+def displacements(
+    problem: Problem, scales: EnergyScales | None, signed: bool, sampled: bool
+) -> dict[str, Step]:
     """A step in the bias, small against T and the level's width; with noise, less small. In
     equilibrium at T > 0, one in the temperature difference too."""
     if not problem.conductance:
@@ -37,10 +51,10 @@ def displacements(problem: Problem, method: Method, scales: EnergyScales | None)
     temperature = min((lead.thermal() or (0, 0))[1] for lead in problem.leads[:2])
     scales = scales or scales_of(problem)
     width = scales.narrowest
-    if method.signed and scales.kondo is not None:  # such baths resolve a narrower Kondo peak
+    if signed and scales.kondo is not None:  # such baths resolve a narrower Kondo peak
         bias = np.ptp(problem.all_leads.fermi_edges().real)
         width = float(np.clip(2 * np.hypot(scales.kondo, bias), width / 10, width))
-    noisy = method.name == "trajectories" and not from_one_run(problem)
+    noisy = sampled and not from_one_run(problem)
     sizes = {"bias": float(np.hypot(0.4 * temperature, (0.25 if noisy else 0.05) * width))}
     if not (noisy or problem.driven):
         sizes["bias"] /= 10 if from_one_run(problem) else 4
@@ -58,6 +72,57 @@ def displacements(problem: Problem, method: Method, scales: EnergyScales | None)
         )
         for name, size in sizes.items()
     }
+
+
+def at_rest(problem: Problem, unshifted: Fits | None) -> Rest | None:
+    """Near equilibrium, baths may drive a current although their leads do not. `unshifted` has
+    those in equilibrium, if the problem's own were shifted from there."""
+    if not problem.driven:
+        return None
+    if not unshifted:
+        return _of_shared_bath(problem)
+    edges, impurity = problem.all_leads.fermi_edges(), problem.model.general()
+    mirrored = all(
+        np.array_equal(m, m[::-1, ::-1]) for m in (impurity.hamiltonian, impurity.interaction)
+    )
+    mirrored &= len(unshifted) == 2 and sum(problem.contacts) == impurity.orbitals - 1
+    if np.ptp(edges.imag) or (mirrored and unshifted[0] is unshifted[1]):
+        return None
+    mu, temperature = edges.real.mean(), 0.0 - edges[0].imag / np.pi
+    leads = [lead.with_thermal(mu, temperature) for lead in problem.leads]
+    return Rest(replace(problem, leads=leads), 1.0)
+
+
+def _of_shared_bath(problem: Problem) -> Rest | None:
+    """A bath that is too warm drives a current between leads of different shapes. The weight of
+    that offset fades as the bias grows."""
+    states = np.array([lead.thermal() or (np.nan, np.nan) for lead in problem.leads])
+    if not needs_keldysh(problem) or np.isnan(states).any():
+        return None
+    reach = _NEAR_EQUILIBRIUM * finest_feature(problem, scales_of(problem))
+    if (distance := np.hypot(*(np.ptp(states, axis=0) * [1, np.pi])) / reach) >= 1:
+        return None
+    middle = states[:, 0].mean(keepdims=True)
+    at_edge = [1e-300 - lead.imaginary_parts(middle)[0][0] for lead in problem.leads]
+    mu, temperature = np.average(states, axis=0, weights=at_edge)
+    leads = [lead.pinned().with_thermal(mu, temperature) for lead in problem.leads]
+    return Rest(replace(problem, leads=leads), float((1 - distance**2) ** 2))
+
+
+def without_offset(
+    problem: Problem, found: Estimates, rest: Rest | None, offset: Estimates
+) -> Estimates:
+    """`offset` has the estimates of the problem at `rest`, if there is one."""
+    found = dict(found)
+    for name in found.keys() & {"currents", "energy_currents"}:
+        if rest:
+            found[name] = derived(lambda a, b: a - rest.weight * b, found[name], offset[name])
+        elif not problem.driven:
+            # No current flows. The paper's procedure reports the one between the baths.
+            flow = found[name]
+            value = float(problem.fit.cost == "paper") * flow.value + 0.0
+            found[name] = Estimate(value, flow.error, 0 * value, 0 * flow.misses - value)
+    return found
 
 
 def with_heat(problem: Problem, found: Estimates) -> Estimates:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+NO_TIME = 1e-9  # as a limit, which must be positive
 _GRACE = 0.3  # seconds, so that a stage which ends on time is not cut short
 _FIRST_ANSWER = 2.0  # seconds that the solver may take in any case, for the sake of a result
 _LEAST_SHARE = 0.25  # of the limit, that fits leave to the solver

@@ -23,8 +23,8 @@ class Signals:
     parent wants to end, or if it came too late to be reported.
     """
 
-    def __init__(self, active: bool = True) -> None:
-        self._active = active and threading.current_thread() is threading.main_thread()
+    def __init__(self) -> None:
+        self._active = threading.current_thread() is threading.main_thread()
         self._before: dict[int, Any] = {}
         self._received: set[int] = set()
         self._checkpoint_due = self._raising = self.reported = False

@@ -10,12 +10,13 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from gpuamea.base.errors import OutOfMemory
 from gpuamea.runtime.ranks import Ranks, portable
-from gpuamea.solvers.trajectories.backends.cupy_api import cuda_is_in_use
 
 Task = Callable[[int, Ranks, int], Any]  # of its number, the ranks that share it, and their threads
 _task: Task | None = None  # in a worker
@@ -63,7 +64,20 @@ def may_fork() -> bool:
     mpi = sys.modules.get("mpi4py.MPI")
     if sys.platform != "linux" or (mpi is not None and mpi.Is_initialized()):
         return False
-    return not (multiprocessing.current_process().daemon or cuda_is_in_use())
+    return not (multiprocessing.current_process().daemon or _cuda_is_in_use())
+
+
+def _cuda_is_in_use() -> bool:
+    """Whether this process has started on a card, through CuPy or through any other library."""
+    if (cupy := sys.modules.get("cupy")) is not None:
+        with suppress(RuntimeError):
+            if cupy.cuda.runtime.getDeviceCount():
+                return True
+    for descriptor in Path("/proc/self/fd").glob("*"):
+        with suppress(OSError):
+            if str(descriptor.readlink()).startswith("/dev/nvidia"):
+                return True
+    return False
 
 
 def _in_turn(

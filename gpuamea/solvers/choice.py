@@ -1,114 +1,93 @@
-"""The solvers without noise behind one door, and the choice between them and trajectories."""
+"""What "auto" means: the choice among the solvers of the table, by what they say they would cost.
 
-import math
-import time
-from collections.abc import Callable, Sequence
+A run keeps to its first choice, which its file holds. The root decides, since a cost depends on
+the memory that is free.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
+from gpuamea.base.options import Effort
+from gpuamea.lindblad.questions import Question
+from gpuamea.runtime.session import Session
+from gpuamea.solvers.table import SOLVERS, Method
 
-from gpuamea.base.limits import available_memory
-from gpuamea.base.options import Method
-from gpuamea.lindblad.questions import Question, Transient
-from gpuamea.lindblad.system import Dynamics
-from gpuamea.runtime.ranks import Ranks
-from gpuamea.solvers.ci import sizing
-from gpuamea.solvers.trajectories import translation
-from gpuamea.statistics.outcome import Outcome
-
-_USUAL_PAIRS = 4
-_FAR_QUICKER = 8
-_AFFORDABLE = 600.0  # seconds, without a time limit
-_QUICK = 3.0  # seconds, below which a result without noise is preferred in any case
+# In seconds of one core. These weigh a user's patience, and are set by judgement.
+_QUICK = 3.0  # below this, a result without noise is preferred in any case
+_AFFORDABLE = 600.0  # for the sake of signed baths, if there is no time limit
+_FAR_QUICKER, _WORTH_A_HINT = 8, 2.0  # a hint needs this factor, over at least this time
+_FALLBACK_AFTER = 30.0, 300.0  # the least and the most that is spent before a fallback
 
 
-def estimates(questions: Sequence[Question], tolerance: float | None) -> tuple[float, float]:
-    """Seconds of one core by configuration interaction, and by trajectories."""
-    if isinstance(questions[0], Transient):
-        return float("inf"), 0.0  # far from the steady state, the expansion converges slowly
-    by_jumps = sum(translation.seconds(question, tolerance) for question in questions)
-    return _seconds_by_ci(questions), by_jumps
+def quickest(
+    questions: Sequence[Question], tolerance: float | None, *, noise: bool
+) -> tuple[float, Method]:
+    """Among the solvers with noise, or among those without: its seconds, and itself."""
+    methods = (method for method in map(Method, SOLVERS) if method.has_noise == noise)
+    costs = [(method.solver.seconds(questions, tolerance), method) for method in methods]
+    return min(costs, key=lambda cost: cost[0])
 
 
-def _seconds_by_ci(questions: Sequence[Question]) -> float:
-    dynamics = questions[0].dynamics
-    interactions = int(np.count_nonzero(dynamics.interaction)) // 2
-    pairs = _USUAL_PAIRS + (interactions > 1) if interactions else 2
-    if interactions and isinstance(questions[0], Transient):
-        pairs = min(pairs + 1, sizing.most_pairs(dynamics))
-    fits = all(sizing.memory(question, pairs) < available_memory() / 2 for question in questions)
-    # The K before it and the one after it may be needed too.
-    by_ci = 3 * sum(sizing.seconds(question, pairs) for question in questions)
-    return by_ci if fits else float("inf")
-
-
-def ci_is_affordable(questions: Sequence[Question], time_limit: float | None) -> bool:
-    """With signed baths it gives the better answer, so it need not be the quicker."""
-    return _seconds_by_ci(questions) < max(time_limit or _AFFORDABLE, _QUICK)
-
-
-def cheapest(questions: Sequence[Question], tolerance: float | None) -> Method:
-    by_ci, by_jumps = estimates(questions, tolerance)
-    return Method("ci", fallback=True) if by_ci < max(by_jumps, _QUICK) else Method()
-
-
-def ci_is_far_quicker(questions: Sequence[Question], tolerance: float | None) -> bool:
-    by_ci, by_jumps = estimates(questions, tolerance)
-    return by_jumps > _FAR_QUICKER * max(by_ci, 2)
-
-
-class Deterministic:
-    """Keeps the solver of the latest system, since the next question is usually about that too."""
-
-    def __init__(self, ranks: Ranks, threads: int) -> None:
-        self.ranks, self.threads = ranks, threads
-        self._dynamics: Dynamics | None = None
-        self._solvers: dict[str, Any] = {}
-
-    def check(self, question: Question, method: Method) -> None:
-        if method.name == "exact":
-            from gpuamea.solvers.exact import solver as answers
-
-            self.ranks.from_root(lambda: answers.check(question))
-        else:
-            from gpuamea.solvers.ci import convergence as solver
-
-            self.ranks.on_each(
-                lambda: solver.check(question, method.excitations, self.ranks.node_size)
-            )
-
-    def answer(
-        self,
-        question: Question,
-        method: Method,
-        tolerance: float | None,
-        seconds: float | None,
-        report: Callable[[str], None],
-    ) -> Outcome:
-        """`seconds` is how long it may expect to take. Raises CutShort if it has no answer."""
-        from threadpoolctl import threadpool_limits
-
-        from gpuamea.solvers.ci import convergence as solver
-        from gpuamea.solvers.exact import solver as answers
-
-        if question.dynamics is not self._dynamics:
-            self._dynamics = question.dynamics
-            self._solvers = {
-                "exact": answers.Solver(question.dynamics),
-                "ci": solver.Solver(question.dynamics, self.ranks, self.threads),
-            }
-        own, began = self._solvers[method.name], time.monotonic()
-
-        def left() -> float:
-            spent = max(self.ranks.all_gather(time.monotonic() - began))
-            return math.inf if seconds is None else seconds - spent
-
-        if method.name == "exact":
-            with threadpool_limits(self.threads):
-                outcome: Outcome = self.ranks.from_root(lambda: own.answer(question))
-        else:
-            outcome = own.answer(question, tolerance, method.excitations, left, report)
-        return self.ranks.from_root(
-            lambda: replace(outcome, tolerance=tolerance, seconds=time.monotonic() - began)
+def choose(
+    session: Session, name: str, questions: Sequence[Question], method: Method, effort: Effort
+) -> Method:
+    """The solver for these questions about one system, of which the first has this `name`."""
+    if questions[0].dynamics.system.signed and not method.takes_signed_rates:
+        method = quickest(questions, effort.tolerance, noise=False)[1]
+        session.log.note(
+            f"trajectories cannot sample negative rates, so {method.name} solves this system"
         )
+        session.ledger.replaces_sampling = True
+    elif method.is_open:
+        choices = session.archive.settings.setdefault("choices", {})
+        if name not in choices:
+            choices[name] = session.ranks.from_root(lambda: _cheapest(questions, effort).name)
+        method = Method(choices[name], fallback=not Method(choices[name]).has_noise)
+        if session.is_live and not effort.for_comparison:
+            session.log.note(f"auto chose the method {method.name}, by its estimated cost")
+    elif method.has_noise and session.log.is_heard and not effort.for_comparison:
+        _hint(session, questions, method, effort)
+    return method
+
+
+def _cheapest(questions: Sequence[Question], effort: Effort) -> Method:
+    noisy_seconds, noisy = quickest(questions, effort.tolerance, noise=True)
+    if not questions[0].stationary:  # far from the steady state, an expansion converges slowly
+        return noisy
+    seconds, method = quickest(questions, effort.tolerance, noise=False)
+    return method if seconds < max(noisy_seconds, _QUICK) else noisy
+
+
+def _hint(session: Session, questions: Sequence[Question], method: Method, effort: Effort) -> None:
+    if questions[0].stationary and questions[0].dynamics.interaction.any():
+        best = max(quickest(questions, effort.tolerance, noise=False)[0], _WORTH_A_HINT)
+        if method.solver.seconds(questions, effort.tolerance) > _FAR_QUICKER * best:
+            session.log.say("--method auto would probably be far quicker here, and has no noise")
+
+
+def for_signed_baths(
+    session: Session, questions: Sequence[Question], at_any_cost: bool
+) -> Method | None:
+    """The quickest solver without noise, if it is affordable. Signed baths give the better answer,
+    so it need not be quicker than those with noise."""
+
+    def decide() -> str | None:
+        seconds, method = quickest(questions, None, noise=False)
+        affordable = at_any_cost or seconds < max(session.time_left or _AFFORDABLE, _QUICK)
+        return method.name if affordable and method.takes_signed_rates else None
+
+    settings = session.archive.settings
+    if "signed_choice" not in settings:
+        settings["signed_choice"] = session.ranks.from_root(decide)
+    return Method(settings["signed_choice"], signed=True) if settings["signed_choice"] else None
+
+
+def without_noise(question: Question, method: Method) -> Method:
+    """The quickest such solver, with the other options of the `method`."""
+    return replace(method, name=quickest([question], None, noise=False)[1].name)
+
+
+def fallback_for(question: Question, tolerance: float | None) -> tuple[float, Method]:
+    """How long a solver without noise may try, and the one that then takes over."""
+    seconds, method = quickest([question], tolerance, noise=True)
+    return min(max(seconds, _FALLBACK_AFTER[0]), _FALLBACK_AFTER[1]), method

@@ -1,12 +1,14 @@
 """A result for one set of baths, with all that is known about its errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.statistics.samples import by_part
+from gpuamea.statistics.samples import Samples, by_part
+
+STAND_INS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +16,7 @@ class Estimate:
     """`error` is statistical, and `truncation` the last change of a truncated solver.
 
     `misses[k]` is how far these baths put the k-th stand-in for the impurity from its value with
-    the true leads. The stand-ins are free of interactions; see stand_ins.py.
+    the true leads. The stand-ins are free of interactions; see observables/stand_ins.py.
     """
 
     value: Array
@@ -33,6 +35,16 @@ class Estimate:
 
 
 Estimates = dict[str, Estimate]
+
+
+def estimates_of(
+    samples: Mapping[str, Samples], coarser: Mapping[str, Samples], misses: Mapping[str, Array]
+) -> Estimates:
+    found = {}
+    for name, own in samples.items():
+        miss = misses.get(name, np.zeros((STAND_INS, *own.mean.shape)))
+        found[name] = Estimate(own.mean, own.error, own.mean - coarser[name].mean, miss)
+    return found
 
 
 def derived(

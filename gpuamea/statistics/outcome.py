@@ -1,13 +1,17 @@
 """A solver's answer to one question."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from gpuamea.base.arrays import Array
+from gpuamea.base.messages import Kind, Warnings
 from gpuamea.base.options import Effort
 from gpuamea.base.serialisation import stored
-from gpuamea.statistics.samples import Samples
+from gpuamea.statistics.samples import Samples, exact
 
-NO_RESULT = {  # by what has ended the work
+ENDINGS = ("tolerance", "time_limit", "signal")  # from the most complete to the least
+_NO_RESULT = {
     "signal": "stopped before the first measurement",
     "time_limit": "the time limit ended the run before the first measurement; give it more time, "
     "or use smaller baths or another --method",
@@ -22,22 +26,33 @@ class Outcome:
 
     samples: dict[str, Samples]
     details: dict[str, Array] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    stopped_by: str = "signal"
+    warnings: Warnings = ()
+    stopped_by: str = "tolerance"
     tolerance: float | None = None
     trajectories: int = 0
     simulated_time: float = 0.0
     seconds: float = 0.0
-    method: str = "trajectories"
+    method: str = ""  # the name of its solver
     coarser: dict[str, Samples] | None = None
     excitations: int | None = None
     settled: bool = True
     precision: str | None = None  # of the trajectories
     provisional: bool = False  # its burn-in came from a steady state that was unfinished
 
+    @staticmethod
+    def blank(zeros: dict[str, Array], ending: str) -> "Outcome":
+        """In the shapes of these arrays, for work that has ended before its answer."""
+        samples = {name: exact(values) * math.nan for name, values in zeros.items()}
+        return Outcome(samples, {}, (Kind.NO_RESULT.warning(_NO_RESULT[ending]),), ending)
+
     def meets(self, tolerance: float | None) -> bool:
         """Whether it is the finished answer for that tolerance."""
         return self.stopped_by == "tolerance" and self.tolerance == tolerance and self.settled
+
+
+def last_ending(outcomes: Sequence[Outcome]) -> str:
+    """The least complete way in which one of them ended."""
+    return max((o.stopped_by for o in outcomes), key=ENDINGS.index, default=ENDINGS[0])
 
 
 def with_burn_in(effort: Effort, steady: Outcome) -> Effort:

@@ -8,7 +8,7 @@ from typing import Any
 
 from gpuamea.base.errors import InputError, instance
 from gpuamea.base.keywords import unknown_keyword
-from gpuamea.base.messages import LOG
+from gpuamea.base.messages import LOG, Kind
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
 from gpuamea.base.paths import require_distinct
 from gpuamea.io.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
@@ -18,6 +18,7 @@ from gpuamea.models.bath import FitOptions
 from gpuamea.models.impurity import Model
 from gpuamea.models.leads.shapes import Semicircle
 from gpuamea.models.problem import Problem
+from gpuamea.solvers.table import AUTO, overriding
 
 ProblemSource = Problem | ProblemFile | str | Path
 FIT_KEYS = (*vars(FitOptions()), "fit_window")
@@ -40,7 +41,8 @@ def problem_file(source: ProblemSource, sampling: Sampling | None, **changes: An
     file = replace(file, sampling=(sampling or Sampling()).over(file.sampling))
     if file.sampling.output is not None:
         require_distinct(Path(file.sampling.output), file.paths)
-    return replace(file, warnings=tuple(dict.fromkeys([*file.warnings, *_idle_settings(file)])))
+    idle = map(Kind.IDLE_SETTING.warning, _idle_settings(file))
+    return replace(file, warnings=tuple(dict.fromkeys([*file.warnings, *idle])))
 
 
 def _idle_settings(file: ProblemFile) -> Iterator[str]:
@@ -49,17 +51,16 @@ def _idle_settings(file: ProblemFile) -> Iterator[str]:
         yield "bath_sites has no effect, since accuracy chooses the size"
     if problem.fit.fermi_width and problem.fit.fermi_weight is None and problem.fit.cost == "cold":
         yield "fermi_width has no effect without fermi_weight"
-    if (method := problem.solver("auto").name) in ("ci", "exact"):
+    method = problem.solver(AUTO)
+    if not (method.is_open or method.has_noise):
         sampled = ("trajectories", "precision", "matvec", "control_variates", "roulette")
         idle = [name for name in sampled if vars(file.sampling)[name] != defaults[name]]
-        idle += ["device"] * (file.sampling.device == "cuda")
-        idle += [
-            name
-            for name in ("t_max", "dt", "predict_tail")
-            if getattr(problem.spectrum, name, None)
-        ]
+        if file.sampling.device == "cuda":
+            idle.append("device")
+        of_window = ("t_max", "dt", "predict_tail")
+        idle += [name for name in of_window if getattr(problem.spectrum, name, None)]
         if idle:
-            yield f"{', '.join(idle)}: no effect with the method {method}"
+            yield f"{', '.join(idle)}: no effect with the method {method.name}"
 
 
 def impurity_file(source: ProblemSource, sampling: Sampling | None, **changes: Any) -> ProblemFile:
@@ -84,10 +85,7 @@ def changed(problem: Problem, **changes: Any) -> Problem:
     """With the fields of `Problem` and `FitOptions` that are not None. What the problem says in
     conflict with them gives way."""
     given = {name: value for name, value in changes.items() if value is not None}
-    if given.get("method") in ("trajectories", "exact"):
-        given.setdefault("excitations", None)
-    elif "excitations" in given:
-        given.setdefault("method", "ci")
+    given = overriding(given.get("method"), given.get("excitations")) | given
     if "bath_sites" in given:
         given.setdefault("accuracy", None)
     if of_fit := {name: given.pop(name) for name in FIT_KEYS if name in given}:

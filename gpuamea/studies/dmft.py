@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from gpuamea.base.arrays import Array, finite_array
 from gpuamea.base.errors import InputError, finite, instance, non_negative, positive, whole
+from gpuamea.base.messages import Warnings
 from gpuamea.base.options import Sampling
 from gpuamea.base.serialisation import stored
 from gpuamea.io.inputs.problems import ProblemFile
@@ -19,10 +20,10 @@ from gpuamea.models.bath import FitOptions
 from gpuamea.models.lattice import Bethe
 from gpuamea.models.problem import Problem, SpectrumOptions
 from gpuamea.results import DmftResult
-from gpuamea.runtime.context import Context
-from gpuamea.runtime.session import run_study
+from gpuamea.runtime.session import Session
 from gpuamea.studies.arguments import FIT_KEYS, as_site, changed, problem_file, with_options
 from gpuamea.studies.self_consistency import Loop, Map
+from gpuamea.studies.start import run_study
 
 
 def dmft(
@@ -166,7 +167,7 @@ class DmftStudy:
     lattice: Bethe | None
     temperature: float | None
     first_guess: Array | None
-    warnings: tuple[str, ...]
+    warnings: Warnings
     filling: float | None = None
     iterations: int = 40
     convergence: float = 2e-3
@@ -181,7 +182,7 @@ class DmftStudy:
         if self.filling is not None and not 0 < finite("filling", self.filling) < 2:
             raise InputError(f"filling is n↑ + n↓, between 0 and 2, but is {self.filling:g}")
 
-    def execute(self, context: Context) -> DmftResult:
+    def execute(self, session: Session) -> DmftResult:
         site, bethe = self.problem.model.general(), self.lattice
         model = Anderson(interaction=site.interaction.item(), level=site.hamiltonian.real.item())
         assert self.problem.spectrum is not None
@@ -210,7 +211,7 @@ class DmftStudy:
             retarded, keldysh = self.first_guess[:-1].reshape(2, -1)
             return np.append([retarded, 0 * keldysh if loop.thermal else keldysh], level)
 
-        result = loop.run(context, first)
+        result = loop.run(session, first)
         return replace(result, warnings=(*self.warnings, *result.warnings))
 
 

@@ -6,20 +6,17 @@ import numpy as np
 
 from gpuamea.base.errors import GpuameaError
 from gpuamea.base.limits import available_memory
-from gpuamea.base.options import Effort, Method, Sampling
 from gpuamea.baths.positive.cache import cache_folder
-from gpuamea.io.archive.contents import Archive, versions
-from gpuamea.lindblad.questions import Steady
-from gpuamea.lindblad.system import Dynamics, LindbladSystem
+from gpuamea.io.archive.contents import versions
+from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.runtime.ranks import Ranks
-from gpuamea.runtime.session import Session
-from gpuamea.runtime.signals import Signals
 from gpuamea.solvers.trajectories.backends.base import compiled
 from gpuamea.solvers.trajectories.backends.cuda import CudaBackend
 from gpuamea.solvers.trajectories.backends.cupy_api import first_line, load_cupy
 from gpuamea.solvers.trajectories.backends.nvrtc import compile_kernels
 from gpuamea.solvers.trajectories.devices import check_full_card, self_check
 from gpuamea.solvers.trajectories.gpu_speed import speeds
+from gpuamea.studies.solve import solve
 
 _PRECISIONS = ("double", "single")
 
@@ -56,16 +53,9 @@ def _check_cpu() -> str:
     system = LindbladSystem(
         [[0.0, 1.0], [1.0, 0.5]], np.diag([0.5, 0]), np.diag([0, 0.3]), [(0, 1, 1.0)]
     )
-    sampling, question = Sampling(seed=1, device="cpu"), Steady(dynamics=Dynamics(system))
-    session = Session(
-        Archive(None, sampling._settings()), sampling, Ranks(), signals=Signals(False)
-    )
-    sampled, exact = (
-        session.ask(name, question, Method(name), Effort(tolerance=5e-3)).samples["one_body"]
-        for name in ("trajectories", "exact")
-    )
-    miss = np.abs(sampled.mean - exact.mean)
-    if np.any(miss > 5 * np.abs(sampled.error) + 1e-6):
+    sampled = solve(system, seed=1, device="cpu", tolerance=5e-3)
+    miss = np.abs(sampled.one_body - solve(system, method="exact").one_body)
+    if np.any(miss > 5 * np.abs(sampled.one_body_error) + 1e-6):
         raise RuntimeError(f"trajectories miss the exact steady state by {miss.max():.2g}")
     return "passed: trajectories agree with the exact steady state"
 

@@ -2,28 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError, NotSolved, positive, whole
-from gpuamea.base.options import Effort, Method, Sampling
+from gpuamea.base.messages import Kind, Warnings
+from gpuamea.base.options import Effort, Sampling
 from gpuamea.base.serialisation import stored
-from gpuamea.baths.plans import Baths, scales_of
-from gpuamea.baths.scales import EnergyScales
+from gpuamea.baths.plans import Baths
+from gpuamea.baths.scales import scales_of
 from gpuamea.lindblad.questions import Transient
 from gpuamea.lindblad.system import Dynamics, LindbladSystem, interacting_pairs
 from gpuamea.lindblad.windows import even_times
-from gpuamea.models.embedding import placeholder_bath
+from gpuamea.models.embedding import placeholder_baths
 from gpuamea.models.problem import Problem
 from gpuamea.observables.lead_currents import Flows, needs_own_baths, of_each_lead, with_own_baths
-from gpuamea.observables.quench import Evolved, Quench
-from gpuamea.results import EvolutionResult, answered, rates_of, triple
-from gpuamea.runtime.context import Context
-from gpuamea.runtime.session import run_study
+from gpuamea.observables.quench import Quench
+from gpuamea.results import EvolutionResult
+from gpuamea.runtime.session import Session
+from gpuamea.solvers.asking import ask, check
+from gpuamea.solvers.choice import choose, without_noise
+from gpuamea.solvers.table import Method
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.studies.arguments import (
     FIT_KEYS,
@@ -32,14 +34,16 @@ from gpuamea.studies.arguments import (
     system_file,
     with_options,
 )
-from gpuamea.studies.steps.method import advise, planned
-from gpuamea.studies.steps.one_size import shares
-from gpuamea.studies.steps.refits import solve_guarded
-from gpuamea.studies.steps.sizes import positive_baths, stage_cost
-from gpuamea.uncertainty.evolution import QuenchErrors
-from gpuamea.uncertainty.steady import lead_states
+from gpuamea.studies.start import run_study
+from gpuamea.studies.steps.fits import fit_in_advance, with_sizes
+from gpuamea.studies.steps.plan import Plan, advise, plan_method
+from gpuamea.studies.steps.refits import solve_size
+from gpuamea.studies.steps.result import answered, lead_states, rates_of, triple
+from gpuamea.studies.steps.sizes import size_cost
+from gpuamea.uncertainty.evolution import EvolutionErrors, Evolved
 
 _DEFAULT_TIME = 10.0
+_SUITED = 0.3, 1e3  # lifetimes in that time; with fewer little happens, and with more all at once
 _MAIN_SHARE = 0.3  # of the time, where a dearer evolution with a bath for each lead follows
 
 
@@ -82,35 +86,34 @@ def evolve(
     changes |= {"rates": rates}
     if isinstance(system, str | Path) and Path(system).suffix.lower() != ".toml":
         system = system_file(system, sampling)
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
     if isinstance(system, LindbladSystem):
         if idle := [name for name, value in changes.items() if value is not None]:
             raise InputError(f"{idle[0]} is for fitted baths, and a system has none to fit")
         count, rate = system.modes, Dynamics(system).energy_scale
-        chosen = Method.of(method, excitations, "trajectories")
+        chosen = Method.of(method, excitations)
     else:
         file = impurity_file(system, sampling, method=method, excitations=excitations, **changes)
         system, sampling, warnings = file.problem, file.sampling, file.warnings
         if len(system.sizes) > 1 or system.accuracy is not None:
             raise InputError("a time evolution takes one value of bath_sites, and no accuracy")
         count, rate = system.model.general().one_body()[..., 0].size, scales_of(system).broadest
-        chosen = system.solver("trajectories")
+        chosen = system.solver()
     listed = (
         [0] * count if occupations is None else np.ravel(np.array(occupations, object)).tolist()
     )
     if len(listed) != count:
         raise InputError(f"occupations must have {count} entries, but has {len(listed)}")
     pattern = tuple(whole("an occupation", n, 0, 1) for n in listed)
-    if t_max is None and rate and not 0.3 < _DEFAULT_TIME * rate < 1e3:
-        warnings += (
+    if t_max is None and rate and not _SUITED[0] < _DEFAULT_TIME * rate < _SUITED[1]:
+        unsuited = Kind.UNSUITED_DEFAULT.warning(
             f"t_max was not given and is {_DEFAULT_TIME:g}, but this system changes on a time of "
-            f"about {1 / rate:.2g}; set --t-max",
+            f"about {1 / rate:.2g}; set --t-max"
         )
+        warnings += (unsuited,)
     last = _DEFAULT_TIME if t_max is None else positive("t_max", t_max)
     times = even_times(last, last / 50 if dt is None else dt)
-    study = EvolveStudy(
-        system, pattern, times, chosen.name, chosen.excitations, warnings, by_lead=True
-    )
+    study = EvolveStudy(system, pattern, times, chosen.name, chosen.excitations, warnings)
     return run_study(study, sampling)
 
 
@@ -122,110 +125,102 @@ class EvolveStudy:
     times: Array
     method: str
     excitations: int | None = None
-    warnings: tuple[str, ...] = ()
-    first_format: bool = False
-    by_lead: bool = False  # in earlier files, the currents are those of the baths
+    warnings: Warnings = ()
+    plan: ClassVar[type[Plan]] = Plan
 
-    def execute(self, context: Context) -> EvolutionResult:
-        method, effort = Method(self.method, self.excitations), Effort(tolerance=context.tolerance)
-        warnings = context.warn_early(self.warnings)
-        if isinstance(self.system, Problem):
-            apart = self.by_lead and needs_own_baths(self.system)
-            errors = self.of_problem(context, self.system, _MAIN_SHARE if apart else 1.0)
-            fields, flows = _fields(errors.main.outcome) | errors.fields(), errors.currents()
-            fields |= triple("bath_currents", *flows)
-            if apart:
-                each, doubts = self._apart(context, errors)
-                flows, warnings = of_each_lead(self.system, flows, each), warnings + doubts
-            elif self.by_lead:
-                flows = of_each_lead(self.system, flows, None)
-            fields |= triple("currents", *flows)
-            fields |= {"leads": lead_states(self.system), "rates": rates_of(errors.signed)}
-            warnings += () if self.first_format else errors.warnings()
-        else:
-            question = Transient(
-                dynamics=Dynamics(self.system),
-                densities=interacting_pairs(self.system),
-                density=np.diag(self.occupations) + 0j,
-                times=self.times,
-            )
-            method = context.prepare("evolution", [question], method, effort)
-            fields = _fields(context.ask("evolution", question, method, effort))
+    def execute(self, session: Session) -> EvolutionResult:
+        warnings = session.log.warn_early(self.warnings)
+        if isinstance(self.system, LindbladSystem):
+            fields = _fields(self._of_system(session, self.system))
             warnings += self.system.sign_warnings(fields["occupation"])
-        return EvolutionResult(times=self.times, warnings=warnings, **fields)
+            return EvolutionResult(times=self.times, warnings=warnings, **fields)
+        errors = self.of_problem(session, self.system)
+        currents, doubts = self._lead_currents(session, errors)
+        return EvolutionResult(
+            times=self.times,
+            warnings=warnings + doubts + errors.warnings(),
+            leads=lead_states(self.system),
+            rates=rates_of(errors.signed),
+            **_fields(errors.main.outcome) | errors.fields(),
+            **triple("bath_currents", *errors.currents()),
+            **triple("currents", *currents),
+        )
 
-    def _apart(self, context: Context, main: QuenchErrors) -> tuple[Flows, tuple[str, ...]]:
-        """The currents with a bath for each lead, and the warnings that only those earn."""
-        shared, method = main.main.quench.problem, Method(self.method, self.excitations)
-        blank = Flows(*np.full((3, len(self.times), len(shared.leads)), np.nan))
+    def _of_system(self, session: Session, system: LindbladSystem) -> Outcome:
+        question = Transient(
+            dynamics=Dynamics(system),
+            densities=interacting_pairs(system),
+            density=np.diag(self.occupations) + 0j,
+            times=self.times,
+        )
+        method, effort = Method(self.method, self.excitations), Effort(tolerance=session.tolerance)
+        method = choose(session, "evolution", [question], method, effort)
+        check(session, question, method)
+        return ask(session, "evolution", question, method, effort)
+
+    def of_problem(self, session: Session, problem: Problem) -> EvolutionErrors:
+        placeholders = placeholder_baths(len(problem.reservoirs), problem.sizes[-1])
+        question = Quench(problem, placeholders, self.occupations, self.times).question
+        effort = Effort(tolerance=session.tolerance, share=self._main_share(problem))
+        method = plan_method(session, problem, Method(self.method, self.excitations), question)
+        advise(session, problem, question)
+        method = choose(session, "evolution", [question], method, effort)
+        check(session, question, method)
+        return self._at_two_sizes(session, self.plan(problem, method, effort, "evolution"))
+
+    def _main_share(self, problem: Problem) -> float:
+        return _MAIN_SHARE if needs_own_baths(problem) else 1.0
+
+    def _lead_currents(self, session: Session, main: EvolutionErrors) -> tuple[Flows, Warnings]:
+        """With the warnings that only a second evolution earns, which gives each lead a bath."""
+        shared, method = main.main.quench.problem, Method(main.main.outcome.method)
+        if not needs_own_baths(shared):
+            return of_each_lead(shared, main.currents(), None), ()
+        if not shared.model.general().interaction.any():  # it is then exact, and quick
+            method = without_noise(main.main.quench.question, Method())
+        elif not method.has_noise:
+            method = without_noise(main.main.quench.question, Method(excitations=self.excitations))
         try:
-            problem = with_own_baths(shared)
-            if not shared.model.general().interaction.any():  # it is then exact, and quick
-                method = Method("ci")
-            elif main.main.outcome.method != "trajectories":
-                method = Method("ci", self.excitations)
-            method = replace(method, signed=main.signed)
-            found = self._at_two_sizes(context, problem, method, "evolution of each lead", 1.0)
-        except (InputError, NotSolved) as error:
-            return blank, (
-                f"only the sum of the leads' currents, bath_currents, is known: {error}",
+            problem, effort = with_own_baths(shared), Effort(tolerance=session.tolerance)
+            plan = Plan(
+                problem, replace(method, signed=main.signed), effort, "evolution of each lead"
             )
+            apart = self._at_two_sizes(session, plan)
+        except (InputError, NotSolved) as error:
+            blank = Flows(*np.full((3, len(self.times), len(shared.leads)), np.nan))
+            text = f"only the sum of the leads' currents, bath_currents, is known: {error}"
+            return of_each_lead(shared, main.currents(), blank), (Kind.FAILED.warning(text),)
         if problem.sizes != shared.sizes:
-            context.note(
+            session.log.note(
                 f"the current of each lead comes from baths with {problem.sizes[0]} site(s)"
             )
-        outcome = found.main.outcome
-        context.discard([outcome])  # it does not say how the rest was solved
-        doubts = [
-            text for text in (*outcome.warnings, *found.warnings()) if text not in main.warnings()
+        session.ledger.discard([apart.main.outcome])  # it does not say how the rest was solved
+        doubts = (*apart.main.outcome.warnings, *apart.warnings())
+        new = [
+            own.prefixed("for the current of each lead, ")
+            for own in doubts
+            if own not in main.warnings()
         ]
-        return found.currents(), tuple(f"for the current of each lead, {text}" for text in doubts)
+        return of_each_lead(shared, main.currents(), apart.currents()), tuple(new)
 
-    def of_problem(self, context: Context, problem: Problem, share: float = 1.0) -> QuenchErrors:
-        (largest,), effort = problem.sizes, Effort(tolerance=context.tolerance)
-        stand_ins = (placeholder_bath(largest),) * len(problem.reservoirs)
-        question = Quench(problem, stand_ins, self.occupations, self.times).question
-        method = planned(context, problem, Method(self.method, self.excitations), question)
-        if problem.method is None and method.name == "trajectories":
-            advise(context, problem, question)
-        method = context.prepare("evolution", [question], method, effort)
-        return self._at_two_sizes(context, problem, method, "evolution", share)
-
-    def _at_two_sizes(
-        self, context: Context, problem: Problem, method: Method, label: str, share: float
-    ) -> QuenchErrors:
+    def _at_two_sizes(self, session: Session, plan: Plan) -> EvolutionErrors:
         """At its size, and with one site less for the systematic errors."""
-        (largest,), effort = problem.sizes, Effort(tolerance=context.tolerance)
-        sizes = [largest] if self.first_format or largest == 1 else [largest, largest - 1]
-        baths = {} if method.signed else positive_baths(context, problem, sizes)
-        runs = []
-        for size, part in zip(sizes, shares([stage_cost(size) for size in sizes]), strict=True):
-            own = replace(effort, share=share * part, spare=size < largest)
-            solve = partial(self._evolved, context, problem, method, own)
-            name = f"{label}, {size} bath sites" if own.spare else label
-            if method.signed:
-                # A start in a state that no lead empties must stay there.
-                scales = replace(scales_of(problem), drained=False)
-                runs.append(solve_guarded(context, problem, size, name, scales, solve, own.spare))
-            else:
-                runs.append(solve(baths[size], None, name, []))
-        return QuenchErrors(runs[0], runs[1] if runs[1:] else None, method.signed)
+        largest, runs = plan.problem.sizes[-1], []
+        sizes = [largest, largest - 1] if plan.compare and largest > 1 else [largest]
+        baths = with_sizes(session, plan, fit_in_advance(session, [plan])[0], sizes)
+        if plan.method.signed:  # a start in a state that no lead empties must stay there
+            plan = replace(plan, scales=replace(scales_of(plan.problem), drained=False))
+        for size, effort in zip(sizes, plan.effort.split(list(map(size_cost, sizes))), strict=True):
+            own = replace(plan, effort=replace(effort, for_comparison=size < largest))
+            name = plan.label if size == largest else f"{plan.label}, {size} bath sites"
+            runs.append(solve_size(session, own, baths, size, name, self._evolved))
+        return EvolutionErrors(runs[0], runs[1] if runs[1:] else None, plan.method.signed)
 
-    def _evolved(
-        self,
-        context: Context,
-        problem: Problem,
-        method: Method,
-        effort: Effort,
-        baths: Baths,
-        scales: EnergyScales | None,
-        name: str,
-        asked: list[Outcome],
-    ) -> Evolved:
-        quench = Quench(problem, baths.baths, self.occupations, self.times)
-        context.check(quench.question, method)
-        asked.append(context.ask(name, quench.question, method, effort))
-        return Evolved(quench, asked[-1], scales)
+    def _evolved(self, session: Session, plan: Plan, baths: Baths, name: str) -> Evolved:
+        quench = Quench(plan.problem, baths.baths, self.occupations, self.times)
+        check(session, quench.question, plan.method)
+        outcome = ask(session, name, quench.question, plan.method, plan.effort)
+        return Evolved(quench, outcome, plan.scales)
 
 
 def _fields(outcome: Outcome) -> dict[str, Any]:

@@ -11,10 +11,12 @@ from gpuamea.base.serialisation import stored
 from gpuamea.baths.requests import FitRequest
 from gpuamea.models.bath import AuxiliaryBath, FitOptions
 from gpuamea.models.leads.lead import Lead, LeadSum
-from gpuamea.results import FitResult, LeadState, rates_of
-from gpuamea.runtime.context import Context
-from gpuamea.runtime.session import run_study
+from gpuamea.results import FitResult, LeadState
+from gpuamea.runtime.fitting import fit_all
+from gpuamea.runtime.session import Session
 from gpuamea.studies.arguments import FIT_KEYS, fit_with, with_options
+from gpuamea.studies.start import run_study
+from gpuamea.studies.steps.result import rates_of
 
 
 def fit_lead(
@@ -60,7 +62,7 @@ def fit_lead(
 @stored("fit_study")
 @dataclass(frozen=True)
 class FitStudy(FitRequest):
-    def execute(self, context: Context) -> FitResult:
+    def execute(self, session: Session) -> FitResult:
         members = self.lead.leads if isinstance(self.lead, LeadSum) else (self.lead,)
         states = tuple(LeadState(0, *(lead.thermal() or (None, None))) for lead in members)
         options, start = self.options, self.start
@@ -68,11 +70,13 @@ class FitStudy(FitRequest):
         if start and start.signed and options.rates == "auto":
             signed = not options.for_positive_baths()
         if start and start.signed and not signed:
-            context.note("start is a signed bath, so this positive one is fitted anew")
+            session.log.note("start is a signed bath, so this positive one is fitted anew")
             start = None
         options = replace(options, rates=rates_of(signed))
         smallest = 1 if signed and not start else self.bath_sites
         sizes = range(smallest, self.bath_sites + 1)
-        found = context.fits([FitRequest(self.lead, options, n, start, self.scales) for n in sizes])
+        found = fit_all(
+            session, [FitRequest(self.lead, options, n, start, self.scales) for n in sizes]
+        )
         fits = sum(found, ())[-1 if self.start else 0 :]
         return FitResult(lead=self.lead, fits=fits, leads=states, rates=options.rates)

@@ -1,29 +1,36 @@
-"""The current of the paper's model against the bias."""
+"""The current of the paper's model against the bias: a sweep over J' and V that keeps every size.
+
+Its points are few and may be long, so the file holds their stages, and not only their numbers.
+A point can then be resumed in its middle, and runs can be merged."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gpuamea.base.arrays import finite_array
 from gpuamea.base.errors import InputError, finite
 from gpuamea.base.limits import MAX_IV_POINTS
+from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.base.options import Effort, Sampling
 from gpuamea.base.serialisation import stored
 from gpuamea.models import irlm
 from gpuamea.models.bath import FitOptions
-from gpuamea.models.problem import Problem
-from gpuamea.results import IvPoint, IvResult, IvSize, rates_of
-from gpuamea.runtime.context import Context
-from gpuamea.runtime.session import run_study
+from gpuamea.models.grid import Grid
+from gpuamea.results import IvPoint, IvResult, IvSize
+from gpuamea.runtime.points import gather_stages
+from gpuamea.runtime.session import Session
 from gpuamea.statistics.extrapolation import Extrapolation
 from gpuamea.studies.arguments import FIT_KEYS, fit_with, with_options
 from gpuamea.studies.run import chain_problem
-from gpuamea.studies.steps.accuracy import climb
-from gpuamea.studies.steps.method import planned
-from gpuamea.studies.steps.sizes import BathsBySize, check_size, fit_problems, solve_sizes
-from gpuamea.uncertainty.steady import Assembly
+from gpuamea.studies.start import run_study
+from gpuamea.studies.steps.fits import fit_in_advance
+from gpuamea.studies.steps.plan import Plan, plan_method
+from gpuamea.studies.steps.result import rates_of
+from gpuamea.studies.steps.steady import Solution, solve_steady
+from gpuamea.uncertainty.steady import SteadyErrors
 
 _SHARED_SITES = 17  # up to which a point is too small to keep several ranks busy
 _PARTS = ("scatter", "leave_one_out", "noninteracting")
@@ -101,66 +108,54 @@ class IvStudy:
     excitations: int | None = None
     accuracy: float | None = None
     noise: bool = False
-    first_format: bool = False
+    plan: ClassVar[type[Plan]] = Plan
 
-    def execute(self, context: Context) -> IvResult:
-        places = [(hopping, bias) for hopping in self.hopping for bias in self.bias]
-        problems = [self._problem(*place) for place in places]
-        method = planned(context, problems[0], problems[0].solver("trajectories"))
-        fitted: list[BathsBySize] = []
-        if self.accuracy is None:
-            check_size(context, problems[0], method)
-            fitted = [{}] * len(problems) if method.signed else fit_problems(context, problems)
+    def execute(self, session: Session) -> IvResult:
+        places = [self.grid.place(number) for number in range(self.grid.size)]
+        problems = [self.grid.at(place) for place in places]
+        method = plan_method(session, problems[0], problems[0].solver())
+        plans = [
+            self.plan(problem, method, Effort(), f"point {number} (V = {place['bias']:g}), ")
+            for number, (problem, place) in enumerate(zip(problems, places, strict=True), 1)
+        ]
+        baths = fit_in_advance(session, plans)
 
-        def solved(
-            own: Context, number: int, share: float = 1.0
-        ) -> tuple[Assembly, tuple[str, ...]]:
-            problem, label = problems[number], f"point {number + 1} (V = {places[number][1]:g}), "
-            if not self.first_format:
-                own.begin_point(number)
-            if self.accuracy is not None:
-                last, result = climb(own, problem, method, label)
-                return Assembly(
-                    replace(last.problem, bath_sites=list(last.solved)), last.solved
-                ), result.warnings
-            effort, old = Effort(tolerance=own.tolerance, share=share), self.first_format
-            sizes = solve_sizes(
-                own, problem, fitted[number], method, effort, label=label, first_format=old
-            )
-            assembly = Assembly(problem, sizes, compared=not old)
-            return assembly, assembly.warnings()
+        def solve(own: Session, number: int, share: float = 1.0) -> Solution:
+            own.ledger.begin_point(number)
+            plan = replace(plans[number], effort=Effort(tolerance=own.tolerance, share=share))
+            return solve_steady(own, plan, baths[number])
 
-        if fitted and not self.first_format and max(self.sites) <= _SHARED_SITES:
-            context.in_advance(solved, len(places))
-        points, warnings, signed = [], [], []
-        for number, (hopping, bias) in enumerate(places):
-            assembly, found = solved(context, number, 1 / (len(places) - number))
-            signed.append(assembly.signed)
-            points.append(self._point(hopping, bias, assembly))
-            warnings += [f"at J' = {hopping:g}, V = {bias:g}: {text}" for text in found]
+        small = self.accuracy is None and max(self.sites) <= _SHARED_SITES
+        if small and min(session.ranks.size, len(plans)) > 1:
+            gather_stages(session, solve, len(plans))
+        solutions = [solve(session, k, 1 / (len(plans) - k)) for k in range(len(plans))]
+        points, warnings = [], []
+        for place, solution in zip(places, solutions, strict=True):
+            points.append(self._point(solution.errors, **place))
+            where = f"at J' = {place['hopping']:g}, V = {place['bias']:g}: "
+            warnings += [warning.prefixed(where) for warning in solution.warnings]
         return IvResult(
             interaction=self.interaction,
             temperature=self.temperature,
             points=tuple(points),
             cost=self.fit.cost,
-            rates=rates_of(*signed),
+            rates=rates_of(*(solution.errors.signed for solution in solutions)),
             warnings=(*self._warnings(points), *warnings),
         )
 
-    def _problem(self, hopping: float, bias: float) -> Problem:
-        plain = chain_problem(
-            self.interaction, hopping, bias, self.temperature, self.sites, self.fit
-        )
-        return replace(
-            plain,
-            method=self.method,
-            excitations=self.excitations,
-            accuracy=self.accuracy,
-            noise=self.noise,
-        )
+    @cached_property
+    def grid(self) -> Grid:
+        at_rest = chain_problem(self.interaction, 1.0, 0.0, self.temperature, self.sites, self.fit)
+        options = ("method", "excitations", "accuracy", "noise")
+        problem = replace(at_rest, **{name: getattr(self, name) for name in options})
+        return Grid(problem, {"hopping": np.array(self.hopping), "bias": np.array(self.bias)})
 
-    def _point(self, hopping: float, bias: float, assembly: Assembly) -> IvPoint:
-        line = assembly.extrapolations().get("current")
+    def _point(self, errors: SteadyErrors, hopping: float, bias: float) -> IvPoint:
+        if self.accuracy is not None:  # all sizes on the way to it count
+            errors = SteadyErrors(
+                replace(errors.problem, bath_sites=list(errors.solved)), errors.solved
+            )
+        line = errors.extrapolations().get("current")
         value, error, systematic, *parts = (
             float(getattr(line, name, np.nan))
             for name in ("value", "error", "systematic_error", *_PARTS)
@@ -170,8 +165,8 @@ class IvStudy:
             exact = irlm.self_dual_current(bias, hopping)
             exact_noise = irlm.self_dual_noise(bias, hopping) if self.noise else None
         elif self.interaction == 0:
-            exact = irlm.landauer_current(irlm.Irlm(hopping=hopping), *assembly.problem.leads)
-        sizes = [_size(assembly, size) for size in assembly.problem.sizes]
+            exact = irlm.landauer_current(irlm.Irlm(hopping=hopping), *errors.problem.leads)
+        sizes = [_size(errors, size) for size in errors.problem.sizes]
         return IvPoint(
             bias=bias,
             hopping=hopping,
@@ -185,15 +180,15 @@ class IvStudy:
             sizes=tuple(size for size in sizes if np.isfinite(size.current)),
         )
 
-    def _warnings(self, points: list[IvPoint]) -> Iterator[str]:
+    def _warnings(self, points: list[IvPoint]) -> Iterator[ResultWarning]:
         if any(np.isnan(point.extrapolated) for point in points):
-            yield (
+            yield Kind.UNCOMPARED.warning(
                 "an extrapolation needs at least two sizes; where there are fewer, only the raw "
                 "currents are given"
             )
         regimes = (irlm.in_scaling_regime(point.bias, point.hopping) for point in points)
         if self.interaction == 2 and not all(regimes):
-            yield (
+            yield Kind.OUTSIDE_FORMULA.warning(
                 "the closed form holds only in the scaling regime, J' ≤ 0.5 and |V| ≤ 2, and "
                 "some points lie outside it"
             )
@@ -204,11 +199,11 @@ def _named_parts(line: Extrapolation | None) -> dict[str, float]:
     return {name: float(part) for name, part in parts.items() if part is not None}
 
 
-def _size(assembly: Assembly, size: int) -> IvSize:
-    found, solved = assembly.found[size], assembly.solved[size]
+def _size(errors: SteadyErrors, size: int) -> IvSize:
+    found, solved = errors.found[size], errors.solved[size]
     numbers = {}
     for name in found.keys() & {"current", "noise", "fano"}:
         numbers[name], numbers[f"{name}_error"] = float(found[name].value), float(found[name].error)
-        numbers[f"{name}_systematic"] = float(assembly.systematic(name, size))
+        numbers[f"{name}_systematic"] = float(errors.systematic(name, size))
     modes = solved.auxiliary.embedding.system.modes
     return IvSize(sites=modes, chi=sum(bath.chi for bath in solved.baths), **numbers)

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
-from gpuamea.base.options import Effort, Method, Sampling
+from gpuamea.base.messages import Kind, Warnings
+from gpuamea.base.options import Effort, Sampling
 from gpuamea.base.serialisation import stored
 from gpuamea.models.bath import FitOptions
 from gpuamea.models.irlm import Irlm, biased_chains, irlm_bath_sites
 from gpuamea.models.problem import Problem, SpectrumOptions
 from gpuamea.results import ImpurityResult, IrlmResult
-from gpuamea.runtime.context import Context
-from gpuamea.runtime.session import run_study
+from gpuamea.runtime.session import Session
 from gpuamea.studies.arguments import (
     FIT_KEYS,
     SOLVER_KEYS,
@@ -19,11 +19,14 @@ from gpuamea.studies.arguments import (
     impurity_file,
     with_options,
 )
-from gpuamea.studies.steps.accuracy import climb
-from gpuamea.studies.steps.method import advise, planned
-from gpuamea.studies.steps.sizes import check_size, fit_problems, solve_sizes
+from gpuamea.studies.start import run_study
+from gpuamea.studies.steps.fits import fit_in_advance
+from gpuamea.studies.steps.plan import Plan, advise, plan_method
+from gpuamea.studies.steps.result import impurity_result
+from gpuamea.studies.steps.steady import solve_steady
 from gpuamea.uncertainty.diagnostics import default_tolerance_warnings
-from gpuamea.uncertainty.steady import Assembly
+
+_CHAIN_KEYS = (*FIT_KEYS, "aim", "conductance")
 
 
 def run(
@@ -112,7 +115,7 @@ def current(
     >>> round(current(interaction=0, sites=9, method="ci").current, 2)
     0.15
     """
-    sampling, changes = with_options(current, sampling, settings, (*FIT_KEYS, "aim", "conductance"))
+    sampling, changes = with_options(current, sampling, settings, _CHAIN_KEYS)
     problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
     found = run(
         problem,
@@ -162,9 +165,7 @@ def spectrum(
     (1,)
     """
     wanted = {name: settings.pop(name) for name in vars(SpectrumOptions()) if name in settings}
-    sampling, changes = with_options(
-        spectrum, sampling, settings, (*FIT_KEYS, "aim", "conductance")
-    )
+    sampling, changes = with_options(spectrum, sampling, settings, _CHAIN_KEYS)
     problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
     problem = replace(problem, spectrum=options or SpectrumOptions())
     if wanted and problem.spectrum:
@@ -205,27 +206,19 @@ class ImpurityStudy:
     """`warnings` are those about its input."""
 
     problem: Problem
-    first_format: bool = False
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
+    plan: ClassVar[type[Plan]] = Plan
 
-    def execute(self, context: Context) -> ImpurityResult:
-        problem, warnings = self.problem, context.warn_early(self.warnings)
-        method = planned(context, problem, problem.solver("trajectories"))
-        if problem.method is None and method.name == "trajectories":
-            advise(context, problem)
-        if problem.accuracy is not None:
-            if context.tolerance is not None:
-                warnings += ("tolerance has no effect, since accuracy chooses the effort",)
-            result = climb(context, problem, method)[1]
-        else:
-            if context.tolerance is None and method.name == "trajectories":
-                warnings += context.warn_early(default_tolerance_warnings(problem))
-            result = self.assembly(context, method).result()
-        return replace(result, warnings=(*warnings, *result.warnings))
-
-    def assembly(self, context: Context, method: Method) -> Assembly:
-        problem, effort, old = self.problem, Effort(tolerance=context.tolerance), self.first_format
-        check_size(context, problem, method)
-        baths = {} if method.signed else fit_problems(context, [problem])[0]
-        solved = solve_sizes(context, problem, baths, method, effort, first_format=old)
-        return Assembly(problem, solved, compared=not old)
+    def execute(self, session: Session) -> ImpurityResult:
+        problem, warnings = self.problem, session.log.warn_early(self.warnings)
+        method = plan_method(session, problem, problem.solver())
+        advise(session, problem)
+        if problem.accuracy is None and session.tolerance is None and method.has_noise:
+            warnings += session.log.warn_early(default_tolerance_warnings(problem))
+        elif problem.accuracy is not None and session.tolerance is not None:
+            idle = "tolerance has no effect, since accuracy chooses the effort"
+            warnings += (Kind.IDLE_SETTING.warning(idle),)
+        plan = self.plan(problem, method, Effort(tolerance=session.tolerance))
+        (baths,) = fit_in_advance(session, [plan])
+        result = impurity_result(solve_steady(session, plan, baths))
+        return replace(result, accuracy=problem.accuracy, warnings=warnings + result.warnings)

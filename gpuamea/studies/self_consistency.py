@@ -1,6 +1,6 @@
 """The loop of dynamical mean-field theory, with a checkpoint at each iteration."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,26 +8,36 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, finite_array
 from gpuamea.base.errors import InputError
+from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.base.mixing import MEMORY, next_guess
-from gpuamea.base.options import Effort, Method
+from gpuamea.base.options import Effort
 from gpuamea.base.serialisation import stored
-from gpuamea.baths.plans import depth_at_edges, scales_of
-from gpuamea.baths.scales import EnergyScales
+from gpuamea.baths.scales import EnergyScales, depth_at_edges, scales_of
 from gpuamea.models.anderson import Anderson
 from gpuamea.models.leads.lead import Lead
 from gpuamea.models.leads.tabulated import TabulatedLead
 from gpuamea.models.problem import Problem
 from gpuamea.results import DmftResult, ImpurityResult
-from gpuamea.runtime.context import Context
-from gpuamea.studies.steps.method import planned
-from gpuamea.studies.steps.sizes import FELL_BACK, check_size, fit_problems, solve_sizes
-from gpuamea.uncertainty.steady import Assembly, lead_states
+from gpuamea.runtime.points import iterations
+from gpuamea.runtime.session import Session
+from gpuamea.solvers.table import AUTO, Method
+from gpuamea.studies.steps.fits import fit_in_advance
+from gpuamea.studies.steps.plan import Plan, plan_method
+from gpuamea.studies.steps.result import impurity_result, lead_states, summary
+from gpuamea.studies.steps.sizes import FELL_BACK
+from gpuamea.studies.steps.steady import solve_steady
 
 Map = Callable[[Array, Array, Array, float], tuple[Any, Any]]
 _FAR = 0.1  # a change beyond which the baths are fitted afresh, and the loop is not accelerated
 _NEAR_SIGNED = 0.02  # a fresh signed fit is quick, and an adjusted one may keep a poor minimum
 _GAPPED = 0.2  # Γ near the Fermi edges, over the width of a level
 _ROUNDING = 1e-6  # of Σ, in units of U
+_JUMP = 1.5  # a change that grows by this factor empties the acceleration's memory
+_NOISE_MARGIN = 3  # a change within this many errors of the spectrum is noise
+_LEAST_GAMMA = 0.1  # of the plain step's Γ, that an accelerated step keeps
+# These two only choose the advice for a loop that has not converged.
+_FALLING = 0.7  # the last three changes, over the least before them
+_GAP = 0.1  # Γ at the Fermi edge, over its peak
 _OF_LEADS = ("currents", "conserved_currents", "heat_currents")
 
 
@@ -74,31 +84,26 @@ class Loop:
         hartree = float(np.median([0, -level, self.model.interaction]))
         return self._mapped(np.full(len(self.omega), hartree + 0j), 0j * self.omega, level)
 
-    def run(self, context: Context, first: Callable[[], Array]) -> DmftResult:
-        method = planned(context, self.problem, self.problem.solver("auto"))
-        check_size(context, self.problem, method)
-        if "loop" not in context.archive.progress:
-            guess = context.on_root(first)
-            context.archive.progress["loop"] = State(
+    def run(self, session: Session, first: Callable[[], Array]) -> DmftResult:
+        method = plan_method(session, self.problem, self.problem.solver(AUTO))
+        if "loop" not in session.archive.progress:
+            guess = session.ranks.from_root(first)
+            session.archive.progress["loop"] = State(
                 guess[None], np.zeros((0, len(guess))), np.zeros(0)
             )
-        state: State = context.archive.progress["loop"]
+        state: State = session.archive.progress["loop"]
         attempts: list[ImpurityResult] = []
 
-        def work(inner: Context) -> ImpurityResult:
-            attempts[:] = [self._solve(inner, state, method, last)]
+        def work(inner: Session, _: int) -> ImpurityResult:
+            attempts[:] = [self._solve(inner, state, method)]
             return attempts[0]
 
-        while (
-            not (state.result and state.result.converged) and len(state.changes) < self.iterations
-        ):
-            # The last iteration solves the smaller baths too, for the systematic errors.
-            last = state.settled or len(state.changes) == self.iterations - 1
-            if (found := context.step(work, len(state.changes))) is None:
-                break
-            self._advance(context, state, found, last)
-            context.checkpoint()
-            context.note_progress(self._line(state), len(state.changes) / self.iterations)
+        solutions = iterations(session, work, len(state.changes))
+        while not self._is_over(state) and (found := next(solutions, None)):
+            self._advance(session, state, found)
+            session.saver.save()
+            session.log.report(self._line(state), len(state.changes) / self.iterations)
+            session.log.say(self._line(state))
         if state.result is None and attempts:  # it has what the first iteration got to
             result = self._result(attempts[0], state.guesses[-1], np.array([np.nan]), False)
             text = "the loop was stopped in its first iteration, so nothing is self-consistent"
@@ -106,8 +111,8 @@ class Loop:
                 result,
                 iterations=0,
                 changes=state.changes,
-                stopped_by=context.ending,
-                warnings=(text, *result.warnings),
+                stopped_by=session.ending,
+                warnings=(Kind.UNFINISHED.warning(text), *result.warnings),
             )
         if state.result is None:
             raise InputError("the loop was stopped before its first iteration, so it has no result")
@@ -116,9 +121,18 @@ class Loop:
         stopped = len(state.changes) < self.iterations
         return replace(
             state.result,
-            stopped_by=context.ending if stopped else None,
-            warnings=(*self._reasons(state, stopped), *state.result.warnings),
+            stopped_by=session.ending if stopped else None,
+            warnings=(self._unconverged(state, stopped), *state.result.warnings),
         )
+
+    def _is_over(self, state: State) -> bool:
+        return (
+            bool(state.result and state.result.converged) or len(state.changes) >= self.iterations
+        )
+
+    def _is_last(self, state: State) -> bool:
+        """That iteration solves the smaller baths too, for the systematic errors."""
+        return state.settled or len(state.changes) == self.iterations - 1
 
     def _problem(self, guess: Array) -> Problem:
         retarded, keldysh = guess[:-1].reshape(2, -1)
@@ -128,12 +142,10 @@ class Loop:
         model = replace(self.model, level=float(guess[-1]))
         return replace(self.problem, model=model, leads=(lattice, *self.leads))
 
-    def _solve(
-        self, context: Context, state: State, method: Method, compare: bool
-    ) -> ImpurityResult:
+    def _solve(self, session: Session, state: State, method: Method) -> ImpurityResult:
         problem = self._problem(state.guesses[-1])
-        if method.signed and not self._suits_signed(context, state, problem, compare):
-            method = problem.solver("auto")
+        if method.signed and not self._suits_signed(session, state, problem):
+            method = problem.solver(AUTO)
         last = state.result if state.result and _is_signed(state.result) == method.signed else None
         near = _NEAR_SIGNED if method.signed else _FAR
         if last is not None and state.scales is not None and state.changes[-1] < near:
@@ -142,30 +154,28 @@ class Loop:
             # Baths that overshot in the last iteration would do so again.
             caution = state.scales.caution if last and state.scales else 0
             state.scales = replace(scales_of(problem), caution=caution)
-        baths = {} if method.signed else fit_problems(context, [problem], state.scales)[0]
-        effort = Effort(tolerance=context.tolerance)
-        solved = solve_sizes(
-            context, problem, baths, method, effort, scales=state.scales, compare=compare
-        )
-        state.scales = solved[problem.sizes[-1]].scales  # with any caution that the baths needed
-        result = Assembly(problem, solved, compared=compare).result()
+        effort = Effort(tolerance=session.tolerance)
+        plan = Plan(problem, method, effort, scales=state.scales, compare=self._is_last(state))
+        solution = solve_steady(session, plan, fit_in_advance(session, [plan])[0])
+        state.scales = solution.errors.solved[problem.sizes[-1]].scales  # with any new caution
+        result = impurity_result(solution)
         state.signed_failed |= method.signed and not _is_signed(result)
-        return replace(result, **context.summary(result.warnings))
+        return replace(result, **summary(session, result.warnings))
 
-    def _suits_signed(self, context: Context, state: State, problem: Problem, last: bool) -> bool:
+    def _suits_signed(self, session: Session, state: State, problem: Problem) -> bool:
         """Signed baths ripple about zero where Γ vanishes: in a gap, and in the first iterations
         where the Hubbard bands are still missing."""
         if problem.fit.rates == "signed" or not self.model.interaction:
             return True
         if state.signed_failed:
-            context.note(FELL_BACK)
+            session.log.note(FELL_BACK)
             return False
         if depth_at_edges(problem) < _GAPPED:
-            context.note("the solution has a gap, which positive baths fit more safely")
+            session.log.note("the solution has a gap, which positive baths fit more safely")
             return False
         if state.result is None:
             return self.starts_near
-        return last or _is_signed(state.result) or state.changes[-1] < _FAR
+        return self._is_last(state) or _is_signed(state.result) or state.changes[-1] < _FAR
 
     def _mapped(self, sigma: Array, sigma_keldysh: Array, level: float) -> Array:
         found = self.lattice(self.omega.copy(), sigma, sigma_keldysh, level)
@@ -198,11 +208,12 @@ class Loop:
         damping = np.maximum(-retarded.imag, 0)
         return retarded.real - 1j * damping, 1j * np.clip(keldysh, -2 * damping, 2 * damping)
 
-    def _advance(self, context: Context, state: State, found: ImpurityResult, last: bool) -> None:
-        guess, spectrum = state.guesses[-1], found.spectrum
+    def _advance(self, session: Session, state: State, found: ImpurityResult) -> None:
+        guess, spectrum, last = state.guesses[-1], found.spectrum, self._is_last(state)
         assert spectrum is not None
         residual = (
-            context.on_root(lambda: self._mapped(*self._sigma(found), float(guess[-1]))) - guess
+            session.ranks.from_root(lambda: self._mapped(*self._sigma(found), float(guess[-1])))
+            - guess
         )
         steps, height = np.gradient(self.omega), -guess[: len(self.omega)].min()
         # The root mean square over the band, so that its square-root edges do not dominate.
@@ -217,9 +228,9 @@ class Loop:
             change = max(change, 2 * abs(excess))
         spectral, error = spectrum.spectral[0], spectrum.spectral_error[0]
         noise = float(np.sqrt(steps @ error**2 / (steps @ spectral**2)))
-        goal = max(self.convergence, 3 * noise)
+        goal = max(self.convergence, _NOISE_MARGIN * noise)
 
-        jumped = len(state.changes) and change > min(1.5 * state.changes[-1], _FAR)
+        jumped = len(state.changes) and change > min(_JUMP * state.changes[-1], _FAR)
         other_baths = state.result and _is_signed(state.result) != _is_signed(found)
         kept = 1 if jumped or other_baths else min(len(state.guesses), MEMORY)
         guesses, residuals = state.guesses[-kept:], np.vstack([state.residuals, residual])[-kept:]
@@ -277,29 +288,24 @@ class Loop:
             f"filling {result.occupation.sum():.4f}"
         )
 
-    def _reasons(self, state: State, stopped: bool) -> Iterator[str]:
-        changes = state.changes
-        text = (
-            f"the loop has not converged: Δ changed by {changes[-1]:.2g} in iteration "
-            f"{len(changes)}"
-        )
+    def _unconverged(self, state: State, stopped: bool) -> ResultWarning:
+        changes, guess = state.changes, state.guesses[-1]
+        at_edge = np.interp(0, self.omega, -guess[: len(self.omega)])
         if stopped:
-            yield f"{text}, and then it was stopped; `resume` goes on"
-        elif len(changes) < 6 or changes[-3:].min() < 0.7 * changes[:-3].min():
-            yield f"{text}, but the change is still falling; raise --iterations"
+            reason = ", and then it was stopped; `resume` goes on"
+        elif len(changes) < 6 or changes[-3:].min() < _FALLING * changes[:-3].min():
+            reason = ", but the change is still falling; raise --iterations"
+        elif at_edge < -_GAP * guess[:-1].min() and not self.leads:
+            reason = (
+                ". The solution has a gap, and the pole of Σ in it takes its width from the tails "
+                "of the baths, which no fit fixes; use more bath sites, or add a weak wide lead"
+            )
         else:
-            gapped = np.interp(0, self.omega, -state.guesses[-1, : len(self.omega)])
-            if gapped < -0.1 * state.guesses[-1, :-1].min() and not self.leads:
-                yield (
-                    f"{text}. The solution has a gap, and the pole of Σ in it takes its width from "
-                    "the tails of the baths, which no fit fixes; use more bath sites, or add "
-                    "a weak wide lead"
-                )
-            else:
-                yield (
-                    f"{text}, and the change has stopped falling; lower --mixing, or use more "
-                    "bath sites"
-                )
+            reason = ", and the change has stopped falling; lower --mixing, or use more bath sites"
+        return Kind.GOAL_MISSED.warning(
+            f"the loop has not converged: Δ changed by {changes[-1]:.2g} in iteration "
+            f"{len(changes)}{reason}"
+        )
 
 
 def _is_signed(result: ImpurityResult) -> bool:
@@ -309,5 +315,5 @@ def _is_signed(result: ImpurityResult) -> bool:
 def _causal(guess: Array, mapped: Array) -> Array:
     """An accelerated step may overshoot to Γ < 0; there it takes a part of the plain step's Γ."""
     (retarded, keldysh), plain = guess[:-1].reshape(2, -1), mapped[: len(guess) // 2]
-    retarded = np.minimum(retarded, 0.1 * plain)
+    retarded = np.minimum(retarded, _LEAST_GAMMA * plain)
     return np.append([retarded, np.clip(keldysh, 2 * retarded, -2 * retarded)], guess[-1])

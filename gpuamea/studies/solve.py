@@ -9,19 +9,24 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError, instance, whole
-from gpuamea.base.options import Effort, Method, Sampling
+from gpuamea.base.options import Effort, Sampling
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.questions import Question, Steady, TwoTimes
 from gpuamea.lindblad.relaxation import require_steady_state
 from gpuamea.lindblad.system import Dynamics, LindbladSystem, interacting_pairs
 from gpuamea.lindblad.windows import time_grid
-from gpuamea.results import DensityCorrelation, Green, SolveResult, answered, binning_of
-from gpuamea.runtime.context import Context
-from gpuamea.runtime.session import run_study
+from gpuamea.results import DensityCorrelation, Green, SolveResult
+from gpuamea.runtime.session import Session
+from gpuamea.solvers.asking import ask, check
+from gpuamea.solvers.choice import choose
+from gpuamea.solvers.table import Method
 from gpuamea.statistics.outcome import Outcome, with_burn_in
 from gpuamea.studies.arguments import system_file, with_options
+from gpuamea.studies.start import run_study
+from gpuamea.studies.steps.result import answered, binning_of
 
 Modes = int | tuple[int, ...]
+_STEADY_SHARE = 0.2  # of a time limit; the functions of time are far dearer
 
 
 def solve(
@@ -71,7 +76,7 @@ def solve(
         )
     require_steady_state(Dynamics(system))
     times = None if modes == ((), ()) else time_grid(Dynamics(system), t_max, dt)
-    chosen = Method.of(method, excitations, "trajectories")
+    chosen = Method.of(method, excitations)
     return run_study(SolveStudy(system, chosen.name, *modes, times, chosen.excitations), sampling)
 
 
@@ -99,8 +104,8 @@ class SolveStudy:
     times: Array | None
     excitations: int | None = None
 
-    def execute(self, context: Context) -> SolveResult:
-        dynamics, effort = Dynamics(self.system), Effort(tolerance=context.tolerance)
+    def execute(self, session: Session) -> SolveResult:
+        dynamics, effort = Dynamics(self.system), Effort(tolerance=session.tolerance)
         questions: list[Question] = [
             Steady(dynamics=dynamics, densities=interacting_pairs(self.system))
         ]
@@ -109,11 +114,12 @@ class SolveStudy:
             questions.append(
                 TwoTimes(dynamics=dynamics, modes=modes, density_modes=densities, times=self.times)
             )
-        method = context.prepare(
-            "steady state", questions, Method(self.method, self.excitations), effort
-        )
-        share = 1.0 if self.times is None else 0.2
-        steady = context.ask("steady state", questions[0], method, replace(effort, share=share))
+        method = Method(self.method, self.excitations)
+        method = choose(session, "steady state", questions, method, effort)
+        for question in questions:
+            check(session, question, method)
+        share = 1.0 if self.times is None else _STEADY_SHARE
+        steady = ask(session, "steady state", questions[0], method, replace(effort, share=share))
         result = SolveResult(
             **answered("one_body", steady, "one_body"),
             **answered("pair_density", steady, "densities"),
@@ -123,10 +129,8 @@ class SolveStudy:
         if self.times is None:
             return result
         effort = with_burn_in(effort, steady)
-        return replace(
-            result,
-            **self._functions(context.ask("two-time functions", questions[1], method, effort)),
-        )
+        functions = ask(session, "two-time functions", questions[1], method, effort)
+        return replace(result, **self._functions(functions))
 
     def _functions(self, outcome: Outcome) -> dict[str, Any]:
         def fields(modes: Modes, **keys: str) -> dict[str, Any]:

@@ -12,24 +12,29 @@ from gpuamea.base.arrays import Array, finite_array
 from gpuamea.base.errors import GpuameaError, InputError, instance
 from gpuamea.base.interruptions import CutShort
 from gpuamea.base.limits import MAX_SWEEP_POINTS, require_memory
-from gpuamea.base.options import Effort, Method, Sampling
+from gpuamea.base.messages import Kind, ResultWarning, Warnings, kind_of
+from gpuamea.base.options import Effort, Sampling
 from gpuamea.base.serialisation import stored
-from gpuamea.baths.plans import allowed_transitions
+from gpuamea.baths.scales import EnergyScales, allowed_transitions, common_scales
+from gpuamea.models.grid import Grid, place_name, plain_name
 from gpuamea.models.problem import Problem
-from gpuamea.results import SweepResult, rates_of, triple
-from gpuamea.runtime.context import Context
-from gpuamea.runtime.session import run_study
+from gpuamea.results import SweepResult
+from gpuamea.runtime.points import each_point
+from gpuamea.runtime.session import Session
+from gpuamea.solvers.asking import device_for
+from gpuamea.solvers.table import AUTO
 from gpuamea.studies.arguments import SOLVER_KEYS, ProblemSource, impurity_file, with_options
-from gpuamea.studies.steps.accuracy import climb
-from gpuamea.studies.steps.grid import Grid, place_name, plain_name
-from gpuamea.studies.steps.method import planned
+from gpuamea.studies.start import run_study
+from gpuamea.studies.steps.fits import BathsBySize, fit_families
+from gpuamea.studies.steps.plan import Plan, plan_method
 from gpuamea.studies.steps.points import Point, Points
-from gpuamea.studies.steps.sizes import BathsBySize, check_size, solve_sizes
+from gpuamea.studies.steps.result import lead_states, main_method, rates_of, summary, triple
+from gpuamea.studies.steps.sizes import comparison_sizes
+from gpuamea.studies.steps.steady import solve_steady
 from gpuamea.uncertainty.diagnostics import default_tolerance_warnings
-from gpuamea.uncertainty.steady import Assembly, lead_states
 
 _LEFT_OUT = ("retarded", "keldysh", "self_energy", "auxiliary", "conserved")
-_FREQUENCIES = 201
+_FREQUENCIES, _MARGIN = 201, 4  # of a default grid, which reaches that many widths past a level
 
 
 def sweep(
@@ -99,9 +104,9 @@ def sweep(
         conductance = len(base.leads) > 1 and all(lead.thermal() for lead in base.leads[:2])
     grid = Grid(replace(base, conductance=conductance), axes)
     grid.check()
-    warnings = tuple(
-        text for text in file.warnings if "temperature" not in axes or "temperature" not in text
-    )
+    warnings = file.warnings
+    if "temperature" in axes:
+        warnings = tuple(own for own in warnings if own.kind != Kind.DEFAULT_TEMPERATURE)
     return run_study(SweepStudy(_with_frequencies(grid), axes, warnings), file.sampling)
 
 
@@ -111,8 +116,9 @@ def _with_frequencies(grid: Grid) -> Problem:
     if problem.spectrum is None:
         return problem
     allowed = [own for own in map(allowed_transitions, grid.models) if own is not None]
-    levels = np.hstack(allowed if len(allowed) == len(grid.models) else [grid.scales.levels])
-    reach = np.abs(levels).max() + 4 * grid.scales.broadest
+    scales = common_scales(grid.models)
+    levels = np.hstack(allowed if len(allowed) == len(grid.models) else [scales.levels])
+    reach = np.abs(levels).max() + _MARGIN * scales.broadest
     omega = (
         np.linspace(-reach, reach, _FREQUENCIES)
         if problem.spectrum.omega is None
@@ -128,89 +134,65 @@ def _with_frequencies(grid: Grid) -> Problem:
 class SweepStudy:
     problem: Problem
     axes: dict[str, Array]
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
 
     @cached_property
     def grid(self) -> Grid:
         return Grid(self.problem, self.axes)
 
-    def execute(self, context: Context) -> SweepResult:
-        grid, warnings = self.grid, context.warn_early(self.warnings)
+    @cached_property
+    def scales(self) -> EnergyScales:
+        return common_scales(self.grid.models)
+
+    def execute(self, session: Session) -> SweepResult:
+        grid, warnings = self.grid, session.log.warn_early(self.warnings)
         dearest = max(
             grid.models, key=lambda own: np.count_nonzero(own.model.general().interaction)
         )
-        method = planned(context, dearest, self.problem.solver("auto"))
-        if context.tolerance is None and method.name == "trajectories":
-            warnings += context.warn_early(default_tolerance_warnings(grid.models[0]))
-        baths = {}
-        if self.problem.accuracy is None:
-            check_size(context, grid.models[-1], method)
-            baths = {} if method.signed else grid.fit(context)
-        points: Points = context.archive.progress.setdefault(
-            "points", Points.empty(grid.size, context.tolerance)
-        )
-        if points.tolerance != context.tolerance:
-            points.tolerance, points.finished[:] = context.tolerance, False
-
-        def work(inner: Context, number: int) -> Point:
-            own = baths.get(grid.lead_state(grid.place(number)), {})
-            return self._point(inner, number, own, method)
-
-        waiting = np.flatnonzero(~points.finished).tolist()
+        method = plan_method(session, dearest, self.problem.solver(AUTO))
+        if session.tolerance is None and method.has_noise:
+            warnings += session.log.warn_early(default_tolerance_warnings(grid.models[0]))
+        # A signed fit is quick, so each point has one for its own energies.
+        baths = {} if method.signed or self.problem.accuracy else self._positive_baths(session)
+        empty = Points.empty(grid.size, session.tolerance)
+        points: Points = session.archive.progress.setdefault("points", empty)
+        waiting = points.waiting(session.tolerance)
         twins = grid.twins(waiting) if method.signed else {}
         waiting = sorted({*waiting} - {*twins.values()})
-        context.report(f"{grid.size - np.sum(~points.finished)} of {grid.size} points", 0)
-        for number, point in context.each(work, waiting, method):
+
+        def work(inner: Session, number: int) -> Point:
+            place, effort = grid.place(number), Effort(tolerance=inner.tolerance)
+            plan = Plan(grid.at(place), method, effort, scales=self.scales if baths else None)
+            return _point(inner, plan, baths.get(grid.lead_state(place), {}))
+
+        session.log.report(f"{points.finished.sum()} of {grid.size} points", 0)
+        device = device_for(session, method)
+        for number, point in each_point(
+            session, work, waiting, share_time=method.has_noise, device=device
+        ):
             points.add(number, point)
             if number in twins:
                 points.add(twins[number], _with_leads_swapped(point))
-            context.save_progress()
             count = int(points.finished.sum())
-            context.report(f"{count} of {grid.size} points", count / grid.size)
-        return self._result(context, context.on_root(lambda: points), warnings)
+            session.log.report(f"{count} of {grid.size} points", count / grid.size)
+        return self._result(session, session.ranks.from_root(lambda: points), warnings)
 
-    def _point(self, context: Context, number: int, baths: BathsBySize, method: Method) -> Point:
-        """A problem that cannot be solved fails alone. Trouble with the machine ends the sweep."""
-        try:
-            with context.in_step():
-                assembly, warnings = self._solved(context, number, baths, method)
-        except (CutShort, MemoryError):
-            raise
-        except (GpuameaError, np.linalg.LinAlgError) as error:
-            return Point(failure=str(error))
-        values: dict[str, Any] = {}
-        for name, estimate in assembly.found[assembly.largest].items():
-            if not name.startswith(_LEFT_OUT):
-                systematic = assembly.systematic(name, assembly.largest)
-                values |= triple(name, assembly.best_estimate(name), estimate.error, systematic)
-                values[f"{name}_raw"] = estimate.value
-        if not np.isfinite(values["occupation"]).all():
-            return Point(failure="the time limit left no result")
-        arrays = {name: np.asarray(value) for name, value in values.items()}
-        return Point(_with_current(arrays), signed=assembly.signed, **context.summary(warnings))
+    def _positive_baths(self, session: Session) -> dict[tuple[float, ...], BathsBySize]:
+        """By the state of the leads. All points with the same leads share them."""
+        grid = self.grid
+        sizes = {size for own in grid.models for size in (*own.sizes, *comparison_sizes(own))}
+        problems = {grid.lead_state(place): own for place, own in grid.variants(of_leads=True)}
+        baths = fit_families(session, list(problems.values()), sizes, self.scales)
+        return dict(zip(problems, baths, strict=True))
 
-    def _solved(
-        self, context: Context, number: int, baths: BathsBySize, method: Method
-    ) -> tuple[Assembly, tuple[str, ...]]:
-        problem = self.grid.at(self.grid.place(number))
-        if problem.accuracy is not None:
-            assembly, result = climb(context, problem, method)
-            return assembly, result.warnings
-        # A signed fit is quick, so each point has one for its own energies.
-        scales = None if method.signed else self.grid.scales
-        effort = Effort(tolerance=context.tolerance)
-        assembly = Assembly(
-            problem, solve_sizes(context, problem, baths, method, effort, scales=scales)
-        )
-        return assembly, assembly.warnings()
-
-    def _result(self, context: Context, points: Points, warnings: tuple[str, ...]) -> SweepResult:
+    def _result(self, session: Session, points: Points, warnings: Warnings) -> SweepResult:
         grid, spectrum = self.grid, self.problem.spectrum
         unfinished = int(np.count_nonzero(~points.finished))
         if unfinished:
-            warnings += (
-                f"{unfinished} of {grid.size} points are not finished; `resume` goes on with them",
+            text = (
+                f"{unfinished} of {grid.size} points are not finished; `resume` goes on with them"
             )
+            warnings += (Kind.UNFINISHED.warning(text),)
         values = {
             name: np.full(grid.size, np.nan) for name in _always(self.problem)
         } | points.values
@@ -222,25 +204,48 @@ class SweepStudy:
             finished=points.finished.reshape(grid.shape),
             failed=points.failed.reshape(grid.shape),
             flagged=points.flagged().reshape(grid.shape),
-            seed=context.archive.settings["seed"],
+            seed=session.archive.settings["seed"],
             leads=lead_states(self.problem),
             omega=None if spectrum is None else np.asarray(spectrum.omega),
-            method="trajectories"
-            if "trajectories" in points.methods
-            else min(points.methods, default=None),
+            method=main_method(points.methods) if points.methods else None,
             excitations=points.excitations or None,
             rates=rates_of(points.signed),
-            stopped_by=context.ending if unfinished else None,
+            stopped_by=session.ending if unfinished else None,
             warnings=(*warnings, *self._said(points, "failure"), *self._said(points, "warning")),
-            notes=tuple(self._said(points, "note")),
+            notes=tuple(map(str, self._said(points, "note"))),
         )
 
-    def _said(self, points: Points, kind: str) -> Iterator[str]:
-        for first, count, text in points.said(kind):
-            place = place_name(self.grid.place(first))
-            where = f"at {place}" + f" and {count - 1} more point(s)" * (count > 1)
-            where = "at all points" if count == self.grid.size > 1 else where
-            yield f"{'failed ' * (kind == 'failure')}{where}: {text}"
+    def _said(self, points: Points, category: str) -> Iterator[ResultWarning]:
+        for first, count, text in points.said(category):
+            where = f"at {place_name(self.grid.place(first))}"
+            if count > 1:
+                everywhere = count == self.grid.size
+                where = "at all points" if everywhere else f"{where} and {count - 1} more point(s)"
+            if category == "failure":
+                yield Kind.FAILED.warning(f"failed {where}: {text}")
+            else:
+                yield kind_of(text).warning(f"{where}: {text}")
+
+
+def _point(session: Session, plan: Plan, baths: BathsBySize) -> Point:
+    """A problem that cannot be solved fails alone. Trouble with the machine ends the sweep."""
+    try:
+        with session.ranks.in_step():
+            errors, warnings, _ = solve_steady(session, plan, baths)
+    except (CutShort, MemoryError):
+        raise
+    except (GpuameaError, np.linalg.LinAlgError) as error:
+        return Point(failure=str(error))
+    values: dict[str, Any] = {}
+    for name, estimate in errors.found[errors.largest].items():
+        if not name.startswith(_LEFT_OUT):
+            systematic = errors.systematic(name, errors.largest)
+            values |= triple(name, errors.best_estimate(name), estimate.error, systematic)
+            values[f"{name}_raw"] = estimate.value
+    if not np.isfinite(values["occupation"]).all():
+        return Point(failure="the time limit left no result")
+    arrays = {name: np.asarray(value) for name, value in values.items()}
+    return Point(_with_current(arrays), signed=errors.signed, **summary(session, warnings))
 
 
 def _with_current(values: dict[str, Array]) -> dict[str, Array]:
@@ -255,5 +260,5 @@ def _with_leads_swapped(point: Point) -> Point:
 
 
 def _always(problem: Problem) -> list[str]:
-    names = ["current", "occupation", *["conductance"] * problem.conductance]
+    names = ["current", "occupation"] + (["conductance"] if problem.conductance else [])
     return [name + suffix for name in names for suffix in ("", "_error", "_systematic", "_raw")]

@@ -5,15 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.base.quadrature import nodes_and_weights
-from gpuamea.baths.plans import (
+from gpuamea.baths.plans import finest_feature
+from gpuamea.baths.scales import (
+    EnergyScales,
     allowed_transitions,
     depth_at_edges,
-    finest_feature,
     kondo_temperature,
     scales_of,
 )
-from gpuamea.baths.scales import EnergyScales
 from gpuamea.baths.signed.contour import resolution_for
 from gpuamea.baths.signed.resolution import Resolution
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
@@ -22,10 +23,12 @@ from gpuamea.models.leads.lead import Lead, distribution, graded_breakpoints
 from gpuamea.models.problem import Problem
 from gpuamea.observables.stand_ins import StandIns
 from gpuamea.statistics.estimates import Estimates
-from gpuamea.studies.steps.one_size import Solved
 from gpuamea.uncertainty.guards import warnings_of
+from gpuamea.uncertainty.solved import Solved
 
-UNCOMPARED = "no smaller bath was solved, so the systematic errors are only a rough guess"
+UNCOMPARED = Kind.UNCOMPARED.warning(
+    "no smaller bath was solved, so the systematic errors are only a rough guess"
+)
 _LARGER = "use more bath sites"
 _DIP = 0.5
 _HUGE = 200.0  # U in widths of a level
@@ -52,14 +55,14 @@ def _temperature(lead: Lead, bath: AuxiliaryBath, reach: float) -> float:
     return float(own + excess / 2 + np.sqrt(excess**2 / 4 + 1.8 * excess * own))
 
 
-def default_tolerance_warnings(problem: Problem) -> Iterator[str]:
+def default_tolerance_warnings(problem: Problem) -> Iterator[ResultWarning]:
     """A current is an energy, so a fixed tolerance on it suits only units in which Γ is near 1."""
     width = scales_of(problem).broadest
     direct = (
         len(problem.reservoirs) > 1 and problem.spectrum is None and problem.aim != "occupations"
     )
     if direct and not 0.03 < width < 30:
-        yield (
+        yield Kind.UNSUITED_DEFAULT.warning(
             f"no tolerance was given, and the default of {DEFAULT_TOLERANCE:g} is far too "
             f"{'loose' if width < 1 else 'tight'} for currents of the order of "
             f"{width / 5:.1g}; set "
@@ -67,14 +70,14 @@ def default_tolerance_warnings(problem: Problem) -> Iterator[str]:
         )
 
 
-def huge_interaction_warnings(problem: Problem) -> Iterator[str]:
+def huge_interaction_warnings(problem: Problem) -> Iterator[ResultWarning]:
     """For positive baths."""
     interaction = np.abs(problem.model.general().interaction).max()
     if (
         allowed_transitions(problem) is not None
         and interaction > _HUGE * scales_of(problem).broadest
     ):
-        yield (
+        yield Kind.HUGE_INTERACTION.warning(
             "U is so large that it only forbids some states. Positive baths may fill those all the "
             "same, and trajectories are slow in proportion to U; use --method ci with its signed "
             "baths"
@@ -86,8 +89,8 @@ def bath_warnings(
     baths: Sequence[AuxiliaryBath],
     free: StandIns,
     signed_for: EnergyScales | None,
-) -> Iterator[str]:
-    """Of any study. `signed_for` is the scales of their fit, if the baths are signed."""
+) -> Iterator[ResultWarning]:
+    """Of any study. `signed_for` has the scales of their fit, if the baths are signed."""
     if signed_for is None:
         yield from huge_interaction_warnings(problem)
         yield from _too_warm(problem, baths)
@@ -97,7 +100,7 @@ def bath_warnings(
     yield from _outside_band(problem, free)
 
 
-def steady_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterator[str]:
+def steady_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterator[ResultWarning]:
     found, scales = solved.estimates, solved.scales or scales_of(problem)
     yield from warnings_of(solved.overshoots)
     yield from bath_warnings(problem, solved.baths, free, scales if solved.signed else None)
@@ -105,13 +108,13 @@ def steady_warnings(problem: Problem, solved: Solved, free: StandIns) -> Iterato
     if (spectral := found.get("spectral")) and not solved.signed:
         lowest = np.nan_to_num(spectral.value + 5 * spectral.error).min()
         if lowest < -0.01 * np.nan_to_num(spectral.value).max():
-            yield (
+            yield Kind.ACAUSAL.warning(
                 f"the spectrum falls to {lowest:.2g}, so its self-energy is not causal; use a "
                 "tighter --tolerance, or another number of bath sites"
             )
 
 
-def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]:
+def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[ResultWarning]:
     impurity, edges = problem.model.general(), problem.all_leads.fermi_edges()
     scales, features = scales_of(problem), {}
     if problem.spectrum or problem.driven or problem.conductance:
@@ -121,17 +124,18 @@ def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[str]
             abs(impurity.field),
             np.ptp(edges.real) / 4,
         )
-        features["the scale of the Kondo effect"] = max(cutoffs)
+        features[Kind.TOO_WARM_FOR_KONDO, "the scale of the Kondo effect"] = max(cutoffs)
     levels = np.append(
         scales.levels, np.linalg.eigvalsh(impurity.in_potential(impurity.potential(0.5)))
     )
     distance = np.abs(levels[:, None] - edges.real).min()
-    features["the width of the level at the Fermi edge"] = max(scales.narrowest, distance / 3)
-    name = min(features, key=lambda key: features[key])
+    width = max(scales.narrowest, distance / 3)
+    features[Kind.TOO_WARM_FOR_LEVEL, "the width of the level at the Fermi edge"] = width
+    (kind, name), finest = min(features.items(), key=lambda feature: feature[1])
     warmest, own = bath_temperatures(problem, baths).max(), -edges.imag.min() / np.pi
-    if warmest > max(1.5 * own, 0.5 * features[name]):
-        size = f"about {features[name]:.2g}" if features[name] > own / 100 else "far lower"
-        yield (
+    if warmest > max(1.5 * own, 0.5 * finest):
+        size = f"about {finest:.2g}" if finest > own / 100 else "far lower"
+        yield kind.warning(
             f"the bath is too warm: its effective temperature is {warmest:.2g}, where the leads "
             f"have {own + 0.0:.2g} and {name} is {size}; {_LARGER}"
         )
@@ -144,15 +148,17 @@ def _moment_matters(problem: Problem) -> bool:
     return scales.kondo is not None and bool(delicate)
 
 
-def _moment_in_a_dip(problem: Problem) -> Iterator[str]:
+def _moment_in_a_dip(problem: Problem) -> Iterator[ResultWarning]:
     if _moment_matters(problem) and depth_at_edges(problem) < _DIP:
-        yield (
+        yield Kind.DIP.warning(
             "Γ has a dip or a gap at the Fermi edge, where the ripples of a bath decide how the "
             "impurity's moment relaxes; compare several numbers of bath sites"
         )
 
 
-def _too_coarse(problem: Problem, baths: Sequence[AuxiliaryBath], caution: int) -> Iterator[str]:
+def _too_coarse(
+    problem: Problem, baths: Sequence[AuxiliaryBath], caution: int
+) -> Iterator[ResultWarning]:
     """The sites of a signed bath cover a limited range of energies, from the largest downwards."""
     if not _moment_matters(problem):
         return
@@ -160,24 +166,21 @@ def _too_coarse(problem: Problem, baths: Sequence[AuxiliaryBath], caution: int) 
         needed = Resolution.of(reservoir.lead, scales_of(problem))
         reached = resolution_for(needed, bath.bath_sites, caution).finest
         if reached > _UNRESOLVED * needed.finest:
-            yield (
+            yield Kind.COARSE_BATH.warning(
                 f"the bath is too coarse: it resolves the Fermi edge to about {reached:.2g}, where "
                 f"the impurity feels {needed.finest:.2g}; {_LARGER}"
             )
             return
 
 
-def _outside_band(problem: Problem, free: StandIns) -> Iterator[str]:
+def _outside_band(problem: Problem, free: StandIns) -> Iterator[ResultWarning]:
     interacting = problem.model.general().interaction.any()
     if (bound := free.bound_weight[0].max()) > 0.02:
-        yield (
+        unless = ", unless the interaction does" if interacting else ""
+        yield Kind.BOUND_STATE.warning(
             f"{bound:.0%} of an orbital's weight lies outside the band of the leads, in a bound "
-            "state. No lead sets its occupation"
-            + ", unless the interaction does" * bool(interacting)
-            + (
-                ", so the result rests on the tails of the baths; widen the band, or add a "
-                "weak wide lead"
-            )
+            f"state. No lead sets its occupation{unless}, so the result rests on the tails of the "
+            "baths; widen the band, or add a weak wide lead"
         )
         return
     levels = np.einsum("ksaa->ksa", free.hamiltonians[1:]).real
@@ -185,14 +188,14 @@ def _outside_band(problem: Problem, free: StandIns) -> Iterator[str]:
     edges = problem.all_leads.breakpoints()
     gamma, inside = (-problem.all_leads.imaginary_parts(at)[0] for at in (levels[likely], edges))
     if interacting and np.any(outside := gamma < 1e-6 * inside.max()):
-        yield (
+        yield Kind.OUTSIDE_BAND.warning(
             f"the impurity has weight outside the band of the leads, near ω = "
             f"{levels[likely][outside][0]:.3g}, where only the tails of the baths act on it; "
             "compare with a larger --outside-weight"
         )
 
 
-def _sum_rules(problem: Problem, free: StandIns, found: Estimates) -> Iterator[str]:
+def _sum_rules(problem: Problem, free: StandIns, found: Estimates) -> Iterator[ResultWarning]:
     if weight := found.get("spectral_weight"):
         excess = np.abs(weight.value - 1) - 4 * weight.error
         if np.nanmax(excess, initial=0) > 0.05:
@@ -202,14 +205,16 @@ def _sum_rules(problem: Problem, free: StandIns, found: Estimates) -> Iterator[s
                 if free.bound_weight.max() > 0.02 and worst < 1
                 else _LARGER
             )
-            yield f"a sum rule fails: the spectrum integrates to {worst:.3g}, not to 1; {cause}"
+            yield Kind.SUM_RULE.warning(
+                f"a sum rule fails: the spectrum integrates to {worst:.3g}, not to 1; {cause}"
+            )
     if contact := found.get("contact_current"):
         current = found["currents"][0]
         # The integral leaves out the far tails, which may cost a hundredth.
         allowed = 5 * np.hypot(contact.error, current.error) + 0.01 * abs(current.value)
         allowed += abs(current.truncation) + abs(contact.truncation) + abs(current.misses[0])
         if abs(contact.value - current.value) > allowed:
-            yield (
+            yield Kind.CURRENT_CHECK.warning(
                 "the current from the contact's Green's functions disagrees with the measured one; "
                 "is the time window too short?"
             )

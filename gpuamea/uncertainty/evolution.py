@@ -1,25 +1,101 @@
 """From a time evolution at two bath sizes to the errors and warnings that users get."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.base.messages import Warnings
+from gpuamea.baths.scales import EnergyScales, scales_of
 from gpuamea.observables.lead_currents import Flows
-from gpuamea.observables.quench import Evolved
+from gpuamea.observables.quench import Quench
+from gpuamea.observables.stand_ins import StandIns
+from gpuamea.statistics.estimates import Estimates, estimates_of
+from gpuamea.statistics.outcome import Outcome
+from gpuamea.statistics.samples import Samples
 from gpuamea.uncertainty import diagnostics
 from gpuamea.uncertainty.budget import Indicators, budget
 from gpuamea.uncertainty.factors import FACTORS
-from gpuamea.uncertainty.guards import outside_range, warnings_of
+from gpuamea.uncertainty.guards import (
+    Overshoot,
+    growing_levels,
+    outside_range,
+    probabilities,
+    warnings_of,
+)
 from gpuamea.uncertainty.indicators import Setting
 
 _OVER_TIME = ("change", "fraction", "moment", "magnitude", "in_time", "truncation")
 _MOST_TIMES = 200
 
 
-class QuenchErrors:
+@dataclass(frozen=True, eq=False)
+class Evolved:
+    """A quench with its answer."""
+
+    quench: Quench
+    outcome: Outcome
+    scales: EnergyScales | None = None  # of the fit, if the baths are signed
+
+    @cached_property
+    def _samples(self) -> dict[str, Samples]:
+        return self.quench.physical(self.outcome.samples)
+
+    @property
+    def finished(self) -> bool:
+        return self.has_result and self.outcome.stopped_by == "tolerance"
+
+    @property
+    def has_result(self) -> bool:
+        return bool(np.isfinite(self._samples["occupation"].mean).all())
+
+    @cached_property
+    def stand_ins(self) -> StandIns:
+        """For the steady state that the last time suggests."""
+        quench, last = self.quench, self._samples["occupation"].mean[-1]
+        shape = quench.embedding.orbital_modes.shape
+        return StandIns(quench.problem, quench.baths, last.reshape(shape))
+
+    @cached_property
+    def overshoots(self) -> tuple[Overshoot, ...]:
+        if not (self.has_result and any(bath.signed for bath in self.quench.baths)):
+            return ()
+        occupation, pairs = (self._samples[name].mean for name in ("occupation", "pair_density"))
+        found = (*probabilities(occupation), *growing_levels(self.stand_ins))
+        if pairs.size:
+            found += (*probabilities(pairs),)
+        return tuple(overshoot for overshoot in found if overshoot.excess > 1)
+
+    def estimates(self, with_misses: bool = True) -> Estimates:
+        """Time is their first axis."""
+        outcome, misses = self.outcome, self._misses() if with_misses else {}
+        coarser = self.quench.physical(outcome.coarser or outcome.samples)
+        return estimates_of(self._samples, coarser, misses)
+
+    def _misses(self) -> dict[str, Array]:
+        """The sizes of those in the steady state. They build up in a level's lifetime, and a
+        current fills the orbitals as they do."""
+        quench, steady = self.quench, self.stand_ins.misses()
+        rate, (first, second) = 2 * scales_of(quench.problem).broadest, quench.pairs
+        built_up = -np.expm1(-rate * quench.times)
+        occupation = np.abs(steady["occupation"]).reshape(len(steady["pairs"]), -1)
+
+        def in_time(miss: Array, course: Array) -> Array:
+            return np.asarray(np.einsum("k...,t->kt...", np.abs(miss), course))
+
+        filling = rate * occupation.sum(axis=1, keepdims=True)
+        return {
+            "occupation": in_time(occupation, built_up),
+            "one_body": in_time(np.sqrt(occupation[:, None] * occupation[..., None]), built_up),
+            "pair_density": in_time(steady["pairs"][:, first, second], built_up),
+            "currents": in_time(steady["particles"], built_up)
+            + in_time(filling, (1 - built_up) * (quench.times > 0)),
+        }
+
+
+class EvolutionErrors:
     """`smaller` is the run with one bath site less."""
 
     def __init__(self, main: Evolved, smaller: Evolved | None, signed: bool) -> None:
@@ -88,7 +164,7 @@ class QuenchErrors:
             "orbital_modes": modes,
         }
 
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> Warnings:
         main, quench = self.main, self.main.quench
         found = [
             *warnings_of(main.overshoots),

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
-from gpuamea.baths.plans import scales_of
+from gpuamea.base.messages import Kind, ResultWarning
+from gpuamea.baths.scales import scales_of
 from gpuamea.baths.signed.resolution import Resolution
 from gpuamea.models.problem import Problem
 from gpuamea.observables.auxiliary import SPECTRA, STEADY, Auxiliary, Outcomes
@@ -29,19 +30,18 @@ _USELESS = 100.0  # and with one beyond this, positive baths do better
 class Overshoot:
     """`excess` is its size, in units of what is let pass."""
 
+    kind: Kind
     excess: float
     text: str
 
 
-def warnings_of(found: Iterable[Overshoot]) -> list[str]:
+def warnings_of(found: Iterable[Overshoot]) -> list[ResultWarning]:
     """For the worst of them, if it is not harmless."""
     worst = max(found, key=lambda overshoot: overshoot.excess, default=None)
     if worst is None or worst.excess <= _HARMLESS:
         return []
-    return [
-        f"a signed bath overshoots: {worst.text}. The result is not physical; use more bath "
-        "sites, or --rates positive"
-    ]
+    remedy = "The result is not physical; use more bath sites, or --rates positive"
+    return [worst.kind.warning(f"a signed bath overshoots: {worst.text}. {remedy}")]
 
 
 def is_useless(found: Iterable[Overshoot]) -> bool:
@@ -81,12 +81,16 @@ def probabilities(occupation: Array, double: Array | None = None) -> Iterator[Ov
     """With the `double` occupancies, `occupation` is [orbital, spin]."""
     worst = float(occupation.flat[np.abs(occupation - 0.5).argmax()])
     outside = abs(worst - 0.5) - 0.5
-    yield Overshoot(outside / PROBABILITY, f"an occupation is {worst:.5g}, outside [0, 1]")
+    yield Overshoot(
+        Kind.OUT_OF_RANGE, outside / PROBABILITY, f"an occupation is {worst:.5g}, outside [0, 1]"
+    )
     if double is not None and outside <= PROBABILITY:
         empty = 1 - occupation.sum(axis=1) + double
         lowest = float(np.min([empty, *(occupation.T - double), double]))
         yield Overshoot(
-            -lowest / PROBABILITY, f"a state of an orbital has the probability {lowest:.2g}"
+            Kind.OUT_OF_RANGE,
+            -lowest / PROBABILITY,
+            f"a state of an orbital has the probability {lowest:.2g}",
         )
 
 
@@ -96,6 +100,7 @@ def _against_the_field(problem: Problem, occupation: Array) -> Iterator[Overshoo
     if field and not problem.driven and all(lead.thermal() for lead in problem.leads):
         up, down = occupation.sum(axis=0)
         yield Overshoot(
+            Kind.AGAINST_FIELD,
             float(np.sign(field) * (down - up) / _MAGNETISATION),
             f"the magnetisation of {up - down:.2g} points against the field",
         )
@@ -118,6 +123,7 @@ def _causality(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
     effect = gain * size * frequencies.relevance**2
     at = effect.argmax()
     yield Overshoot(
+        Kind.ACAUSAL,
         float(effect[at]) / (_SPECTRUM if problem.spectrum else _SPECTRUM_IN_CURRENTS),
         f"Im Σ is +{gain[at]:.2g} at ω = {frequencies.all[at]:.3g}, which is not causal",
     )
@@ -129,11 +135,14 @@ def negative_values(found: Estimates) -> Iterator[Overshoot]:
     if (spectral := found.get("spectral")) and np.isfinite(spectral.value).all():
         lowest, highest = spectral.value.min(), np.abs(spectral.value).max()
         yield Overshoot(
-            float(-lowest / (_SPECTRUM * highest or 1)), f"the spectrum falls to {lowest:.2g}"
+            Kind.ACAUSAL,
+            float(-lowest / (_SPECTRUM * highest or 1)),
+            f"the spectrum falls to {lowest:.2g}",
         )
     if (noise := found.get("noise")) and noise.value < 0:
         allowed = abs(noise.truncation) + np.abs(noise.misses).max() / _HARMLESS
         yield Overshoot(
+            Kind.OUT_OF_RANGE,
             float(-noise.value / max(allowed, 1e-3 * -noise.value)),
             f"the noise is negative, {noise.value:.2g}",
         )
@@ -146,6 +155,7 @@ def growing_levels(free: StandIns) -> Iterator[Overshoot]:
     resonances = free.resonances[1:][likely].ravel()
     fastest = resonances[resonances.imag.argmax()]
     yield Overshoot(
+        Kind.GROWING_MODE,
         float(fastest.imag / (1e-6 * scales_of(free.problem).narrowest)),
         f"it makes a mode at ω = {fastest.real:.3g} grow with the rate {fastest.imag:.2g}",
     )
@@ -159,6 +169,7 @@ def _growing_moment(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Oversh
         problem = auxiliary.problem
         finest = Resolution.of(problem.all_leads, scales_of(problem)).finest
         yield Overshoot(
+            Kind.GROWING_MODE,
             -shortest * finest * _HARMLESS,
             f"the impurity's moment grows instead of relaxing, in a time of about {-shortest:.2g}",
         )

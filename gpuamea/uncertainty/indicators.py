@@ -1,11 +1,13 @@
 """The indicators to a systematic error, from a problem, its baths and its estimates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuamea.baths.plans import allowed_transitions, depth_at_edges, misfits, scales_of
+from gpuamea.baths.scales import allowed_transitions, depth_at_edges, scales_of
+from gpuamea.baths.signed.matrices import contour_misfits
+from gpuamea.baths.weights import BLOCKADED
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.problem import Problem
 from gpuamea.statistics.estimates import Estimate
@@ -38,8 +40,8 @@ class Setting:
         partners: float,
         steady: bool = True,
     ) -> "Setting":
-        misfit, pin_misfit = misfits(problem, baths, steady)
-        shrinkage = misfit / max(misfits(problem, smaller, steady)[0], 1e-300) if smaller else 1.0
+        misfit, pin_misfit = _misfits(problem, baths, steady)
+        shrinkage = misfit / max(_misfits(problem, smaller, steady)[0], 1e-300) if smaller else 1.0
         # A misfit is relative to the whole lead, but in a dip it competes with less.
         depth = max(depth_at_edges(problem), _LEAST_DEPTH) if steady else 1.0
         return Setting(
@@ -106,3 +108,23 @@ def _polarisation(problem: Problem) -> float:
         return 0.0
     rivals = [scales.splitting, 4 * scales.kondo, 2 * _temperature(problem), bias / 2]
     return float(scales.splitting / np.linalg.norm(rivals))
+
+
+def _misfits(
+    problem: Problem, baths: Sequence[AuxiliaryBath], steady: bool = True
+) -> tuple[float, float]:
+    """How far the baths are from the leads where it matters, however they were fitted: on the
+    contour of a signed fit, and in its pins."""
+    scales = replace(scales_of(problem), drained=steady)
+    pairs = zip(problem.reservoirs, baths, strict=True)
+    if problem.model.general().orbitals > 1:
+        # Outside of blockade the broadest level fluctuates, and blurs the weak transitions too.
+        edges = problem.all_leads.fermi_edges().real
+        beyond = np.abs(scales.transitions - np.clip(scales.transitions, edges.min(), edges.max()))
+        blurred = np.maximum(
+            scales.widths, scales.broadest * (beyond < BLOCKADED * scales.broadest)
+        )
+        scales = replace(scales, widths=tuple(blurred.tolist()))
+    each = [contour_misfits(reservoir.lead, scales, bath) for reservoir, bath in pairs]
+    on_contour, in_pins = np.sqrt(np.mean(np.square(each), axis=0)).tolist()
+    return on_contour, in_pins

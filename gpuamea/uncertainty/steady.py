@@ -1,35 +1,29 @@
-"""From the estimates of several sizes to the result that users get."""
+"""From the estimates of several sizes to the errors and warnings of a steady state."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from gpuamea import results
 from gpuamea.base.arrays import Array
+from gpuamea.base.messages import Warnings
 from gpuamea.models.problem import Problem
-from gpuamea.observables.auxiliary import SPECTRA, STEADY
-from gpuamea.observables.spectra import FUNCTIONS, SELF_ENERGY, chosen_orbitals, is_dressed
+from gpuamea.observables.spectra import FUNCTIONS, SELF_ENERGY
 from gpuamea.statistics.estimates import Estimates, derived
 from gpuamea.statistics.extrapolation import Extrapolation, extrapolate
-from gpuamea.studies.steps.one_size import Solved
 from gpuamea.uncertainty import diagnostics
 from gpuamea.uncertainty.budget import ErrorBudget, Indicators, budget, over_frequencies
 from gpuamea.uncertainty.factors import FACTORS
 from gpuamea.uncertainty.guards import FRACTIONS, NOT_NEGATIVE, outside_range
 from gpuamea.uncertainty.indicators import Setting, kind_of_baths
+from gpuamea.uncertainty.solved import Solved
 
 _OF_FREQUENCY = (*FUNCTIONS, *SELF_ENERGY)
 _SHOWN = ("spectral", "distribution")  # the functions that a sweep has too
 _INTERNAL = ("spectral_weight", "energy_currents")
-_KINDS: dict[str, type[results.ImpurityResult]] = {
-    "anderson": results.AndersonResult,
-    "irlm": results.IrlmResult,
-}
 
 
-class Assembly:
+class SteadyErrors:
     """`solved` has the problem's sizes, and perhaps smaller ones to compare the largest with."""
 
     def __init__(
@@ -47,9 +41,7 @@ class Assembly:
 
     def _below(self, size: int) -> int | None:
         """The next smaller size that has a result."""
-        finished = (
-            s for s, found in self.found.items() if np.isfinite(found["occupation"].value).all()
-        )
+        finished = (other for other, own in self.solved.items() if own.has_result)
         return max((other for other in finished if other < size), default=None)
 
     def _setting(self, size: int) -> Setting:
@@ -108,25 +100,16 @@ class Assembly:
         overshoots = self.signed and name in (*FRACTIONS, *NOT_NEGATIVE)
         return np.where(overshoots & (outside_range(name, value) > 0), value, corrected)
 
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> Warnings:
         main = self.solved[self.largest]
         free = main.auxiliary.stand_ins(main.estimates["occupation"].value)
         found = list(diagnostics.steady_warnings(self.problem, main, free))
-        if self.uncompared and np.isfinite(main.estimates["occupation"].value).all():
+        if self.uncompared and main.has_result:
             found.append(diagnostics.UNCOMPARED)
         return tuple(found)
 
-    def result(self) -> results.ImpurityResult:
-        sizes = [self._size_result(size) for size in self.problem.sizes]
-        result = replace(sizes[-1], warnings=self.warnings(), best=self._best_estimates())
-        if len(sizes) == 1:
-            return result
-        return replace(result, sizes=tuple(sizes), extrapolated=self.extrapolations())
-
-    def _best_estimates(self) -> dict[str, Any]:
-        names = (name for name in self.budgets if name not in _OF_FREQUENCY or name in _SHOWN)
-        found = {name: self.best_estimate(name) for name in names}
-        return {name: value.item() if value.ndim == 0 else value for name, value in found.items()}
+    def with_best_estimates(self) -> list[str]:
+        return [name for name in self.budgets if name not in _OF_FREQUENCY or name in _SHOWN]
 
     def extrapolations(self) -> dict[str, Extrapolation]:
         """For each real result that at least two sizes have found."""
@@ -160,47 +143,6 @@ class Assembly:
                 stand_ins=own.from_stand_ins,
             )
         return limits
-
-    def _size_result(self, size: int) -> results.ImpurityResult:
-        problem, solved = self.problem, self.solved[size]
-        groups: list[dict[str, Any]] = [{}, {}, {}]
-        for name, estimate in self.found[size].items():
-            group = groups[1 if name in FUNCTIONS else 2 if name in SELF_ENERGY else 0]
-            group |= results.triple(
-                name, estimate.value, estimate.error, self.systematic(name, size)
-            )
-        outcomes, spectrum = solved.outcomes, None
-        if self.omega is not None:
-            sampled = outcomes[SPECTRA].method == "trajectories"
-            times = solved.auxiliary.frequencies.times() if sampled else None
-            spectrum = results.Spectrum(
-                omega=self.omega,
-                orbitals=chosen_orbitals(problem),
-                t_max=None if times is None else float(times[-1]),
-                dt=None if times is None else float(times[1]),
-                **groups[1],
-            )
-        return _KINDS.get(problem.model.kind, results.ImpurityResult)(
-            sites=solved.auxiliary.embedding.system.modes,
-            bath_sites=size,
-            chi=sum(bath.chi for bath in solved.baths),
-            baths=solved.baths,
-            bath_temperatures=diagnostics.bath_temperatures(problem, solved.baths),
-            leads=lead_states(problem),
-            rates=results.rates_of(solved.signed),
-            binning=results.binning_of(outcomes[STEADY]),
-            spectrum=spectrum,
-            self_energy=results.SelfEnergy(**groups[2]) if is_dressed(problem) else None,
-            **results.solver_fields(list(outcomes.values())),
-            **groups[0],
-        )
-
-
-def lead_states(problem: Problem) -> tuple[results.LeadState, ...]:
-    return tuple(
-        results.LeadState(orbital, *(lead.thermal() or (None, None)))
-        for lead, orbital in zip(problem.leads, problem.lead_orbitals, strict=True)
-    )
 
 
 def _physical(name: str, values: Array) -> Array:

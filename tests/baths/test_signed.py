@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 import gpuamea
 from gpuamea import Anderson, FlatBand, Lorentzian, Problem, Semicircle, TabulatedLead
-from gpuamea.baths.plans import scales_of
-from gpuamea.baths.scales import EnergyScales
+from gpuamea.baths.scales import EnergyScales, scales_of
 from gpuamea.baths.signed.matrices import from_poles, signed_bath, to_poles
 from gpuamea.baths.transitions import Transitions
 from gpuamea.models.leads.lead import LeadSum
@@ -88,7 +87,7 @@ def test_pins_keep_leaks_from_outrunning_cotunnelling(rates, monkeypatch):
         return abs(gpuamea.run(problem, method="ci", rates=rates).currents[0] / 7.5e-5 - 1)
 
     pinned = miss()
-    monkeypatch.setattr("gpuamea.baths.plans.transitions_of", lambda *_: Transitions())
+    monkeypatch.setattr("gpuamea.baths.scales.transitions_of", lambda *_: Transitions())
     scales_of.cache_clear()
     plain = miss()
     scales_of.cache_clear()

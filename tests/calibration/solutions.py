@@ -7,12 +7,16 @@ formulas. So positive baths are solved without noise here, and what is left is t
 from pathlib import Path
 
 import gpuamea
-import gpuamea.studies.run  # a file names its study, which must be known by then
-from gpuamea.base.options import Method
+from gpuamea.base.options import Effort
 from gpuamea.io.archive.contents import read_archive
-from gpuamea.runtime.context import Replay
+from gpuamea.runtime.session import Session
+from gpuamea.solvers.table import Method
+from gpuamea.studies import run  # noqa: F401 (a file names its study, which must be known by then)
 from gpuamea.studies.evolve import EvolveStudy
-from gpuamea.studies.steps.method import planned
+from gpuamea.studies.steps.fits import fit_in_advance
+from gpuamea.studies.steps.plan import Plan, plan_method
+from gpuamea.studies.steps.result import summary
+from gpuamea.studies.steps.steady import solve_steady
 from tests.calibration.problems import CASES, HALVES, TRANSIENTS, case, transient
 from tests.support import cpu
 
@@ -52,12 +56,13 @@ def result_file(kind, number, folder):
 
 
 def errors_in(path):
-    """All that today's code knows about the errors of the run in that file: an `Assembly` or the
-    `QuenchErrors`; and its warnings."""
+    """All that today's code knows about the errors of the run in that file: its `SteadyErrors` or
+    `EvolutionErrors`; and its warnings."""
     archive = read_archive(path)
-    context, study = Replay(archive), archive.study
+    session, study = Session.replaying(archive), archive.study
     if isinstance(study, EvolveStudy):
-        found = study.of_problem(context, study.system)
+        found = study.of_problem(session, study.system)
     else:
-        found = study.assembly(context, planned(context, study.problem, Method("ci")))
-    return found, context.summary(found.warnings())["warnings"]
+        plan = Plan(study.problem, plan_method(session, study.problem, Method("ci")), Effort())
+        found = solve_steady(session, plan, fit_in_advance(session, [plan])[0]).errors
+    return found, summary(session, found.warnings())["warnings"]

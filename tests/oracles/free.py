@@ -3,8 +3,9 @@
 import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
+from gpuamea.lindblad.questions import outflow
 from gpuamea.lindblad.relaxation import steady_density
-from gpuamea.lindblad.system import Dynamics
+from gpuamea.lindblad.system import Dynamics, LindbladSystem
 
 
 def one_body(dynamics: Dynamics) -> Array:
@@ -18,3 +19,10 @@ def green(dynamics: Dynamics, omega: Array) -> tuple[Array, Array]:
         omega[:, None, None] * np.eye(dynamics.system.modes) - dynamics.retarded
     )
     return retarded, 2j * retarded @ (dynamics.gain - dynamics.loss) @ adjoint(retarded)
+
+
+def current_operator(system: LindbladSystem) -> Array:
+    """O with Σ O_ij ⟨c_i†c_j⟩ the mean current, left to right, over the middle mode's bonds."""
+    dot = system.modes // 2
+    flows = [outflow(system.hamiltonian, np.arange(count)) for count in (dot, dot + 1)]
+    return np.asarray(np.mean(flows, axis=0))

@@ -13,25 +13,25 @@ from tests.support import path_of
 # one rank runs out of memory.
 SWEEP = """
 import sys, gpuamea
+from dataclasses import replace
 from pathlib import Path
 from mpi4py import MPI
-from gpuamea.studies.steps.points import Point
-from gpuamea.studies.sweep import SweepStudy
+from gpuamea.studies import sweep
 from gpuamea.solvers.trajectories.samplers import SteadySampler
 
 folder, rank = Path(sys.argv[1]), MPI.COMM_WORLD.rank
-point, advance, levels = SweepStudy._point, SteadySampler.advance, []
-def marked(self, context, number, *rest):
-    levels.append(self.grid.place(number)["level"])
-    context.tolerance = 0.1 if levels[-1] < 0 else 1e-9
-    found = point(self, context, number, *rest)
-    (folder / f"done-{number}").touch()
+point, advance, levels = sweep._point, SteadySampler.advance, []
+def marked(session, plan, baths):
+    levels.append(plan.problem.model.level)
+    effort = replace(plan.effort, tolerance=0.1 if levels[-1] < 0 else 1e-9)
+    found = point(session, replace(plan, effort=effort), baths)
+    (folder / f"done-{levels[-1]}").touch()
     return found
 def failing(self, seconds):
     if rank == failing_rank and levels[-1] > 0 and len([*folder.glob("done-*")]) == quick:
         raise MemoryError
     return advance(self, seconds)
-SweepStudy._point, SteadySampler.advance = marked, failing
+sweep._point, SteadySampler.advance = marked, failing
 
 problem = gpuamea.Problem(model=gpuamea.Anderson(interaction=1), leads=gpuamea.Semicircle(),
     bath_sites=1)

@@ -9,7 +9,7 @@ import gpuamea
 from gpuamea.runtime.ranks import Ranks, world
 from gpuamea.runtime.workers import spread
 from gpuamea.solvers.trajectories.backends.cuda import CudaBackend
-from gpuamea.studies.steps import accuracy
+from gpuamea.studies.steps import plan, steady
 from tests.runtime.test_ranks import run_script
 
 DOT = gpuamea.Problem(model=gpuamea.Anderson(interaction=1), leads=gpuamea.Semicircle())
@@ -22,12 +22,12 @@ def forks():
 
 @pytest.mark.parametrize("used_before", [False, True])
 def test_a_sweep_to_an_accuracy_opens_the_card_in_one_process(emulator, monkeypatch, used_before):
-    def first_size(context, problem, method):
+    def first_size(session, problem, method):
         """The emulator is too slow to sample."""
-        gpuamea.studies.steps.sizes.check_size(context, problem, method)
-        raise gpuamea.GpuameaError(f"{context._stages.backend.name} in {os.getpid()}")
+        plan.check_size(session, problem, method)
+        raise gpuamea.GpuameaError(f"{session.solvers['trajectories'].device()} in {os.getpid()}")
 
-    monkeypatch.setattr(accuracy, "check_size", first_size)
+    monkeypatch.setattr(steady, "check_size", first_size)
     if used_before:
         CudaBackend()
     options = gpuamea.Sampling(threads=2)

@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import pytest
 import gpuamea
 from gpuamea.cli import progress
 from gpuamea.runtime import clock
-from gpuamea.solvers.trajectories.solver import Stages
+from gpuamea.solvers.trajectories.solver import Trajectories
 from tests.support import ROOT, cpu, system_of
 
 DOT = ROOT / "examples" / "dot.toml"
@@ -64,12 +65,12 @@ def test_a_spectrum_starts_again_once_its_burn_in_is_known(monkeypatch, tmp_path
         sampling = cpu(tolerance=0.01, trajectories=256, **how)
         return gpuamea.spectrum(sites=5, options=options, sampling=sampling)
 
-    def no_time_for_the_steady_state(self, name, question, effort, stream, limit):
-        return run(self, name, question, effort, stream, 1e-9 if "steady" in name else None)
+    def no_time_for_the_steady_state(self, task):
+        return answer(self, replace(task, seconds=1e-9 if "steady" in task.name else None))
 
-    run, unbroken = Stages.run, spectrum()
+    answer, unbroken = Trajectories.answer, spectrum()
     with monkeypatch.context() as patch:
-        patch.setattr(Stages, "run", no_time_for_the_steady_state)
+        patch.setattr(Trajectories, "answer", no_time_for_the_steady_state)
         early = spectrum(output=tmp_path / "a.h5")
     assert not np.array_equal(early.spectrum.retarded, unbroken.spectrum.retarded)
     resumed = gpuamea.resume(tmp_path / "a.h5", tolerance=tolerance)

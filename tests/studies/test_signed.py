@@ -152,15 +152,15 @@ def test_the_flag_and_the_key(cli):
 
 def with_bath(monkeypatch, poles, residues, until_caution=9):
     """Makes the first fits of each size give this bath."""
-    fitted = refits.signed_baths
+    fitted = refits.fit_baths
 
-    def fit(asker, problem, size, scales, name):
+    def fit(session, problems, scales, name, size):
         if scales.caution < until_caution and size == len(poles):
             bath = replace(from_poles(np.array(poles), np.array(residues) + 0j), chi=1.0)
-            return Baths((bath,) * len(problem.reservoirs))
-        return fitted(asker, problem, size, scales, name)
+            return [{size: Baths((bath,) * len(problems[0].reservoirs))}]
+        return fitted(session, problems, scales, name, size)
 
-    monkeypatch.setattr(refits, "signed_baths", fit)
+    monkeypatch.setattr(refits, "fit_baths", fit)
 
 
 # Residues are (r^<, r^>) for each pole.

@@ -12,7 +12,7 @@ import pytest
 
 import gpuamea
 from gpuamea import Anderson, FlatBand, Impurity, Irlm, Problem, Semicircle
-from gpuamea.studies.sweep import SweepStudy
+from gpuamea.studies.steps.steady import solve_steady
 from tests import known
 from tests.support import COMMAND, POSITIVE, cpu, wait_for
 
@@ -139,13 +139,12 @@ solver = {bath_sites = 2, seed = 1}
 
 
 def test_the_command_and_a_point_that_fails(cli, monkeypatch):
-    def failing(self, context, number, *rest):
-        if number >= 3:
+    def failing(session, plan, baths):
+        if plan.problem.driven:
             raise gpuamea.GpuameaError("no answer")
-        return solved(self, context, number, *rest)
+        return solve_steady(session, plan, baths)
 
-    solved = SweepStudy._solved
-    monkeypatch.setattr(SweepStudy, "_solved", failing)
+    monkeypatch.setattr("gpuamea.studies.sweep.solve_steady", failing)
     Path("dot.toml").write_text(DOT)
     done = cli(
         "sweep dot.toml --vary temperature_difference=0,0.1 --vary level=-1:0:0.5 --json --csv "

@@ -10,8 +10,6 @@ from typing import Any
 from gpuamea.base.serialisation import from_tree, to_tree
 from gpuamea.io.archive.hdf5 import Group, read_tree, reading, write_tree, writing
 from gpuamea.io.archive.migration import migrated
-from gpuamea.lindblad.system import LindbladSystem
-from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.statistics.outcome import Outcome
 
 
@@ -21,12 +19,12 @@ class Archive:
 
     study: Any
     settings: dict[str, Any]
-    baths: tuple[tuple[AuxiliaryBath, ...], ...] = ()
-    systems: dict[str, LindbladSystem] = field(default_factory=dict)
+    baths: tuple[Any, ...] = ()  # the answer to each request for a fit
+    systems: dict[str, Any] = field(default_factory=dict)
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     result: Any = None
     progress: dict[str, Any] = field(default_factory=dict)  # of a sweep or a loop
-    named_baths: dict[str, tuple[tuple[AuxiliaryBath, ...], ...]] = field(default_factory=dict)
+    named_baths: dict[str, tuple[Any, ...]] = field(default_factory=dict)
 
 
 @cache
@@ -40,22 +38,19 @@ def versions() -> dict[str, str]:
     return found
 
 
+def read_value(node: Group) -> Any:
+    """What today's format would hold there, whichever format the file has."""
+    return from_tree(migrated(read_tree(node), int(node.file.attrs["format_version"])))
+
+
 def read_archive(path: Path) -> Archive:
     with reading(path) as file:
-        stages, version = file["stages"], int(file.attrs["format_version"])
-
-        def read(node: Any) -> Any:
-            return from_tree(migrated(read_tree(node), version))
-
+        stages = file["stages"]
+        optional = [key for key in ("result", "progress", "named_baths") if key in file]
         return Archive(
-            read(file["study"]),
-            read(file["settings"]),
-            read(file["baths"]),
-            {name: read(stages[name]["system"]) for name in stages},
-            {name: read(stages[name]["outcome"]) for name in stages},
-            read(file["result"]) if "result" in file else None,
-            read(file["progress"]) if "progress" in file else {},
-            read(file["named_baths"]) if "named_baths" in file else {},
+            systems={name: read_value(stages[name]["system"]) for name in stages},
+            outcomes={name: read_value(stages[name]["outcome"]) for name in stages},
+            **{key: read_value(file[key]) for key in ("study", "settings", "baths", *optional)},
         )
 
 

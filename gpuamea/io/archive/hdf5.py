@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from gpuamea.base.errors import GpuameaError, InputError
+from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.base.paths import partial_path
 from gpuamea.io.archive.lock import is_lost, require_lock
-from gpuamea.io.archive.opening import opened
 
 FORMAT = "gpuamea"
 FORMAT_VERSION = 3
@@ -33,6 +33,9 @@ def write_tree(group: Group, name: str, tree: Any) -> None:
             child.attrs["list"] = True
         for key, item in tree.items() if isinstance(tree, dict) else enumerate(tree):
             write_tree(child, str(key), item)
+    elif isinstance(tree, ResultWarning):
+        group[name] = str(tree)
+        group[name].attrs["kind"] = tree.kind.value
     elif tree is None:
         group[name] = h5py.Empty("f8")
     elif isinstance(tree, np.ndarray) and tree.size > 1:
@@ -54,8 +57,25 @@ def read_tree(node: Any) -> Any:
     if isinstance(value, h5py.Empty):
         return None
     if isinstance(value, bytes):
-        return value.decode()
+        kind = node.attrs.get("kind")
+        return Kind(kind).warning(value.decode()) if kind else value.decode()
     return value.item() if isinstance(value, np.generic) else value
+
+
+def opened(path: Path) -> Any:
+    """The h5py file, to read. It takes no lock, since cluster file systems may have none. But
+    within one process, HDF5 insists on the settings of the first who has opened a file."""
+    import h5py
+
+    failures = []
+    for locking in (False, None, True):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            failures.append(error)
+    if any("already open" in str(error) or "to lock" in str(error) for error in failures):
+        raise InputError(f"{path} is open for writing in another program; close it there first")
+    raise failures[0]
 
 
 @contextmanager
@@ -132,7 +152,7 @@ def writing(path: Path) -> Iterator[Group]:
         require_lock(path)
         partial.replace(path.resolve())
     except OSError as error:
-        kept = "; the file from before is intact" * path.exists()
+        kept = "; the file from before is intact" if path.exists() else ""
         raise GpuameaError(f"cannot write {path}: {error.strerror or error}{kept}") from None
     finally:
         if not is_lost(path):  # or else it may be the successor's

@@ -2,27 +2,30 @@
 
 from typing import Any
 
-# By the last version that lacks them: the fields of each stored class whose default is not what
-# such a file meant.
-_MEANT: dict[int, dict[str, dict[str, Any]]] = {
-    1: {
-        "fit_options": {"cost": "paper"},
-        "impurity_study": {"first_format": True},
-        "iv_study": {"first_format": True},
-        "evolve_study": {"first_format": True},
-    },
-    2: {"fit_options": {"rates": "positive"}},
-}
+from gpuamea.base.messages import kind_of
+
 _RENAMED = {"focus": "scales", "forced": "commutator"}
+_DROPPED = ("first_format", "by_lead", "transformed_equations")
+_STUDIES = ("impurity_study", "iv_study", "evolve_study")  # of which io/old_studies.py has others
 
 
 def migrated(tree: Any, version: int) -> Any:
-    if not isinstance(tree, dict | list):
-        return tree
     if isinstance(tree, list):
         return [migrated(item, version) for item in tree]
-    added: dict[str, Any] = {}
-    for last, classes in _MEANT.items():
-        if version <= last:
-            added |= classes.get(tree.get("type", ""), {})
-    return added | {_RENAMED.get(key, key): migrated(item, version) for key, item in tree.items()}
+    if not isinstance(tree, dict):
+        return tree
+    kept = {_RENAMED.get(key, key): item for key, item in tree.items() if key not in _DROPPED}
+    found = {key: migrated(item, version) for key, item in kept.items()}
+    kind = tree.get("type")
+    if kind == "fit_options" and version <= 2:  # their defaults are not what such a file meant
+        found = {"rates": "positive", "cost": "paper"} | found
+    if kind == "outcome" and version == 1:
+        found = {"method": "trajectories"} | found
+    # A file of version 2 marks a study that it took over from version 1.
+    if kind in _STUDIES and tree.get("first_format", version == 1):
+        found["type"] = f"{kind}_1"
+    elif kind == "evolve_study" and not tree.get("by_lead", version > 2):
+        found["type"] = "evolve_study_2"
+    if kind and "warnings" in found:  # plain text becomes a warning of unknown kind
+        found["warnings"] = [kind_of(text).warning(text) for text in found["warnings"]]
+    return found

@@ -9,20 +9,36 @@ its running stage there.
 import re
 import secrets
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from gpuamea.base.errors import GpuameaError
 from gpuamea.base.messages import LOG
 from gpuamea.base.paths import partial_path
+from gpuamea.io.archive.contents import read_value
 from gpuamea.io.archive.hdf5 import Group, reading, writing
 from gpuamea.io.archive.lock import require_lock
-from gpuamea.solvers.trajectories.checkpoints import Part, write_part
-from gpuamea.solvers.trajectories.stage import Stage
 
 ROOM_IN_RESULT = 2**28  # bytes
 _SET_ASIDE = "-result.h5"
 _OURS = re.compile(r"[0-9a-f]{16}-\d+\.h5(\.partial)?")
+
+
+@dataclass(frozen=True)
+class Part:
+    """Where one rank's part of a state lies. The first also holds what belongs to all."""
+
+    file: Path
+    group: str
+
+    def read(self, key: str, default: Any = None) -> Any:
+        with reading(self.file) as file:
+            if default is not None and key not in file[self.group]:
+                return default
+            return read_value(file[f"{self.group}/{key}"])
 
 
 def folder_of(path: Path) -> Path:
@@ -83,21 +99,19 @@ class States:
     def __init__(self, path: Path, parts: dict[str, tuple[Part, ...]]) -> None:
         self.path, self.folder, self.parts = path, folder_of(path), parts
 
-    def write(self, name: str, stage: Stage) -> None:
-        """By all ranks, each its own part."""
-        ranks = stage.ranks
+    def write(self, name: str, write_part: Callable[[Group], None], ranks: Any) -> None:
+        """By all `Ranks`, each its own part."""
         token = ranks.from_root(self._new_token)
 
         def write_own() -> None:
             with writing(self.folder / f"{token}-{ranks.rank}.h5") as file:
-                write_part(file, stage)
+                write_part(file)
 
         try:
             ranks.on_each(write_own)
         except GpuameaError as error:
-            raise GpuameaError(
-                f"{error}{'; the file from before is intact' * self.path.exists()}"
-            ) from None
+            kept = "; the file from before is intact" if self.path.exists() else ""
+            raise GpuameaError(f"{error}{kept}") from None
         self.parts[name] = tuple(
             Part(self.folder / f"{token}-{k}.h5", "state") for k in range(ranks.size)
         )
@@ -105,7 +119,7 @@ class States:
     def enter(self, stages: Group, last: bool) -> dict[str, tuple[Part, ...]]:
         """Names or includes the states in a new result file, and returns where they will then
         be."""
-        places, room = {}, ROOM_IN_RESULT * last
+        places, room = {}, ROOM_IN_RESULT if last else 0
         for name, parts in self.parts.items():
             if name not in stages or "state" in stages[name]:
                 continue

@@ -12,6 +12,7 @@ from pydantic import Field
 
 from gpuamea.base.errors import InputError, instance, one_of
 from gpuamea.base.limits import MAX_FREQUENCIES
+from gpuamea.base.messages import Kind, ResultWarning, Warnings
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
 from gpuamea.io.inputs import toml
 from gpuamea.io.inputs.members import split_name
@@ -34,6 +35,7 @@ _SHAPES: dict[str, Callable[..., Lead]] = {
     "flat": FlatBand,
     "lorentzian": Lorentzian,
 }
+_COLDEST = 5e-4  # of Γ; a default temperature below it suggests another unit of energy
 _LOOP = ("iterations", "convergence", "mixing")
 
 
@@ -45,7 +47,7 @@ class ProblemFile:
     problem: Problem
     sampling: Sampling
     notes: tuple[str, ...]  # on how the leads' tables were read
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
     paths: tuple[Path, ...] = ()  # of all the files that were read
     lattice: Bethe | None = None
     loop: dict[str, Any] = field(default_factory=dict)
@@ -190,7 +192,10 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
     lattice = None if file.lattice is None else _validate(_Lattice, file.lattice, "[lattice]")
     model, notes, paths = _model(file.model), list[str](), [path]
     listed = file.leads if isinstance(file.leads, list) else [file.leads]
-    tables, warnings = [_lead_table(table, k) for k, table in enumerate(listed, 1)], list[str]()
+    tables, warnings = (
+        [_lead_table(table, k) for k, table in enumerate(listed, 1)],
+        list[ResultWarning](),
+    )
     leads = [_lead(table, k, paths, notes, warnings) for k, table in enumerate(tables, 1)]
     if not leads and not lattice:
         raise InputError("in the file: leads is missing")
@@ -204,14 +209,7 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
         **solver.given(*PROBLEM_KEYS),
     )
     warnings += _temperature_warnings(tables, leads, lattice)
-    if problem.spectrum is None and (idle := measure.given().keys() - {"spectrum"}):
-        warnings.append(
-            f"{', '.join(sorted(idle))} in [measure]: no effect without spectrum = true"
-        )
-    if problem.spectrum and measure.given("current_check") and model.checked_contact is None:
-        warnings.append("current_check in [measure] has no effect on this kind of model")
-    if lattice and lattice.filling is not None and vars(model).get("level") is not None:
-        warnings.append("level in [model] has no effect, since filling sets it")
+    warnings += map(Kind.IDLE_SETTING.warning, _idle_keys(problem, measure, lattice))
     return ProblemFile(
         problem,
         Sampling(**solver.given(*SAMPLING_FIELDS)),
@@ -222,6 +220,16 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
         lattice.given("filling", *_LOOP) if lattice else {},
         tuple(solver.given()),
     )
+
+
+def _idle_keys(problem: Problem, measure: _Measure, lattice: _Lattice | None) -> Iterator[str]:
+    model = problem.model
+    if problem.spectrum is None and (idle := measure.given().keys() - {"spectrum"}):
+        yield f"{', '.join(sorted(idle))} in [measure]: no effect without spectrum = true"
+    if problem.spectrum and measure.given("current_check") and model.checked_contact is None:
+        yield "current_check in [measure] has no effect on this kind of model"
+    if lattice and lattice.filling is not None and vars(model).get("level") is not None:
+        yield "level in [model] has no effect, since filling sets it"
 
 
 def _model(table: dict[str, Any]) -> Model:
@@ -265,7 +273,7 @@ def _orbitals(tables: list[_Lead], model: Model) -> list[int] | None:
 
 
 def _lead(
-    lead: _Lead, number: int, paths: list[Path], notes: list[str], warnings: list[str]
+    lead: _Lead, number: int, paths: list[Path], notes: list[str], warnings: list[ResultWarning]
 ) -> Lead:
     numbers = lead.given("gamma", "half_width", "edge_width", "centre", "center")
     for key in numbers.keys() & {"centre", "center"}:
@@ -282,7 +290,7 @@ def _lead(
                 name, lead.mu, lead.temperature, lead.columns
             )
             notes.append(note)
-            warnings += [f"in lead {number}: {text}" for text in doubts]
+            warnings += [Kind.LEAD_TABLE.warning(f"in lead {number}: {text}") for text in doubts]
             paths.append(split_name(name)[0])
             return tabulated
         if lead.columns is not None:
@@ -296,11 +304,11 @@ def _lead(
 
 def _temperature_warnings(
     tables: list[_Lead], leads: list[Lead], lattice: _Lattice | None
-) -> Iterator[str]:
+) -> Iterator[ResultWarning]:
     widths = [lead.resonance_width() for lead in leads]
     for number, (table, lead) in enumerate(zip(tables, leads, strict=True), 1):
         if lead.thermal() is None and (idle := table.given("mu", "temperature")):
-            yield (
+            yield Kind.IDLE_SETTING.warning(
                 f"lead {number} has a distribution of its own, so there is no effect of "
                 f"{' and '.join(idle)}"
             )
@@ -310,9 +318,9 @@ def _temperature_warnings(
         yield from default_temperature_warning("the lattice", lattice.half_width, "D")
 
 
-def default_temperature_warning(owner: str, scale: float, symbol: str) -> Iterator[str]:
-    if not 5e-4 < (ratio := DEFAULT_TEMPERATURE / scale) < 1:
-        yield (
+def default_temperature_warning(owner: str, scale: float, symbol: str) -> Iterator[ResultWarning]:
+    if not _COLDEST < (ratio := DEFAULT_TEMPERATURE / scale) < 1:
+        yield Kind.DEFAULT_TEMPERATURE.warning(
             f"{owner} was given no temperature, and the default T = {DEFAULT_TEMPERATURE:g} is "
             f"{ratio:.3g} {symbol} in this unit of energy; give temperature"
         )

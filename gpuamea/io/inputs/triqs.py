@@ -11,7 +11,7 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
 from gpuamea.base.limits import MAX_FILE_BYTES, MAX_TABLE_ROWS
-from gpuamea.io.archive.opening import opened
+from gpuamea.io.archive.hdf5 import opened
 from gpuamea.io.inputs.imaginary_axis import REMEDY
 from gpuamea.io.inputs.members import begins_with, listed, one_orbital, split_place
 from gpuamea.models.leads.tabulated import NOISE

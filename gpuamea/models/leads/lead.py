@@ -165,6 +165,20 @@ class LeadSum(Lead):
     def pinned(self) -> Lead:
         return LeadSum(tuple(lead.pinned() for lead in self.leads))
 
+    def heights(self) -> Array:
+        """The largest Γ of each."""
+        return np.asarray(-self._sampled()[:, 0].min(axis=1))
+
+    def are_proportional(self, keldysh: bool = True) -> bool:
+        """Whether they differ by no more than a factor: in Γ, and with `keldysh` in Δ^K too."""
+        shapes = self._sampled()[:, : 1 + keldysh] / self.heights()[:, None, None]
+        return bool(np.ptp(shapes, axis=0).max() < 1e-9)
+
+    def _sampled(self) -> Array:
+        """[lead, (Im Δ^R, Im Δ^K), frequency]"""
+        edges = self.breakpoints()
+        return np.array([lead.imaginary_parts((edges[1:] + edges[:-1]) / 2) for lead in self.leads])
+
     def fermi_window(self) -> tuple[complex, complex]:
         lows, highs = zip(*(lead.fermi_window() for lead in self.leads), strict=True)
         return min(lows, key=lambda edge: edge.real), max(highs, key=lambda edge: edge.real)

@@ -11,7 +11,8 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import NotSolved
 from gpuamea.base.interruptions import CutShort, watching
-from gpuamea.base.limits import available_memory, require_memory
+from gpuamea.base.limits import available_memory
+from gpuamea.base.messages import Kind
 from gpuamea.lindblad.questions import Question, Spectra, Steady, Transient
 from gpuamea.lindblad.stiffness import coupling, require_resolvable
 from gpuamea.lindblad.system import Dynamics
@@ -19,11 +20,11 @@ from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.ci import sizing
 from gpuamea.solvers.ci.expansion import Expansion, first_guess, is_stiff
 from gpuamea.solvers.ci.krylov import Stalled
+from gpuamea.solvers.ci.sizing import LEAST_TRUSTED
 from gpuamea.solvers.ci.truncated import Truncated
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples, exact
 
-LEAST_TRUSTED = 3  # pairs; with fewer, even two equal answers show nothing
 _PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
 # From this K on, Green's functions start from the steady state with one pair less. That halves
 # their time, and changes them by about a hundredth of what the last K does.
@@ -37,20 +38,6 @@ _REMEDY = "use --method trajectories"
 Answers = dict[str, Samples]
 
 
-def check(question: Question, excitations: int | None, sharing: int) -> None:
-    """Refuses what cannot fit in memory."""
-    dynamics = question.dynamics
-    pairs = min(excitations or LEAST_TRUSTED, sizing.most_pairs(dynamics))
-    if not dynamics.interaction.any():
-        pairs = min(pairs, 2)
-    require_memory(
-        sizing.memory(question, pairs),
-        f"configuration interaction with {dynamics.system.modes} modes and K = {pairs}",
-        f"use fewer bath sites or --excitations, or {_REMEDY}",
-        available_memory() / sharing,
-    )
-
-
 @dataclass
 class _Level:
     pairs: int
@@ -62,7 +49,7 @@ class _Level:
         return self.question.main(self.answers)
 
 
-class Solver:
+class Convergence:
     """For one system. It keeps the steady states, since the next question needs them again."""
 
     def __init__(self, dynamics: Dynamics, ranks: Ranks, threads: int) -> None:
@@ -327,9 +314,7 @@ def _acausal(question: Spectra, answers: Answers) -> bool:
 def _outcome(level: _Level, other: _Level | None, warning: str | None = None) -> Outcome:
     return Outcome(
         level.answers,
-        warnings=(warning,) if warning else (),
-        stopped_by="tolerance",
-        method="ci",
+        warnings=(Kind.NOT_CONVERGED.warning(warning),) if warning else (),
         coarser=other.answers if other else None,
         excitations=level.pairs,
         settled=warning is None,

@@ -7,6 +7,18 @@ import numpy as np
 from gpuamea.lindblad import questions
 from gpuamea.lindblad.system import Dynamics
 
+LEAST_TRUSTED = 3  # pairs; with fewer, even two equal answers show nothing
+_USUAL_PAIRS = 4  # at which a single interaction mostly settles
+
+
+def usual_pairs(question: questions.Question) -> int:
+    """Several interactions need one more, and so does an evolution. Without any, two are exact."""
+    interactions = int(np.count_nonzero(question.dynamics.interaction)) // 2
+    if not interactions:
+        return 2
+    pairs = _USUAL_PAIRS + (interactions > 1)
+    return pairs if question.stationary else min(pairs + 1, most_pairs(question.dynamics))
+
 
 def most_pairs(dynamics: Dynamics) -> int:
     """With this many, nothing is left out."""

@@ -1,105 +1,33 @@
-"""The answers to all questions, from the density matrix itself."""
+"""The density matrix itself as a solver. It names no cost, since `ci` with all pairs gives the same
+answer sooner. What needs SciPy is loaded only when it is used."""
 
-from functools import cached_property
+from typing import TYPE_CHECKING
 
-import numpy as np
+from threadpoolctl import threadpool_limits
 
-from gpuamea.base.arrays import Array
-from gpuamea.base.fourier import fourier_weights
-from gpuamea.base.limits import MAX_TIMES
-from gpuamea.lindblad import questions
-from gpuamea.lindblad.fock_space import FockSpace, Sparse
-from gpuamea.lindblad.stiffness import STIFF, require_decay, stiffness
-from gpuamea.lindblad.system import Dynamics
-from gpuamea.lindblad.windows import resolving_step
-from gpuamea.solvers.exact import density_matrix as exact
+from gpuamea.lindblad.questions import Question
+from gpuamea.solvers.protocol import Solver, Task
+from gpuamea.solvers.table import Method
 from gpuamea.statistics.outcome import Outcome
-from gpuamea.statistics.samples import exact as without_noise
 
-_DECAYED = 1e-6
-
-
-def check(question: questions.Question) -> None:
-    """Refuses what cannot fit in memory, or in the time window."""
-    if isinstance(question, questions.Spectra) and stiffness(question.dynamics) > STIFF:
-        require_decay(question.dynamics, 2 * MAX_TIMES * resolving_step(question.dynamics), "exact")
-    evolves = not isinstance(question, questions.Steady | questions.Noise)
-    exact.exact_space(question.dynamics, evolves)
+if TYPE_CHECKING:
+    from gpuamea.solvers.exact.answers import DensityMatrix
 
 
-class Solver:
-    """For one system, whose steady state it keeps for the next question."""
+class Exact(Solver):
+    title = "the exact method"
+    _latest: "DensityMatrix | None" = None  # the next question is usually about the same system
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.space = dynamics, FockSpace(dynamics)
-        self._warnings: list[str] = []
+    def check(self, question: Question, method: Method) -> None:
+        from gpuamea.solvers.exact.answers import check
 
-    @cached_property
-    def density(self) -> Sparse:
-        return exact.steady_state(self.space)
+        self.session.ranks.from_root(lambda: check(question))
 
-    def answer(self, question: questions.Question) -> Outcome:
-        self._warnings = []
-        found = {name: without_noise(values) for name, values in self._find(question).items()}
-        return Outcome(found, {}, tuple(self._warnings), "tolerance", method="exact")
+    def answer(self, task: Task) -> Outcome:
+        from gpuamea.solvers.exact.answers import DensityMatrix
 
-    def _find(self, question: questions.Question) -> dict[str, Array]:
-        space = self.space
-        match question:
-            case questions.Steady():
-                one_body = exact.one_body(space, self.density)
-                pairs = [exact.expectation(pair, self.density) for pair in self._pairs(question)]
-                return self._correlation_times(question.slow_modes) | {
-                    "one_body": one_body,
-                    "densities": np.real(pairs),
-                    "observables": np.real([np.sum(op * one_body) for op in question.operators]),
-                }
-            case questions.Spectra():
-                return self._spectra(question)
-            case questions.TwoTimes():
-                found, times = {}, question.times
-                if modes := question.modes:
-                    found["greater"], found["lesser"] = exact.green(
-                        space, self.density, modes, times
-                    )
-                if modes := question.density_modes:
-                    found["density"] = exact.density_correlation(space, self.density, modes, times)
-                return found
-            case questions.Transient():
-                size = self.dynamics.system.modes
-                operators = exact.one_body_operators(space) + self._pairs(question)
-                values = exact.evolution(space, question.density, operators, question.times)
-                return {
-                    "one_body": values[:, : size**2].reshape(-1, size, size),
-                    "densities": values[:, size**2 :].real,
-                }
-            case questions.Noise():
-                current = questions.outflow(self.dynamics.system.hamiltonian, question.bath)
-                return {"noise": np.array(exact.noise(space, self.density, current))}
-        raise TypeError(question)
-
-    def _correlation_times(self, modes: tuple[int, ...]) -> dict[str, Array]:
-        numbers = (np.diag(row) for row in np.eye(self.dynamics.system.modes)[list(modes)])
-        times = [2 * exact.noise(self.space, self.density, number) for number in numbers]
-        return {"correlation_times": np.array(times)} if modes else {}
-
-    def _pairs(self, question: questions.Steady | questions.Transient) -> list[Sparse]:
-        return [self.space.number(i) @ self.space.number(j) for i, j in question.densities]
-
-    def _spectra(self, question: questions.Spectra) -> dict[str, Array]:
-        """G(t) until it has decayed, then its Fourier integral."""
-        times = np.arange(4 * MAX_TIMES) * question.times()[1] / 2
-        size = self.dynamics.system.modes
-        halves = np.zeros((2, len(question.omega), size, len(question.modes)), complex)
-        for column, mode in enumerate(question.modes):
-            greater, lesser = exact.green_until_decayed(
-                self.space, self.density, mode, times, _DECAYED
-            )
-            if (rest := np.abs([greater[-1], lesser[-1]]).max()) > 100 * _DECAYED:
-                self._warnings.append(
-                    f"G(t) of mode {mode} is still {rest:.2g} at the last time that the exact "
-                    "method takes; use --method ci"
-                )
-            weights = fourier_weights(times[: len(greater)], question.omega)
-            halves[..., column] = weights @ (greater - lesser), weights @ (greater + lesser)
-        return question.from_matrices(halves[0], halves[1])
+        if self._latest is None or self._latest.dynamics is not task.question.dynamics:
+            self._latest = DensityMatrix(task.question.dynamics)
+        with threadpool_limits(self.session.threads):
+            latest = self._latest
+            return self.session.ranks.from_root(lambda: latest.answer(task.question))

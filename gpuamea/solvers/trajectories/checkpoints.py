@@ -4,33 +4,18 @@ depends on no backend or tiling. The layout is described in docs/formats.md."""
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
-from gpuamea.base.serialisation import from_tree, to_tree
-from gpuamea.io.archive.hdf5 import Group, read_tree, reading, write_tree
+from gpuamea.base.serialisation import to_tree
+from gpuamea.io.archive.hdf5 import Group, reading, write_tree
+from gpuamea.io.archive.states import Part
 from gpuamea.solvers.trajectories.batch import Batch
 from gpuamea.solvers.trajectories.stage import Stage
 
 _CHUNK_BYTES = 2**26
-
-
-@dataclass(frozen=True)
-class Part:
-    """Where one lies. The first part of a state also holds what belongs to all."""
-
-    file: Path
-    group: str
-
-    def read(self, key: str, default: Any = None) -> Any:
-        with reading(self.file) as file:
-            if default is not None and key not in file[self.group]:
-                return default
-            return from_tree(read_tree(file[f"{self.group}/{key}"]))
 
 
 @dataclass(frozen=True)

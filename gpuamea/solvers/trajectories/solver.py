@@ -1,31 +1,35 @@
-"""The sampled stages of a session: their device, their batch, and their checkpoints."""
+"""Quantum jumps as a solver: the device, the batch and the checkpoints of each stage."""
 
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
+from functools import partial
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError, OutOfMemory
 from gpuamea.base.limits import MAX_TIMES
-from gpuamea.base.options import Effort, Sampling
-from gpuamea.io.archive.contents import Archive
+from gpuamea.base.options import Effort
+from gpuamea.io.archive.states import Part
 from gpuamea.lindblad.questions import Question, Spectra
 from gpuamea.lindblad.stiffness import STIFF, require_decay, stiffness, too_stiff
 from gpuamea.lindblad.windows import resolving_step
-from gpuamea.runtime.ranks import Ranks
-from gpuamea.runtime.saving import Saver
-from gpuamea.solvers.trajectories import translation
+from gpuamea.runtime.clock import NO_TIME
+from gpuamea.runtime.saving import Running
+from gpuamea.runtime.session import Session
+from gpuamea.solvers.protocol import Solver, Task
+from gpuamea.solvers.table import Method
+from gpuamea.solvers.trajectories import costs
 from gpuamea.solvers.trajectories.backends.base import Backend
-from gpuamea.solvers.trajectories.checkpoints import Part, restore_state
+from gpuamea.solvers.trajectories.checkpoints import restore_state, write_part
 from gpuamea.solvers.trajectories.devices import choose_backend, self_check
 from gpuamea.solvers.trajectories.measures.correlations import Correlations
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
+from gpuamea.solvers.trajectories.measures.for_question import measurement_for
 from gpuamea.solvers.trajectories.measures.measurement import Measurement, Verdict
 from gpuamea.solvers.trajectories.sizing import FEWEST_REALISATIONS, batch_size
-from gpuamea.solvers.trajectories.stage import Hooks, Requests, Stage
+from gpuamea.solvers.trajectories.stage import Hooks, Stage, Wishes
 from gpuamea.statistics.outcome import Outcome
 
 _VERY_STIFF = 5 * STIFF
@@ -34,23 +38,23 @@ _PATIENCE = 10_000.0  # seconds, without a limit or with a file to resume from
 _CORES_OF_A_CARD = 100  # an estimate from its bandwidth, on the generous side
 
 
-class Host(Protocol):
-    """The session, as its stages see it."""
+class Trajectories(Solver):
+    title = "trajectories"
+    has_noise = True
+    takes_signed_rates = False
 
-    saver: Saver
-
-    def requests(self) -> Requests: ...
-
-    def report(self, text: str, fraction: float) -> None: ...
-
-    def note(self, text: str) -> None: ...
-
-
-class Stages:
-    def __init__(self, archive: Archive, sampling: Sampling, ranks: Ranks, host: Host) -> None:
-        self.archive, self.sampling, self.ranks, self.host = archive, sampling, ranks, host
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.sampling, self.ranks = session.sampling, session.ranks
         self._slowness: float | None = None  # of the last stage, against its estimate
         self._backends: dict[bool, Backend] = {}  # by whether their precision is single
+
+    @staticmethod
+    def seconds(questions: Sequence[Question], tolerance: float | None) -> float:
+        return sum(costs.seconds(question, tolerance) for question in questions)
+
+    def device(self) -> str:
+        return self.backend.name
 
     @property
     def backend(self) -> Backend:
@@ -67,14 +71,14 @@ class Stages:
         backend = choose_backend(
             options.device, precision, options.threads, options.matvec, self.ranks
         )
-        self.archive.settings["run"] = {
+        self.session.archive.settings["run"] = {
             "device": backend.name,
             "device_detail": self.ranks.from_root(lambda: backend.description),
             "ranks": self.ranks.size,
         }
         return backend
 
-    def check(self, question: Question) -> None:
+    def check(self, question: Question, method: Method) -> None:
         if isinstance(question, Spectra) and not question.predict_tail:
             longest = MAX_TIMES * resolving_step(question.dynamics)
             require_decay(question.dynamics, longest, "trajectories")
@@ -82,69 +86,68 @@ class Stages:
             self._measurement(question), self.backend, self.ranks, self.sampling.trajectories
         )
 
-    def drop_provisional(self, name: str, effort: Effort) -> None:
-        """A stage that began before its steady state was finished may have branched off too early.
-        It starts again once the burn-in is known, unless a looser tolerance asks for a quick end.
-        Its result stays in the file until the new one overtakes it."""
-        stored = self.archive.outcomes.get(name)
-        if not (stored and stored.provisional) or effort.provisional:
-            return
-        if effort.tolerance and stored.tolerance and effort.tolerance > stored.tolerance:
-            return
-        self.host.saver.forget(name)
-        self.archive.outcomes[name] = replace(stored, provisional=False, stopped_by="time_limit")
-
-    def run(
-        self, name: str, question: Question, effort: Effort, stream: int, limit: float | None
-    ) -> Stage:
-        """Leaves the outcome in the archive. Raises CutShort if it could not begin."""
-        began, measurement = time.monotonic(), self._measurement(question, effort.burn_in)
+    def answer(self, task: Task) -> Outcome:
+        began, measurement = time.monotonic(), self._measurement(task.question, task.effort.burn_in)
+        saver = self.session.saver
         try:
             with self.ranks.in_step():
-                stage = self._open(name, measurement, effort, stream, limit)
-            self._sample(name, stage, effort, limit and max(limit - time.monotonic() + began, 1e-9))
-        except MemoryError:
+                stage = self._open(task, measurement)
+            size = stage.sampler.plan.largest_sector
+            saver.running = Running(task.name, partial(write_part, stage=stage), size)
+            limit = task.seconds and max(task.seconds - time.monotonic() + began, NO_TIME)
+            outcome = self._sample(task, stage, limit)
+        except BaseException as error:
+            saver.running = None
+            if not isinstance(error, MemoryError):
+                raise
             raise OutOfMemory(
                 f"the {self.backend.name} device ran out of memory; use fewer --trajectories "
                 "or modes"
             ) from None
-        return stage
+        self.session.cut_short |= stage.is_empty
+        if not costs.first_realisation(measurement) and outcome.simulated_time:
+            expected = outcome.simulated_time * costs.seconds_per_time(measurement.dynamics)
+            self._slowness = outcome.seconds / expected
+        return outcome
 
-    def _sample(self, name: str, stage: Stage, effort: Effort, limit: float | None) -> None:
+    def _sample(self, task: Task, stage: Stage, limit: float | None) -> Outcome:
+        session, saver, before = self.session, self.session.saver, stage.seconds
+
+        def wishes() -> Wishes:
+            stale = time.monotonic() - saver.saved_at > self.sampling.checkpoint_every
+            due = saver.path is not None and (session.signals.checkpoint_due() or stale)
+            return Wishes(session.must_stop(), due, session.clock.overdue())
+
+        def checkpoint() -> None:
+            session.archive.outcomes[task.name] = self._outcome(task, stage, "signal")
+            saver.save()
+
         def progress(verdict: Verdict) -> None:
             by_time = (stage.seconds - before) / limit if limit else 0
             state = "warming up" if np.isnan(verdict.error) else f"error {verdict.error:.2g}"
-            self.host.report(
-                f"{name}: {state}", effort.share * min(max(verdict.progress, by_time), 1)
-            )
+            fraction = min(max(verdict.progress, by_time), 1)
+            session.log.report(f"{task.name}: {state}", task.effort.share * fraction)
 
-        def keep(ending: str) -> None:
-            outcome, stored = stage.outcome(ending), self.archive.outcomes.get(name)
-            if effort.provisional and isinstance(stage.measurement, Correlations):
-                outcome = replace(outcome, provisional=True)
-            # A point that is run again from its start has, at first, less than the file had.
-            if stored and ending != "tolerance" and outcome.simulated_time < stored.simulated_time:
-                outcome = replace(stored, stopped_by=ending)
-            self.archive.outcomes[name] = outcome
+        if saver.path and not saver.has_saved:
+            checkpoint()
+        return self._outcome(task, stage, stage.run(limit, Hooks(wishes, checkpoint, progress)))
 
-        def checkpoint(_: Stage) -> None:
-            keep("signal")
-            self.host.saver.save((name, stage))
+    def _outcome(self, task: Task, stage: Stage, ending: str) -> Outcome:
+        outcome, stored = stage.outcome(ending), self.session.archive.outcomes.get(task.name)
+        # A stage that is run again from its start has, at first, less than the file had.
+        if stored and ending != "tolerance" and outcome.simulated_time < stored.simulated_time:
+            return replace(stored, stopped_by=ending)
+        if not outcome.samples:
+            blank = task.question.unanswered(ending)
+            outcome = replace(outcome, samples=blank.samples, warnings=blank.warnings)
+        provisional = task.effort.provisional and isinstance(stage.measurement, Correlations)
+        return replace(outcome, method=task.method.name, provisional=provisional)
 
-        before = stage.seconds
-        if self.host.saver.path and not self.host.saver.has_saved:
-            checkpoint(stage)
-        keep(stage.run(limit, Hooks(self.host.requests, checkpoint, progress)))
-        outcome = self.archive.outcomes[name]
-        if not translation.first_realisation(stage.measurement) and outcome.simulated_time:
-            self._slowness = outcome.seconds / outcome.simulated_time / _estimate(stage.measurement)
-
-    def _open(
-        self, name: str, measurement: Measurement, effort: Effort, stream: int, limit: float | None
-    ) -> Stage:
-        self.host.report(f"{name}: building operators", 0)
-        stored, ranks = self.archive.outcomes.get(name), self.ranks
-        parts = self.host.saver.parts(name) if stored else ()
+    def _open(self, task: Task, measurement: Measurement) -> Stage:
+        session, effort, ranks = self.session, task.effort, self.ranks
+        session.log.report(f"{task.name}: building operators", 0)
+        stored = session.archive.outcomes.get(task.name)
+        parts = session.saver.parts(task.name) if stored else ()
         single = ranks.from_root(lambda: self._is_single(measurement, effort, stored))
         basis, estimator = ranks.from_root(lambda: _basis_and_estimator(measurement, parts))
         measurement = replace(measurement, single_precision=single, estimator=estimator)
@@ -152,17 +155,17 @@ class Stages:
         wanted, kept = self.sampling.trajectories, stored.trajectories if stored else 0
         ranks.on_each(lambda: self_check(backend, rows))
         count = batch_size(measurement, backend, ranks, wanted, kept, effort)
-        if not (stored or effort.spare):
+        if not (stored or effort.for_comparison):
             self._require_hope(measurement, count)
-        if limit is not None and not kept:
-            count = self._within(limit, measurement, count, effort)
+        if task.seconds is not None and not kept:
+            count = self._within(task.seconds, measurement, count, effort)
         stage = Stage(
             measurement,
             backend,
             ranks,
             trajectories=count,
-            seed=self.archive.settings["seed"],
-            index=stream,
+            seed=session.archive.settings["seed"],
+            index=task.stream,
             tolerance=effort.tolerance,
             basis=basis,
         )
@@ -186,11 +189,16 @@ class Stages:
         reach. The estimate is rough, so the margin is wide."""
         if stiffness(measurement.dynamics) < _VERY_STIFF:
             return
-        cores = (self.sampling.threads or self.ranks.cores) * self.ranks.size
+        cores = self.session.threads * self.ranks.size
         cores *= _CORES_OF_A_CARD if self.backend.name == "cuda" else 1
-        seconds = count * translation.least_time(measurement) * _estimate(measurement) / cores
+        seconds = (
+            count
+            * costs.least_time(measurement)
+            * costs.seconds_per_time(measurement.dynamics)
+            / cores
+        )
         limit = self.sampling.time_limit
-        allowed = _MARGIN * limit if limit and not self.host.saver.path else _PATIENCE
+        allowed = _MARGIN * limit if limit and not self.session.saver.path else _PATIENCE
         if self.ranks.from_root(lambda: seconds > allowed):
             within = "within the time limit" if allowed != _PATIENCE else "for hours"
             raise InputError(
@@ -201,24 +209,28 @@ class Stages:
     def _within(self, limit: float, measurement: Measurement, count: int, effort: Effort) -> int:
         """A function of time has no result before each trajectory has finished one realisation. So
         the batch is cut until that fits in the time limit, or users are told that it may not."""
-        cores = (self.sampling.threads or self.ranks.cores) * self.ranks.size
+        cores = self.session.threads * self.ranks.size
         slowness = self.ranks.from_root(lambda: self._slowness or 1 / cores)
-        each = slowness * _estimate(measurement) * translation.first_realisation(measurement)
+        each = (
+            slowness
+            * costs.seconds_per_time(measurement.dynamics)
+            * costs.first_realisation(measurement)
+        )
         while (
             not self.sampling.trajectories
             and count * each > limit / 2
             and count >= 2 * FEWEST_REALISATIONS
         ):
             count, each = count // 2, each * 1.2  # fewer trajectories fill the SIMD lanes less well
-        if count * each > max(limit, 1) and not effort.spare:
-            self.host.note(
+        if count * each > max(limit, 1) and not effort.for_comparison:
+            self.session.log.note(
                 f"the time limit may end this run before its first result, which needs {count} "
                 "whole trajectories; give it more time, or use fewer modes or a shorter --t-max"
             )
         return count
 
     def _measurement(self, question: Question, burn_in: float = 0.0) -> Measurement:
-        measurement = translation.measurement_for(question, burn_in)
+        measurement = measurement_for(question, burn_in)
         if isinstance(measurement, Correlations):
             measurement = replace(measurement, roulette=self.sampling.roulette)
         return replace(measurement, control_variates=self.sampling.control_variates)
@@ -232,7 +244,3 @@ def _basis_and_estimator(
         return parts[0].read("basis"), parts[0].read("estimator", Estimator())
     basis = measurement.sparse_basis()
     return basis, measurement.best_estimator(basis) if measurement.control_variates else Estimator()
-
-
-def _estimate(measurement: Measurement) -> float:
-    return translation.seconds_per_time(measurement.dynamics)

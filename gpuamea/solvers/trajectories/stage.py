@@ -24,7 +24,7 @@ _POLL = 0.25  # seconds between looks at the clock and the signals
 
 
 @dataclass(frozen=True)
-class Requests:
+class Wishes:
     """What a rank wants, when all look up from their work."""
 
     stop: bool = False
@@ -34,8 +34,8 @@ class Requests:
 
 @dataclass(frozen=True)
 class Hooks:
-    requests: Callable[[], Requests] = Requests
-    checkpoint: Callable[["Stage"], None] = lambda stage: None
+    wishes: Callable[[], Wishes] = Wishes
+    checkpoint: Callable[[], None] = lambda: None
     progress: Callable[[Verdict], None] = lambda verdict: None
 
 
@@ -88,24 +88,25 @@ class Stage:
             left = np.inf if self.is_empty else deadline - time.monotonic()
             done = self.sampler.advance(min(_POLL, left))
             late = time.monotonic() > deadline and not self.is_empty
-            finished, out_of_time, requests = zip(
-                *self.ranks.all_gather((done, late, hooks.requests())), strict=True
+            finished, out_of_time, wishes = zip(
+                *self.ranks.all_gather((done, late, hooks.wishes())), strict=True
             )
             if all(finished):
                 self._close_epoch()
                 verdict = self._assess(verdict)
             self.seconds = before + time.monotonic() - began
             if not verdict.finished:
-                if any(request.stop for request in requests):
+                if any(wish.stop for wish in wishes):
                     return "signal"
-                if any(out_of_time) or any(request.overdue for request in requests):
+                if any(out_of_time) or any(wish.overdue for wish in wishes):
                     return "time_limit"
-                if any(request.checkpoint for request in requests):
-                    hooks.checkpoint(self)
+                if any(wish.checkpoint for wish in wishes):
+                    hooks.checkpoint()
         return "tolerance"
 
     def outcome(self, stopped_by: str) -> Outcome:
-        """The result so far, on all ranks. It changes nothing, so the stage can go on."""
+        """The result so far, on all ranks. It changes nothing, so the stage can go on. Before the
+        first measurement it has no samples."""
         quanta, _, reached = self._counters()
         wanted = stopped_by != "tolerance" and not isinstance(self.measurement, Realisations)
         features = self._gather_features() if wanted else None
@@ -116,10 +117,7 @@ class Stage:
                 tally = self.measurement.absorb_unfinished(
                     tally, self.sampler.epoch, features, reached
                 )
-            if tally.repeats:
-                found = self.measurement.evaluate(tally)
-            else:
-                found = self.measurement.no_outcome(stopped_by)
+            found = self.measurement.evaluate(tally) if tally.repeats else Outcome({})
             return replace(
                 found,
                 stopped_by=stopped_by,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.base.messages import Kind, Warnings, kind_of
 from gpuamea.base.serialisation import stored
 
 _NUMBER = re.compile(r"[-+−]?\d[\d.e+-]*")
@@ -15,7 +16,7 @@ _NUMBER = re.compile(r"[-+−]?\d[\d.e+-]*")
 @dataclass(frozen=True)
 class Point:
     values: dict[str, Array] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
     notes: tuple[str, ...] = ()
     method: str | None = None
     excitations: int | None = None
@@ -26,8 +27,8 @@ class Point:
 @stored("points")
 @dataclass(eq=False)
 class Points:
-    """Arrays are [point, ...]. Of the warnings and notes that differ only in their numbers,
-    `remarks` keeps one: its kind, its text, its first point, and at which points it came."""
+    """Arrays are [point, ...]. Of the failures, warnings and notes that are alike, `remarks`
+    keeps one: which of the three it is, its text at its first point, and where it came."""
 
     finished: Array
     failed: Array
@@ -42,6 +43,12 @@ class Points:
     def empty(count: int, tolerance: float | None) -> "Points":
         return Points(np.zeros(count, bool), np.zeros(count, bool), tolerance)
 
+    def waiting(self, tolerance: float | None) -> list[int]:
+        """With another tolerance, all are solved again."""
+        if tolerance != self.tolerance:
+            self.tolerance, self.finished[:] = tolerance, False
+        return [int(number) for number in np.flatnonzero(~self.finished)]
+
     def add(self, number: int, point: Point) -> None:
         self.finished[number], self.failed[number] = True, point.failure is not None
         for name, value in point.values.items():
@@ -53,33 +60,40 @@ class Points:
         self.signed |= point.signed
         for remark in self.remarks:
             remark["points"][number] = False
-        kinds = {
+        categories = {
             "failure": filter(None, [point.failure]),
             "warning": point.warnings,
             "note": point.notes,
         }
-        for kind, texts in kinds.items():
+        for category, texts in categories.items():
             for text in texts:
-                self._remark(number, kind, text)
+                self._remark(number, category, text)
 
-    def _remark(self, number: int, kind: str, text: str) -> None:
-        alike = (r for r in self.remarks if _NUMBER.sub("", r["text"]) == _NUMBER.sub("", text))
+    def _remark(self, number: int, category: str, text: str) -> None:
+        alike = (remark for remark in self.remarks if _are_alike(remark["text"], text))
         if (remark := next(alike, None)) is None:
-            remark = {"kind": kind, "points": np.zeros_like(self.finished)}
+            remark = {"kind": category, "points": np.zeros_like(self.finished)}
             self.remarks += (remark,)
         if not remark["points"][:number].any():
             remark["text"] = text
         remark["points"][number] = True
 
-    def said(self, kind: str) -> list[tuple[int, int, str]]:
+    def said(self, category: str) -> list[tuple[int, int, str]]:
         """The first point of each remark, how many have it, and its text."""
         return sorted(
             (int(remark["points"].argmax()), int(remark["points"].sum()), remark["text"])
             for remark in self.remarks
-            if remark["kind"] == kind and remark["points"].any()
+            if remark["kind"] == category and remark["points"].any()
         )
 
     def flagged(self) -> Array:
         """The points that have a warning."""
         rows = [remark["points"] for remark in self.remarks if remark["kind"] == "warning"]
         return np.asarray(np.any([np.zeros_like(self.finished), *rows], axis=0))
+
+
+def _are_alike(one: str, other: str) -> bool:
+    """Warnings are if they are of one kind; a note or an error has only its words."""
+    if Kind.UNKNOWN not in (kind_of(one), kind_of(other)):
+        return kind_of(one) == kind_of(other)
+    return _NUMBER.sub("", one) == _NUMBER.sub("", other)

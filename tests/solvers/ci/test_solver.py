@@ -5,10 +5,11 @@ import pytest
 
 import gpuamea
 from gpuamea import Anderson, FlatBand, Problem
-from gpuamea.solvers.ci import convergence as solver
 from gpuamea.solvers.ci import sizing
+from gpuamea.solvers.ci.convergence import Convergence
 from gpuamea.solvers.ci.expansion import Expansion
 from gpuamea.solvers.ci.krylov import Stalled
+from gpuamea.solvers.ci.solver import ConfigurationInteraction
 from gpuamea.solvers.ci.truncated import Truncated
 from tests.support import SMALL, assert_within, changed, cpu, expected, system_of
 
@@ -47,7 +48,7 @@ def test_and_where_the_exact_solver_stalls_any_expansion_gives_one_answer(monkey
     asked = {"green": 4, "t_max": 1, "dt": 0.5, "excitations": 9}
     first = gpuamea.solve(system, **asked)
     monkeypatch.setattr(
-        solver.Solver,
+        Convergence,
         "_reference",
         lambda s, _: Expansion(s.dynamics, 0.3 * np.eye(9, dtype=complex)),
     )
@@ -111,7 +112,7 @@ def test_what_has_not_settled_says_so_and_auto_falls_back(monkeypatch):
         np.abs(stopped.one_body - expected("irlm-9")["one_body"]).max()
         < np.abs(stopped.one_body_systematic).max()
     )
-    monkeypatch.setattr("gpuamea.solvers.choice.estimates", lambda *_: (0.0, 1.0))
+    monkeypatch.setattr(ConfigurationInteraction, "seconds", lambda *_: 0.0)
     result = gpuamea.solve(system, method="auto", sampling=cpu(tolerance=3e-3))
     assert (
         result.method == "trajectories" and "fell back" in result.notes[-1] and not result.warnings
@@ -128,7 +129,7 @@ def test_a_stalled_solve_is_reported_with_the_remedy(monkeypatch):
 
 
 def test_a_size_that_cannot_fit_is_refused_at_once(monkeypatch):
-    monkeypatch.delattr(solver.Solver, "answer")
+    monkeypatch.delattr(Convergence, "answer")
     with pytest.raises(gpuamea.InputError, match="GB of memory"):
         gpuamea.solve(system_of("irlm-19"), excitations=9)
 

@@ -10,6 +10,7 @@ from gpuamea.solvers.trajectories.measures import correlations
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
 from gpuamea.solvers.trajectories.measures.green import GreenInFrequency
 from gpuamea.solvers.trajectories.measures.steady import SteadyState
+from gpuamea.statistics.controls import independent_places
 from gpuamea.studies.run import chain_problem
 from tests.support import assert_within, changed, cpu, expected, system_of
 
@@ -120,12 +121,21 @@ def test_many_short_trajectories_have_forgotten_their_start(model):
     assert abs(np.mean(misses)) < 1
 
 
+def transformed_defects(self, column):
+    """Controls that are formed in time, and then transformed by a plain sum."""
+    defects = column.defects()
+    defects = defects[..., independent_places(defects)].swapaxes(0, 1)
+    phases = np.exp(1j * np.outer(self.omega, self.times[1:]))
+    yield slice(None), np.tensordot(phases, defects, 1).swapaxes(0, 1)
+
+
 def test_equations_formed_in_frequency_cut_the_noise_of_a_weak_interaction(monkeypatch):
     asked = {"sites": 5, "hopping": 0.5, "interaction": 0.1, "omega": np.linspace(-2, 2, 9)}
     same_realisations = cpu(trajectories=512, tolerance=1)
     exact = gpuamea.spectrum(**asked, method="exact", rates="positive").spectrum
     found = gpuamea.spectrum(**asked, sampling=same_realisations).spectrum
     monkeypatch.setattr(GreenInFrequency, "best_estimator", lambda *_: Estimator())
+    monkeypatch.setattr(GreenInFrequency, "_controls", transformed_defects)
     as_released = gpuamea.spectrum(**asked, sampling=same_realisations).spectrum
     assert_within(as_released.spectral, as_released.spectral_error, exact.spectral, 0.01)
     largest = as_released.spectral_error.max() / 3

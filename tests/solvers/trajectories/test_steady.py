@@ -3,8 +3,8 @@ import pytest
 
 import gpuamea
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.models.irlm import current_operator
 from tests.oracles import free
+from tests.oracles.free import current_operator
 from tests.support import SMALL, assert_within, changed, cpu, expected, system_of
 
 LONG = pytest.mark.validate

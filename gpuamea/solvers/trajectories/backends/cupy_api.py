@@ -113,18 +113,6 @@ def _no_driver(error: Exception) -> GpuameaError:
     )
 
 
-def cuda_is_in_use() -> bool:
-    """Whether this process has started on a card, through CuPy or through any other library."""
-    if sys.modules.get("cupy") is not None:
-        with suppress(GpuameaError):
-            return load_cupy()[1] > 0
-    for descriptor in Path("/proc/self/fd").glob("*"):
-        with suppress(OSError):
-            if str(descriptor.readlink()).startswith("/dev/nvidia"):
-                return True
-    return False
-
-
 def _provide_cache() -> None:
     """CuPy makes its cache in the home folder when it is imported, which compute nodes may not
     allow. It then gets one that lasts as long as this process."""

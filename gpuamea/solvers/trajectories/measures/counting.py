@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.messages import Kind
 from gpuamea.lindblad.mean_field import hartree_fock, mean_field
 from gpuamea.lindblad.questions import Noise
 from gpuamea.lindblad.relaxation import steady_density
@@ -111,7 +112,7 @@ class Counting(Measurement):
 
     def evaluate(self, tally: Tally) -> Outcome:
         noise, closed = self._estimate(tally)
-        warning = (
+        warning = Kind.SHORT_COUNTING.warning(
             "the current stays correlated for longer than the noise was summed, so the noise may "
             "be off by more than its error; let it run longer, or use --method ci"
         )

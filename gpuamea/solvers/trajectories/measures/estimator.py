@@ -13,7 +13,7 @@ class Estimator:
     """It is chosen when a stage begins, and stored with its state. A state without one has these
     defaults.
 
-    `one` and `two` hold the operators X of the two-body controls, as in `lindblad/two_body.py`: in
+    `one` and `two` hold the operators X of the two-body controls, as in closure.py: in
     the basis of the trajectories, and packed. `sample_step` is then the time between measurements.
     """
 
@@ -23,7 +23,6 @@ class Estimator:
     sample_step: float | None = None
     next_equation: bool = False  # whether a Green's function has the controls of F's motion too
     spacing: float | None = None  # between the realisations of a parent, in relaxation times
-    transformed_equations: bool = False  # whether a spectrum's controls are formed in frequency
 
     @property
     def controls(self) -> int:

@@ -11,13 +11,14 @@ import numpy as np
 from gpuamea.base import fourier
 from gpuamea.base.arrays import Array
 from gpuamea.base.limits import MAX_TIMES
+from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Spectra
 from gpuamea.lindblad.windows import resolving_step, slowest_decay
 from gpuamea.solvers.trajectories.measures.correlations import Column, Correlations
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
 from gpuamea.statistics.controls import apply_controls, independent_controls, independent_places
-from gpuamea.statistics.outcome import NO_RESULT, Outcome
-from gpuamea.statistics.samples import Samples, exact, jackknife
+from gpuamea.statistics.outcome import Outcome
+from gpuamea.statistics.samples import Samples, jackknife
 from gpuamea.statistics.tally import Tally
 
 _FREQUENCIES_AT_ONCE = 128
@@ -85,12 +86,6 @@ class GreenInTime(Correlations):
         return Outcome({**found, "density": samples(density, max(self.rounding, 1e-7))})
 
 
-def no_spectra(question: Spectra, ending: str) -> Outcome:
-    blank = exact(np.zeros((len(question.omega), len(question.entries)), complex)) * np.nan
-    samples = dict.fromkeys(("retarded", "commutator", "keldysh"), blank)
-    return Outcome(samples, warnings=(NO_RESULT[ending],))
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GreenInFrequency(Correlations):
     """Answers the question `Spectra`."""
@@ -103,7 +98,7 @@ class GreenInFrequency(Correlations):
         estimator = super().best_estimator(basis)
         if self.is_exact:
             return estimator
-        return replace(estimator, spacing=_CONTROLLED_SPACING, transformed_equations=True)
+        return replace(estimator, spacing=_CONTROLLED_SPACING)
 
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
         main = self.question.main(self._samples(tally, self.question.aim_needs_keldysh))
@@ -113,9 +108,6 @@ class GreenInFrequency(Correlations):
     def result_size(self) -> float:
         """Of a spectrum, or of a current that follows from it."""
         return max(self.relaxation.time, self.dynamics.energy_scale)
-
-    def no_outcome(self, ending: str = "signal") -> Outcome:
-        return no_spectra(self.question, ending)
 
     def evaluate(self, tally: Tally) -> Outcome:
         return Outcome(self._samples(tally, True), warnings=tuple(self._window_warnings(tally)))
@@ -192,16 +184,14 @@ class GreenInFrequency(Correlations):
         G. Where the window cuts off signal, that also adds a rough tail, which is better than none;
         so the term stays only if a tail is predicted.
         """
-        if not self.estimator.transformed_equations:
-            yield from self._transformed_defects(column)
-            return
         moving, motion = column.equations()
         kept = independent_places(moving)
         kind = np.complex64 if self.single_precision else complex
         moving, motion = (
             part[..., kept].swapaxes(0, 1).astype(kind, order="C") for part in (moving, motion)
         )
-        for part in self._some_frequencies():
+        for first in range(0, len(self.omega), _FREQUENCIES_AT_ONCE):
+            part = slice(first, first + _FREQUENCIES_AT_ONCE)
             omega, weights = self.omega[part, None], self._fourier[part]
             by_parts = omega * weights
             by_parts[:, 0] -= 1j
@@ -210,18 +200,6 @@ class GreenInFrequency(Correlations):
             controls = np.tensordot(by_parts.astype(kind), moving, 1)
             controls -= np.tensordot(weights.astype(kind), motion, 1)
             yield part, controls.astype(complex).swapaxes(0, 1)
-
-    def _transformed_defects(self, column: Column) -> Iterator[tuple[slice, Array]]:
-        """The controls of a state from release 0.2 or before. They leave more noise, since they
-        weigh the ends of the window in another way than G's transform does."""
-        defects = independent_controls(column.defects()).swapaxes(0, 1).copy()
-        for part in self._some_frequencies():
-            phases = np.exp(1j * np.outer(self.omega[part], self.times[1:]))
-            yield part, np.tensordot(phases, defects, 1).swapaxes(0, 1)
-
-    def _some_frequencies(self) -> Iterator[slice]:
-        for first in range(0, len(self.omega), _FREQUENCIES_AT_ONCE):
-            yield slice(first, first + _FREQUENCIES_AT_ONCE)
 
     def _without_interaction(self, column: Column) -> Column:
         """Against frequency. The best use of the controls is then known: it leaves the solution of
@@ -239,14 +217,16 @@ class GreenInFrequency(Correlations):
         ]
         return np.array(tails).mT
 
-    def _window_warnings(self, tally: Tally) -> Iterator[str]:
+    def _window_warnings(self, tally: Tally) -> Iterator[ResultWarning]:
         if self.sample_step > 2 * resolving_step(self.dynamics):
-            yield (
+            yield Kind.COARSE_TIME_STEP.warning(
                 f"dt = {self.sample_step:g} does not resolve the spectrum, which needs "
                 f"{resolving_step(self.dynamics):.2g}"
             )
         if self.control_variates and not self.controlled:
-            yield "dt is too long for the control variates, so they were left out"
+            yield Kind.NO_CONTROLS.warning(
+                "dt is too long for the control variates, so they were left out"
+            )
         if self.controlled and not self.dynamics.interaction.any():
             return
         remedy = (
@@ -256,7 +236,9 @@ class GreenInFrequency(Correlations):
         )
         for index in range(len(self.modes)):
             if finding := self._signal_cut_off(tally, index):
-                yield f"the time window of {self.times[-1]:.4g} {finding} at its end; {remedy}"
+                yield Kind.SHORT_WINDOW.warning(
+                    f"the time window of {self.times[-1]:.4g} {finding} at its end; {remedy}"
+                )
 
     def _signal_cut_off(self, tally: Tally, index: int) -> str | None:
         """What is left of source number `index` at the end of the window, unless it has faded.

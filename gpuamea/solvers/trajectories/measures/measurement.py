@@ -16,7 +16,7 @@ from gpuamea.solvers.trajectories.batch import Component
 from gpuamea.solvers.trajectories.fock.operators import Operator, OperatorSet, ladder
 from gpuamea.solvers.trajectories.fock.rotation import sparse_basis
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
-from gpuamea.statistics.outcome import NO_RESULT, Outcome
+from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.tally import Tally
 
 _SINGLE_ROUNDING = 1e-7  # of the norm, in a step
@@ -193,11 +193,6 @@ class Measurement(ABC):
     def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
         """The tally with what can be used of an epoch in which all are at sample `reached`."""
         return tally
-
-    def no_outcome(self, ending: str = "signal") -> Outcome:
-        blank = self.evaluate(self.empty_tally(np.ones(2, int)))
-        samples = {name: s * np.nan for name, s in blank.samples.items()}
-        return replace(blank, samples=samples, warnings=(NO_RESULT[ending],))
 
     @property
     def pinned(self) -> set[int]:

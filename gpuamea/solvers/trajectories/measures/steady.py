@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.base.messages import Kind
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
 from gpuamea.lindblad.symmetries import find_symmetries
 from gpuamea.solvers.trajectories.fock.operators import OperatorSet
@@ -184,7 +185,7 @@ class SteadyState(Measurement):
             tally, tally.means()[:, burn_in.blocks :] @ self._quantities.watched
         )
         time_per_block = tally.repeats * self.sample_step
-        warning = (
+        warning = Kind.NOT_STATIONARY.warning(
             f"the run ended after {self.length(tally) * self.sample_step:.3g} time units, "
             "before it was shown "
             "to be stationary, so the result may be off by more than its error; let it run longer"

@@ -1,4 +1,4 @@
-"""From a question to the measurement that answers it, and to a guess of its cost."""
+"""What sampling costs, as far as that can be told beforehand."""
 
 import numpy as np
 
@@ -7,52 +7,11 @@ from gpuamea.lindblad.relaxation import energy_spread, relaxation
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.solvers.trajectories.fock.sectors import largest_sector
 from gpuamea.solvers.trajectories.measures.correlations import Correlations
-from gpuamea.solvers.trajectories.measures.counting import Counting
 from gpuamea.solvers.trajectories.measures.evolution import Evolution
-from gpuamea.solvers.trajectories.measures.green import GreenInFrequency, GreenInTime
 from gpuamea.solvers.trajectories.measures.measurement import Measurement
-from gpuamea.solvers.trajectories.measures.steady import BURN_IN, SteadyState
+from gpuamea.solvers.trajectories.measures.steady import BURN_IN
 
 _TWO_BODY_GAIN = 10  # in time; the IRLM gains 7, and an Anderson dot 15 to 150
-
-
-def measurement_for(question: questions.Question, burn_in: float = 0.0) -> Measurement:
-    """`burn_in` is what the steady state of the same system was found to need."""
-    dynamics = question.dynamics
-    match question:
-        case questions.Steady():
-            return SteadyState(
-                dynamics=dynamics,
-                densities=question.densities,
-                operators=question.operators,
-                aims_at_densities=question.aimed_at,
-            )
-        case questions.Spectra():
-            return GreenInFrequency(
-                dynamics=dynamics,
-                modes=question.modes,
-                times=question.times(),
-                burn_in=burn_in,
-                question=question,
-            )
-        case questions.TwoTimes():
-            return GreenInTime(
-                dynamics=dynamics,
-                modes=question.modes,
-                densities=tuple((mode,) for mode in question.density_modes),
-                times=question.times,
-                burn_in=burn_in,
-            )
-        case questions.Transient():
-            return Evolution(
-                dynamics=dynamics,
-                densities=question.densities,
-                density=question.density,
-                times=question.times,
-            )
-        case questions.Noise():
-            return Counting(dynamics=dynamics, question=question)
-    raise TypeError(question)
 
 
 def seconds_per_time(dynamics: Dynamics) -> float:

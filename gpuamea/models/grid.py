@@ -1,4 +1,4 @@
-"""A problem over a grid of parameters, with baths that move smoothly across it."""
+"""A problem over a grid of parameters."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -11,13 +11,7 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
 from gpuamea.base.serialisation import fingerprint
-from gpuamea.baths.plans import assembled, common_scales, recipes
-from gpuamea.baths.requests import FamilyRequest, FitRequest
-from gpuamea.baths.scales import EnergyScales
-from gpuamea.models.leads.lead import Lead, LeadSum
 from gpuamea.models.problem import Problem
-from gpuamea.studies.steps.one_size import Asker
-from gpuamea.studies.steps.sizes import BathsBySize, smaller_sizes
 
 OF_LEADS = ("temperature", "bias", "temperature_difference")
 _MOST_MODELS = 41  # that decide the scales of the fits
@@ -107,7 +101,7 @@ class Grid:
     def lead_state(self, place: Place) -> tuple[float, ...]:
         return tuple(value for name, value in place.items() if name in OF_LEADS)
 
-    def _variants(self, of_leads: bool, most: int | None = None) -> Iterator[tuple[Place, Problem]]:
+    def variants(self, of_leads: bool, most: int | None = None) -> Iterator[tuple[Place, Problem]]:
         """The valid problems with only the leads changed, or only the model."""
         part = self._part(of_leads)
         for number in np.unique(np.linspace(0, part.size - 1, most or part.size).round()):
@@ -117,49 +111,4 @@ class Grid:
     @cached_property
     def models(self) -> list[Problem]:
         """A sample of the models, with the leads as they were given."""
-        return [problem for _, problem in self._variants(False, _MOST_MODELS)]
-
-    @cached_property
-    def scales(self) -> EnergyScales:
-        return common_scales(self.models)
-
-    def fit(self, asker: Asker) -> dict[tuple[float, ...], BathsBySize]:
-        """By `lead_state`. Leads that differ only in μ and T are fitted as one family."""
-        sizes = {size for model in self.models for size in (*model.sizes, *smaller_sizes(model))}
-        needed = {
-            self.lead_state(place): recipes(problem, max(sizes), self.scales)
-            for place, problem in self._variants(True)
-        }
-        families: dict[str, dict[str, FitRequest]] = {}
-        for recipe in (recipe for own in needed.values() for recipe in own):
-            family, member = _keys(recipe.request)
-            families.setdefault(family, {}).setdefault(member, recipe.request)
-        orders = [(family, size) for size in sorted(sizes, reverse=True) for family in families]
-        requests = []
-        for family, size in orders:
-            first, leads = next(iter(families[family].values())), families[family].values()
-            requests.append(
-                FamilyRequest(tuple(own.lead for own in leads), first.options, size, first.scales)
-            )
-        fits = {
-            (size, family, member): bath
-            for (family, size), baths in zip(orders, asker.fits(requests), strict=True)
-            for member, bath in zip(families[family], baths, strict=True)
-        }
-        found = {}
-        for state, own in needed.items():
-            keys = [_keys(recipe.request) for recipe in own]
-            found[state] = {
-                size: assembled(own, [fits[size, *key] for key in keys]) for size in sizes
-            }
-        return found
-
-
-def _keys(request: FitRequest) -> tuple[str, str]:
-    """Of its family, and of itself within that. The order of the leads in a sum does not matter."""
-    members: tuple[Lead, ...] = (
-        request.lead.leads if isinstance(request.lead, LeadSum) else (request.lead,)
-    )
-    bands = [lead.with_thermal(0.0, 0.0) if lead.thermal() else lead for lead in members]
-    family = fingerprint((bands, request.options, request.scales and request.scales.without_pins()))
-    return family, " ".join(sorted(map(fingerprint, members)))
+        return [problem for _, problem in self.variants(False, _MOST_MODELS)]
