@@ -10,12 +10,13 @@ import click
 import gpuamea as api
 from gpuamea.base.errors import InputError
 from gpuamea.cli import options
-from gpuamea.cli.options import FILE, Numbers, Variation, number
+from gpuamea.cli.options import FILE, Numbers, Variation, option
 
 if TYPE_CHECKING:
     from gpuamea.cli.invocation import Invocation
 
 _SOLVER = ("method", "excitations")
+_IRLM = ("interaction", "hopping", "bias", "temperature", "sites", "accuracy", "noise")
 _SECTIONS = {
     "Your own problem": ("run", "sweep", "dmft", "evolve", "fit", "solve"),
     "The interacting resonant level model": ("current", "iv", "spectrum"),
@@ -39,17 +40,7 @@ def _begin(shared: dict[str, Any], *inputs: Path | None) -> "Invocation":
 def _irlm(call: "Invocation") -> dict[str, Any]:
     if "accuracy" in call.given and call.typed("sites"):
         call.warn("sites has no effect, since accuracy chooses the size")
-    names = (
-        "interaction",
-        "hopping",
-        "bias",
-        "temperature",
-        "sites",
-        *_SOLVER,
-        "accuracy",
-        "noise",
-    )
-    return _given(call, *names) | {"fit": call.fit()}
+    return _given(call, *_IRLM, *_SOLVER) | {"fit": call.fit()}
 
 
 def _given(call: "Invocation", *names: str) -> dict[str, Any]:
@@ -78,21 +69,19 @@ def gpuamea() -> None:
 
 
 @gpuamea.command()
-@number("--mu", 0.6, "The chemical potential.")
+@option("--mu", "The chemical potential.", default=0.6)
 @options.temperature
-@number("--bath-sites", 8, "Fit with 1 up to this many sites.", int)
-@click.option(
+@option("--bath-sites", "Fit with 1 up to this many sites.", int, 8)
+@option(
     "--lead",
-    type=FILE,
-    help="The hybridization: a table, a .npz, or a TRIQS archive as FILE.h5:NAME.  "
-    "[default: a chain]",
+    "The hybridization: a table, a .npz, or a TRIQS archive as FILE.h5:NAME.  [default: a chain]",
+    FILE,
 )
-@click.option(
-    "--columns", help="What the table's columns are, from omega, gamma, re, im, keldysh, f and -."
+@option(
+    "--columns", "What the table's columns are, from omega, gamma, re, im, keldysh, f and -.", str
 )
 @options.fitting
-@options.saving
-@options.reporting
+@options.writing
 def fit(
     mu: float,
     temperature: float,
@@ -129,10 +118,7 @@ def fit(
 
 @gpuamea.command()
 @options.irlm(hopping=0.5, bias=1.2)
-@options.method()
-@options.goals
-@options.sampling
-@options.fitting
+@options.solving(options.goals)
 def current(**shared: Any) -> None:
     """Its steady-state current."""
     call = _begin(shared)
@@ -141,28 +127,11 @@ def current(**shared: Any) -> None:
 
 @gpuamea.command()
 @options.interaction
-@click.option(
-    "--hopping", type=Numbers(), default="0.5", show_default=True, help="J'; one curve for each."
-)
-@click.option(
-    "--bias",
-    type=Numbers(),
-    default="0.6,1.2,2",
-    show_default=True,
-    help="Values of V, or a range as -2:2:0.5.",
-)
+@option("--hopping", "J'; one curve for each.", Numbers(), "0.5")
+@option("--bias", "Values of V, or a range as -2:2:0.5.", Numbers(), "0.6,1.2,2")
 @options.temperature
-@click.option(
-    "--sites",
-    type=Numbers(int, 2),
-    default="7,9,11,13",
-    show_default=True,
-    help="Values of L, or a range as 7:15.",
-)
-@options.method()
-@options.goals
-@options.sampling
-@options.fitting
+@option("--sites", "Values of L, or a range as 7:15.", Numbers(int, 2), "7,9,11,13")
+@options.solving(options.goals)
 def iv(**shared: Any) -> None:
     """Its current against the bias, beside the closed form."""
     call = _begin(shared)
@@ -171,10 +140,8 @@ def iv(**shared: Any) -> None:
 
 @gpuamea.command()
 @options.irlm(hopping=0.2, bias=0.0)
-@click.option(
-    "--omega",
-    type=Numbers(),
-    help="Frequencies, as -3:3:0.01.  [default: a grid that resolves the peak]",
+@option(
+    "--omega", "Frequencies, as -3:3:0.01.  [default: a grid that resolves the peak]", Numbers()
 )
 @options.times
 @click.option(
@@ -183,10 +150,7 @@ def iv(**shared: Any) -> None:
 @click.option(
     "--no-current-check", is_flag=True, help="Under bias, do not measure the contact too."
 )
-@options.method()
-@options.goals
-@options.sampling
-@options.fitting
+@options.solving(options.goals)
 def spectrum(no_current_check: bool, **shared: Any) -> None:
     """Its dot's spectral function, with an error band."""
     call = _begin(shared)
@@ -206,30 +170,18 @@ def spectrum(no_current_check: bool, **shared: Any) -> None:
 )
 @options.times
 @options.sampling
-def solve(
-    system: Path,
-    green: int | None,
-    t_max: float | None,
-    dt: float | None,
-    **shared: Any,
-) -> None:
+def solve(system: Path, green: int | None, **shared: Any) -> None:
     """The steady state of a Lindblad system in a JSON file."""
     call = _begin(shared, system)
     read = call.ranks.from_root(lambda: api.read_system(system))
+    chosen = _given(call, "t_max", "dt", *_SOLVER)
     modes = () if green is None else green
-    call.run(
-        lambda sampling: api.solve(
-            read, **_given(call, *_SOLVER), green=modes, t_max=t_max, dt=dt, sampling=sampling
-        )
-    )
+    call.run(lambda sampling: api.solve(read, green=modes, **chosen, sampling=sampling))
 
 
 @gpuamea.command()
 @click.argument("problem", type=FILE)
-@options.method()
-@options.of_problem
-@options.sampling
-@options.fitting
+@options.solving(options.of_problem)
 def run(problem: Path, **shared: Any) -> None:
     """Occupations, currents and spectra of an impurity in a TOML file."""
     call = _begin(shared, problem)
@@ -244,15 +196,10 @@ def run(problem: Path, **shared: Any) -> None:
     type=Variation(),
     multiple=True,
     required=True,
-    help=(
-        "As bias=-2:2:0.1, once or twice: a number of the model, temperature, bias or "
-        "temperature_difference."
-    ),
+    help="As bias=-2:2:0.1, once or twice: a number of the model, temperature, bias or "
+    "temperature_difference.",
 )
-@options.method("auto")
-@options.of_problem
-@options.sampling
-@options.fitting
+@options.solving(options.of_problem, default_method="auto")
 def sweep(problem: Path, vary: tuple[tuple[str, list[float]], ...], **shared: Any) -> None:
     """The same over one or two parameters, with dI/dV: curves and maps."""
     if len(dict(vary)) < len(vary):
@@ -264,21 +211,16 @@ def sweep(problem: Path, vary: tuple[tuple[str, list[float]], ...], **shared: An
 
 @gpuamea.command()
 @click.argument("problem", type=FILE)
-@number("--filling", None, "Adjust the level to this occupation of both spins together.")
-@number("--iterations", None, "The most that are run.  [default: 40]", int)
-@number("--convergence", None, "Stop at this relative change of Delta.  [default: 0.002]")
-@number("--mixing", None, "The fraction of each change that is taken.  [default: 0.8]")
-@options.method("auto")
-@options.bath_sites
-@options.sampling
-@options.fitting
+@option("--filling", "Adjust the level to this occupation of both spins together.")
+@option("--iterations", "The most that are run.  [default: 40]", int)
+@option("--convergence", "Stop at this relative change of Delta.  [default: 0.002]")
+@option("--mixing", "The fraction of each change that is taken.  [default: 0.8]")
+@options.solving(options.bath_sites, default_method="auto")
 def dmft(problem: Path, **shared: Any) -> None:
     """Dynamical mean-field theory on a lattice, in or out of equilibrium."""
     call = _begin(shared, problem)
-    file, loop = (
-        call.problem(problem),
-        _given(call, "filling", "iterations", "convergence", "mixing"),
-    )
+    file = call.problem(problem)
+    loop = _given(call, "filling", "iterations", "convergence", "mixing")
     call.run(lambda sampling: api.dmft(file, sampling=sampling, **loop))
 
 
@@ -288,17 +230,12 @@ def dmft(problem: Path, **shared: Any) -> None:
     "--occupations",
     "--initial",
     type=Numbers(int),
-    help=(
-        "The start, as 1,0,1: of all modes of a system, or of a problem's impurity.  "
-        "[default: empty]"
-    ),
+    help="The start, as 1,0,1: of all modes of a system, or of a problem's impurity.  "
+    "[default: empty]",
 )
-@number("--t-max", None, "The last time.  [default: 10]")
-@number("--dt", None, "The time between samples.  [default: a fiftieth of the last]")
-@options.method()
-@options.bath_sites
-@options.sampling
-@options.fitting
+@option("--t-max", "The last time.  [default: 10]")
+@option("--dt", "The time between samples.  [default: a fiftieth of the last]")
+@options.solving(options.bath_sites)
 def evolve(file: Path, occupations: list[int] | None, **shared: Any) -> None:
     """Observables against time, for a problem (.toml) or a system (.json)."""
     call = _begin(shared, file)
@@ -313,7 +250,7 @@ def evolve(file: Path, occupations: list[int] | None, **shared: Any) -> None:
 
 @gpuamea.command()
 @click.argument("file", type=FILE)
-@number("--iterations", None, "For a DMFT loop, a new limit on their number.", int)
+@option("--iterations", "For a DMFT loop, a new limit on their number.", int)
 @options.resuming
 def resume(file: Path, iterations: int | None, **shared: Any) -> None:
     """Go on with a run, also on other hardware or to a tighter tolerance."""
@@ -329,16 +266,12 @@ def resume(file: Path, iterations: int | None, **shared: Any) -> None:
 
 @gpuamea.command()
 @click.argument("files", type=FILE, nargs=-1, required=True)
-@options.saving
-@options.reporting
+@options.writing
 def merge(files: tuple[Path, ...], **shared: Any) -> None:
     """Combine runs of one study that have different seeds."""
     call = _begin(shared, *files)
-    call.present(
-        call.ranks.from_root(
-            lambda: api.merge(files, shared["output"], force=bool(shared["force"]))
-        )
-    )
+    output, force = shared["output"], bool(shared["force"])
+    call.present(call.ranks.from_root(lambda: api.merge(files, output, force=force)))
 
 
 @gpuamea.command()
@@ -369,7 +302,7 @@ def plot(file: Path, plot: Path | None) -> None:
 
 
 @gpuamea.command()
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+@options.as_json
 @click.pass_obj
 def doctor(ranks: Any, as_json: bool) -> None:
     """Report versions, processors and MPI; check the kernels, and time any GPU."""

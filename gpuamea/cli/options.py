@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,11 @@ from gpuamea.base.options import (
     COSTS,
     DEVICES,
     MATVECS,
+    METHODS,
     OPTIMIZERS,
     PRECISIONS,
     RATES,
 )
-from gpuamea.solvers.table import method_names
 
 Decorator = Callable[[Any], Any]
 FILE = click.Path(path_type=Path, readable=False)
@@ -79,92 +80,49 @@ def group(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def number(name: str, default: float | None, text: str, kind: Any = float) -> Decorator:
+def option(
+    name: str, text: str, kind: Any = float, default: float | str | None = None
+) -> Decorator:
+    """One that takes a value. Without a `default` it is None unless it is given."""
     return click.option(
         name, type=kind, default=default, show_default=default is not None, help=text
     )
 
 
-def switch(name: str, text: str) -> Decorator:
-    """A flag that is None unless it is given, so that it overrides a file only then."""
-    return click.option(name, is_flag=True, flag_value=True, default=None, help=text)
-
-
 def both_switches(name: str, text: str) -> Decorator:
     """The flag with this name, and its opposite, which is needed only to override a file."""
     word = name.removeprefix("--").removeprefix("no-")
+    flag = partial(click.option, type=bool, is_flag=True, default=None, help=text)
+    on, off, key = f"--{word}", f"--no-{word}", word.replace("-", "_")
     return group(
-        *(
-            click.option(
-                flag,
-                word.replace("-", "_"),
-                type=bool,
-                is_flag=True,
-                flag_value=value,
-                default=None,
-                help=text,
-                hidden=flag != name,
-            )
-            for flag, value in ((f"--{word}", True), (f"--no-{word}", False))
-        )
+        flag(on, key, flag_value=True, hidden=on != name),
+        flag(off, key, flag_value=False, hidden=off != name),
     )
 
 
 def choice(name: str, choices: tuple[str, ...], text: str) -> Decorator:
-    return click.option(name, type=click.Choice(choices), help=f"{text}  [default: {choices[0]}]")
+    return option(name, f"{text}  [default: {choices[0]}]", click.Choice(choices))
 
 
-interaction = number("--interaction", 2.0, "U, between the dot and each contact.")
-temperature = number("--temperature", 0.025, "T of the leads.")
-
-
-def method(default: str = "trajectories") -> Decorator:
-    return group(
-        click.option(
-            "--method",
-            type=click.Choice(method_names()),
-            help="Quantum jumps, configuration interaction, the density matrix itself, or the "
-            f"best that is affordable.  [default: {default}]",
-        ),
-        number(
-            "--excitations", None, "K, for ci.  [default: it rises until the result settles]", int
-        ),
-    )
-
-
+interaction = option("--interaction", "U, between the dot and each contact.", default=2.0)
+temperature = option("--temperature", "T of the leads.", default=0.025)
 goals = group(
-    number("--accuracy", None, "Choose size and effort for this relative total error, as 0.01."),
+    option("--accuracy", "Choose size and effort for this relative total error, as 0.01."),
     both_switches("--noise", "Also find the noise of the current."),
 )
-bath_sites = click.option(
-    "--bath-sites",
-    type=Numbers(int, 1),
-    help="The size of each bath, or several as 3,4,5.  [default: 4]",
+bath_sites = option(
+    "--bath-sites", "The size of each bath, or several as 3,4,5.  [default: 4]", Numbers(int, 1)
 )
 of_problem = group(
     bath_sites,
     goals,
     both_switches("--conductance", "Also find dI/dV; at zero bias, the thermopower too."),
-    click.option("--aim", type=click.Choice(AIMS), help="What the tolerance is on."),
+    option("--aim", "What the tolerance is on.", click.Choice(AIMS)),
 )
 times = group(
-    number("--t-max", None, "The last time.  [default: from the system]"),
-    number("--dt", None, "The time between samples.  [default: from the system]"),
+    option("--t-max", "The last time.  [default: from the system]"),
+    option("--dt", "The time between samples.  [default: from the system]"),
 )
-
-
-def irlm(hopping: float, bias: float) -> Decorator:
-    return group(
-        interaction,
-        number(
-            "--hopping", hopping, "J', between the dot and each contact; the leads' hopping is 1."
-        ),
-        number("--bias", bias, "V, with chemical potentials V/2 and -V/2."),
-        temperature,
-        number("--sites", 13, "L, the modes of the auxiliary system: odd, 3 + 2 bath sites.", int),
-    )
-
-
 fitting = group(
     choice(
         "--rates",
@@ -177,49 +135,41 @@ fitting = group(
     click.option(
         "--fit-window", "window", type=float, help="Fit only frequencies of smaller magnitude."
     ),
-    number("--outside-weight", None, "Weight of frequencies outside the band.  [default: 1]"),
-    number("--fermi-weight", None, "Weight of frequencies at the Fermi edges.  [default: 1]"),
-    number(
-        "--fermi-width", None, "How far that weight reaches.  [default: a tenth of the half-width]"
-    ),
-    number(
-        "--rate-penalty", None, "Price of large rates, which make sampling slow.  [default: 0.05]"
-    ),
+    option("--outside-weight", "Weight of frequencies outside the band.  [default: 1]"),
+    option("--fermi-weight", "Weight of frequencies at the Fermi edges.  [default: 1]"),
+    option("--fermi-width", "How far that weight reaches.  [default: a tenth of the half-width]"),
+    option("--rate-penalty", "Price of large rates, which make sampling slow.  [default: 0.05]"),
+)
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
 )
 reporting = group(
-    click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."),
-    click.option("--plot", type=FILE, help="Draw the result to a .png, .pdf or .svg file."),
-    click.option("--csv", type=FILE, help="Write the main table to a CSV file."),
+    as_json,
+    option("--plot", "Draw the result to a .png, .pdf or .svg file.", FILE),
+    option("--csv", "Write the main table to a CSV file.", FILE),
 )
-saving = group(
+writing = group(
     click.option("-o", "--output", type=FILE, help="HDF5 file for the result and its checkpoints."),
-    switch("--force", "Replace that file if it exists."),
-)
-resuming = group(
-    number(
-        "--tolerance",
-        None,
-        "Stop at this standard error.  [default: 1e-3; for a spectrum 1% of its peak]",
-    ),
-    number("--time-limit", None, "Or after this many seconds."),
-    number("--threads", None, "CPU threads of each rank.  [default: its cores]", int),
-    choice("--device", DEVICES, "Where to run; auto takes a usable GPU."),
-    choice("--matvec", MATVECS, "The GPU's route: CuPy's sparse products, or one fused kernel."),
-    number("--checkpoint-every", None, "Seconds between checkpoints.  [default: 300]"),
-    number(
-        "--keep-states",
-        None,
-        "How many finished stages keep their trajectories.  [default: 1]",
-        int,
-    ),
-    saving,
+    # None unless it is given, so that it overrides a file only then.
+    click.option("--force", is_flag=True, default=None, help="Replace that file if it exists."),
     reporting,
 )
-sampling = group(
-    number(
-        "--trajectories", None, "Size of the batch over all ranks.  [default: from the system]", int
+resuming = group(
+    option(
+        "--tolerance",
+        "Stop at this standard error.  [default: 1e-3; for a spectrum 1% of its peak]",
     ),
-    number("--seed", None, "Of the random numbers.  [default: drawn, and reported]", int),
+    option("--time-limit", "Or after this many seconds."),
+    option("--threads", "CPU threads of each rank.  [default: its cores]", int),
+    choice("--device", DEVICES, "Where to run; auto takes a usable GPU."),
+    choice("--matvec", MATVECS, "The GPU's route: CuPy's sparse products, or one fused kernel."),
+    option("--checkpoint-every", "Seconds between checkpoints.  [default: 300]"),
+    option("--keep-states", "How many finished stages keep their trajectories.  [default: 1]", int),
+    writing,
+)
+sampling = group(
+    option("--trajectories", "Size of the batch over all ranks.  [default: from the system]", int),
+    option("--seed", "Of the random numbers.  [default: drawn, and reported]", int),
     choice(
         "--precision", PRECISIONS, "Of the wave functions; auto takes single where that suffices."
     ),
@@ -227,3 +177,34 @@ sampling = group(
     both_switches("--no-roulette", "Run every realisation through the whole time window."),
     resuming,
 )
+
+
+def irlm(hopping: float, bias: float) -> Decorator:
+    return group(
+        interaction,
+        option(
+            "--hopping",
+            "J', between the dot and each contact; the leads' hopping is 1.",
+            default=hopping,
+        ),
+        option("--bias", "V, with chemical potentials V/2 and -V/2.", default=bias),
+        temperature,
+        option("--sites", "L, the modes of the auxiliary system: odd, 3 + 2 bath sites.", int, 13),
+    )
+
+
+def method(default: str = "trajectories") -> Decorator:
+    return group(
+        option(
+            "--method",
+            "Quantum jumps, configuration interaction, the density matrix itself, or the best that "
+            f"is affordable.  [default: {default}]",
+            click.Choice(METHODS),
+        ),
+        option("--excitations", "K, for ci.  [default: it rises until the result settles]", int),
+    )
+
+
+def solving(own: Decorator, default_method: str = "trajectories") -> Decorator:
+    """For a command that fits baths and solves with them. Its `own` options follow the method."""
+    return group(method(default_method), own, sampling, fitting)
