@@ -37,27 +37,21 @@ def _plain(tree: Any) -> Any:
                 plain.update(_plain(value) if key in _FLATTENED else {key: _plain(value)})
         return plain
     if isinstance(tree, np.ndarray):
-        return (
-            {"real": _plain(tree.real), "imag": _plain(tree.imag)}
-            if np.iscomplexobj(tree)
-            else _plain(tree.tolist())
-        )
+        if np.iscomplexobj(tree):
+            return {"real": _plain(tree.real), "imag": _plain(tree.imag)}
+        return _plain(tree.tolist())
     if isinstance(tree, list):
         return [_plain(item) for item in tree]
     return None if isinstance(tree, float) and not math.isfinite(tree) else tree
 
 
 def write_csv(result: results.Result, path: Path) -> None:
-    columns: Columns = {}
-    table = main_table(result)
-    for name, array in zip(
-        table, np.broadcast_arrays(*map(np.atleast_1d, table.values())), strict=True
-    ):
-        columns |= (
-            {f"{name}_real": array.real, f"{name}_imag": array.imag}
-            if np.iscomplexobj(array)
-            else {name: array}
-        )
+    table, columns = main_table(result), Columns()
+    for name, array in zip(table, np.broadcast_arrays(*table.values()), strict=True):
+        if np.iscomplexobj(array):
+            columns |= {f"{name}_real": array.real.ravel(), f"{name}_imag": array.imag.ravel()}
+        else:
+            columns[name] = array.ravel()
     try:
         with path.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
@@ -68,63 +62,59 @@ def write_csv(result: results.Result, path: Path) -> None:
 
 
 def main_table(result: results.Result) -> Columns:
-    """Every number that the command prints. One that has no row of its own fills a column."""
-    columns = _main_columns(result)
-    for number, lead in enumerate(getattr(result, "leads", None) or (), 1):
-        if lead.mu is not None:
-            columns |= {
-                f"lead_{number}_mu": lead.mu,
-                f"lead_{number}_temperature": lead.temperature,
-            }
-    # Programs count on the places of the columns above.
-    if isinstance(result, results.SweepResult):
-        repeats = len(columns["finished"]) // result.finished.size  # a row for each frequency
-        for entry in numbers_of(result):
-            columns[f"{entry.name}_raw{entry.key}"] = np.repeat(entry.of(result, "_raw"), repeats)
-    if isinstance(result, results.EvolutionResult) and result.bath_currents is not None:
-        baths = result.bath_currents.shape[1]
-        for name in [name for name in columns if name.startswith("currents")]:
-            if int(name.rpartition("_")[2]) > baths:
-                columns[name] = columns.pop(name)
-    return columns
-
-
-def _main_columns(result: results.Result) -> Columns:
+    """Every number that the command prints. The columns broadcast to one shape, whose entries are
+    the rows. Programs count on the places of the columns, so new ones go last."""
     match result:
         case results.FitResult():
             rates = [np.trace(bath.gamma1 + bath.gamma2).real for bath in result.fits]
-            return _of_each(result.fits, "bath_sites", "chi") | {"total_rate": rates}
+            fits = _of_each(result.fits, "bath_sites", "chi")
+            return fits | {"total_rate": rates} | _leads(result.leads)
         case results.IvResult():
             return _iv(result)
         case results.SweepResult():
             return _sweep(result)
-        case results.ImpurityResult(spectrum=results.Spectrum()):
-            return _spectrum(result)
         case results.ImpurityResult():
-            return _sizes(result) | _limits(result)
+            rows = _sizes(result) if result.spectrum is None else _spectrum(result)
+            return rows | _limits(result) | _leads(result.leads)
         case results.SolveResult(green=results.Green() as green):
-            functions = _measured(green, "greater", "lesser")
-            flat = {
-                name: values.reshape(len(values), -1)[:, 0] for name, values in functions.items()
-            }
-            occupations = {
-                f"{name.replace('one_body', 'occupation')}_{mode}": value.real
-                for name, values in _measured(result, "one_body").items()
-                for mode, value in enumerate(np.diag(values))
-            }
-            return {"time": green.times} | flat | occupations
+            return _green(result, green)
         case results.SolveResult():
             i, j = np.indices(result.one_body.shape)
-            matrices = {"i": i, "j": j} | _measured(result, "one_body")
-            return {name: values.ravel() for name, values in matrices.items()}
+            return {"i": i, "j": j} | _measured(result, "one_body")
         case results.EvolutionResult():
-            measured = _measured(result, "occupation", "pair_density", "currents")
-            return {"time": result.times} | {
-                f"{name}_{k + name.startswith('currents')}": row
-                for name, values in measured.items()
-                for k, row in enumerate(values.T)
-            }
+            return _evolution(result)
     raise TypeError(result)
+
+
+def _leads(leads: tuple[results.LeadState, ...] | None) -> Columns:
+    columns: Columns = {}
+    for number, lead in enumerate(leads or (), 1):
+        if lead.mu is not None:
+            columns[f"lead_{number}_mu"] = lead.mu
+            columns[f"lead_{number}_temperature"] = lead.temperature
+    return columns
+
+
+def _green(result: results.SolveResult, green: results.Green) -> Columns:
+    columns = {"time": green.times}
+    for name, values in _measured(green, "greater", "lesser").items():
+        columns[name] = values.reshape(len(values), -1)[:, 0]
+    for name, values in _measured(result, "one_body").items():
+        for mode, value in enumerate(np.diag(values).real):
+            columns[f"{name.replace('one_body', 'occupation')}_{mode}"] = value
+    return columns
+
+
+def _evolution(result: results.EvolutionResult) -> Columns:
+    """The currents of leads beyond the number of baths come last."""
+    baths = np.inf if result.bath_currents is None else result.bath_currents.shape[1]
+    columns, last = {"time": result.times}, Columns()
+    for name, values in _measured(result, "occupation", "pair_density", "currents").items():
+        of_leads = name.startswith("currents")
+        for number, column in enumerate(values.T, 1 if of_leads else 0):
+            place = last if of_leads and number > baths else columns
+            place[f"{name}_{number}"] = column
+    return columns | _leads(result.leads) | last
 
 
 def _iv(result: results.IvResult) -> Columns:
@@ -143,25 +133,24 @@ def _iv(result: results.IvResult) -> Columns:
 
 
 def _sweep(result: results.SweepResult) -> Columns:
-    """A row for each point; with spectra, for each point and frequency."""
+    """A row for each point; with spectra, for each point and frequency. So that a point's numbers
+    broadcast over its frequencies, they get a last axis of length 1."""
     grids = np.meshgrid(*result.axes.values(), indexing="ij")
-    columns = dict(zip(result.axes, grids, strict=True))
+    columns = {name: grid[..., None] for name, grid in zip(result.axes, grids, strict=True)}
+    raw = {}
     for entry in numbers_of(result):
-        columns |= {entry.name + end + entry.key: entry.of(result, end) for end in SUFFIXES}
-    columns |= {
-        name: getattr(result, name).astype(int) for name in ("finished", "failed", "flagged")
-    }
+        for end in SUFFIXES:
+            columns[entry.name + end + entry.key] = np.expand_dims(entry.of(result, end), -1)
+        raw[f"{entry.name}_raw{entry.key}"] = np.expand_dims(entry.of(result, "_raw"), -1)
+    for name in ("finished", "failed", "flagged"):
+        columns[name] = getattr(result, name).astype(int)[..., None]
     if result.omega is not None and "spectral" in result.values:
-        columns = {name: values[..., None] for name, values in columns.items()} | {
-            "omega": result.omega
-        }
+        columns["omega"] = result.omega
         for entry in entries("spectral", result.spectral.shape[len(grids) : -1], has_spin(result)):
-            for name in (f"spectral{end}" for end in SUFFIXES):
-                columns[name + entry.key] = entry.within(
-                    np.moveaxis(result.values[name], -1, len(grids))
-                )
-    spread = np.broadcast_arrays(*columns.values())
-    return {name: values.ravel() for name, values in zip(columns, spread, strict=True)}
+            for end in SUFFIXES:
+                spectra = np.moveaxis(result.values["spectral" + end], -1, len(grids))
+                columns["spectral" + end + entry.key] = entry.within(spectra)
+    return columns | _leads(result.leads) | raw
 
 
 def _sizes(result: results.ImpurityResult) -> Columns:
@@ -184,9 +173,8 @@ def _limits(result: results.ImpurityResult) -> Columns:
     for entry in numbers_of(result):
         if line := (result.extrapolated or {}).get(entry.name):
             for end, part in zip(SUFFIXES, ("value", "error", "systematic_error"), strict=True):
-                columns[f"extrapolated_{entry.name}{end}{entry.key}"] = Entry(part, entry.index).of(
-                    line
-                )
+                name = f"extrapolated_{entry.name}{end}{entry.key}"
+                columns[name] = Entry(part, entry.index).of(line)
     return columns
 
 
@@ -197,31 +185,28 @@ def _spectrum(result: results.ImpurityResult) -> Columns:
     if result.self_energy is not None:
         functions |= _measured(result.self_energy, "self_energy_retarded", "self_energy_keldysh")
     for name, values in functions.items():
-        columns |= {
-            name + entry.key: values[entry.index] for entry in spectra_of(result, "spectral")
-        }
+        for entry in spectra_of(result, "spectral"):
+            columns[name + entry.key] = values[entry.index]
     by_size = _sizes(result)
     columns |= {name: values[-1] for name, values in by_size.items()}
     for row, size in enumerate((result.sizes or ())[:-1]):
-        columns |= {
-            f"{name}_at_{size.sites}_sites": values[row] for name, values in by_size.items()
-        }
-    return columns | _limits(result)
+        for name, values in by_size.items():
+            columns[f"{name}_at_{size.sites}_sites"] = values[row]
+    return columns
 
 
 def _of_each(items: Any, *names: str) -> Columns:
     """Without the columns that no item has."""
-    found = {name: [getattr(item, name, None) for item in items] for name in names}
-    return {
-        name: [np.nan if value is None else value for value in values]
-        for name, values in found.items()
-        if not values or any(value is not None for value in values)
-    }
+    columns = {}
+    for name in names:
+        values = [getattr(item, name, None) for item in items]
+        if not values or any(value is not None for value in values):
+            columns[name] = [np.nan if value is None else value for value in values]
+    return columns
 
 
 def _measured(holder: object, *names: str) -> dict[str, Array]:
     """Systematic errors come last."""
-    keys = [name + end for name in names for end in SUFFIXES[:2]] + [
-        name + SUFFIXES[2] for name in names
-    ]
+    keys = [name + end for name in names for end in SUFFIXES[:2]]
+    keys += [name + SUFFIXES[2] for name in names]
     return {key: values for key in keys if (values := getattr(holder, key)) is not None}

@@ -27,7 +27,7 @@ LABELS = {
     "quasiparticle_weight": "quasiparticle weight",
 }
 _BY_SPIN = ("occupation", "quasiparticle_weight")
-_SPINS = (("up", "↑"), ("down", "↓"))
+_SPINS = (("_up", " ↑"), ("_down", " ↓"))  # as a key and as a mark
 
 
 @dataclass(frozen=True)
@@ -51,16 +51,13 @@ class Entry:
 
 def entries(name: str, shape: tuple[int, ...], spin: bool) -> Iterator[Entry]:
     """Orbitals count from 0, as in a problem file, and leads from 1."""
+    first = 1 if name.endswith("currents") else 0
     for index in np.ndindex(shape):
-        words = [(str(k + name.endswith("currents")),) * 2 for k in index]
+        keys, marks = [f"_{k + first}" for k in index], [f" {k + first}" for k in index]
         if spin and index:
-            words[-1] = _SPINS[index[-1]]
+            keys[-1], marks[-1] = _SPINS[index[-1]]
         if name != "pair_density" or index[0] < index[1]:
-            yield Entry(
-                name,
-                index,
-                *("".join(gap + word[k] for word in words) for k, gap in enumerate("_ ")),
-            )
+            yield Entry(name, index, "".join(keys), "".join(marks))
 
 
 def numbers_of(result: results.ImpurityResult | results.SweepResult) -> Iterator[Entry]:
@@ -77,9 +74,8 @@ def spectra_of(result: results.ImpurityResult, name: str) -> Iterator[Entry]:
     for entry in entries(name, shape, has_spin(result)):
         if orbitals and len(shape) > has_spin(result):  # named by the orbital, not by its place
             place, orbital = str(entry.index[0]), str(orbitals[entry.index[0]])
-            entry = Entry(
-                name, entry.index, *(t.replace(place, orbital, 1) for t in (entry.key, entry.mark))
-            )
+            key, mark = (text.replace(place, orbital, 1) for text in (entry.key, entry.mark))
+            entry = Entry(name, entry.index, key, mark)
         yield entry
 
 

@@ -20,44 +20,38 @@ def band(
     axes: Axes, x: Array, values: Array, errors: Array, label: str | None = None, style: str = "-"
 ) -> None:
     order = np.argsort(x)
-    (line,) = axes.plot(x[order], values[order], style, linewidth=1.3, label=label)
-    axes.fill_between(
-        x[order],
-        (values - errors)[order],
-        (values + errors)[order],
-        color=line.get_color(),
-        alpha=0.3,
-        linewidth=0,
-    )
+    x, values, errors = x[order], values[order], errors[order]
+    (line,) = axes.plot(x, values, style, linewidth=1.3, label=label)
+    color = line.get_color()
+    axes.fill_between(x, values - errors, values + errors, color=color, alpha=0.3, linewidth=0)
+
+
+def panels(figure: Figure, count: int, width: float, height: float) -> Array:
+    """Axes side by side, in a figure of this size in inches."""
+    figure.set_size_inches(width, height)
+    return np.asarray(figure.subplots(1, count, squeeze=False)[0])
 
 
 def draw_fit(figure: Figure, result: results.FitResult) -> None:
-    figure.set_size_inches(11, 3.6)
-    retarded, keldysh, ladder = figure.subplots(1, 3)
+    retarded, keldysh, misfit = panels(figure, 3, 11, 3.6)
     low, high = result.lead.band()
     omega, bath = np.linspace(1.4 * low - 0.4 * high, 1.4 * high - 0.4 * low, 2001), result.fits[-1]
-    parts = zip(
-        (retarded, keldysh),
-        "RK",
-        result.lead.imaginary_parts(omega),
-        bath.hybridization(omega),
-        strict=True,
-    )
-    for axes, letter, physical, auxiliary in parts:
+    parts = zip("RK", result.lead.imaginary_parts(omega), bath.hybridization(omega), strict=True)
+    for axes, (letter, physical, auxiliary) in zip((retarded, keldysh), parts, strict=True):
         axes.plot(omega, physical, color="black", label="physical")
         axes.plot(omega, auxiliary.imag, "--", color="C3", label=f"{bath.bath_sites} bath sites")
         axes.set(xlabel=r"$\omega$", ylabel=rf"Im $\Delta^{letter}(\omega)$")
     retarded.legend(loc="upper center", frameon=False)
-    ladder.semilogy([fit.bath_sites for fit in result.fits], [fit.chi for fit in result.fits], "o-")
-    ladder.set(xlabel="bath sites $N_B$", ylabel=r"$\chi$")
-    ladder.xaxis.set_major_locator(MaxNLocator(integer=True))
+    misfit.semilogy([fit.bath_sites for fit in result.fits], [fit.chi for fit in result.fits], "o-")
+    misfit.set(xlabel="bath sites $N_B$", ylabel=r"$\chi$")
+    misfit.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def draw_iv(figure: Figure, result: results.IvResult) -> None:
     """At U = 2 in units of V_c, where all hoppings share one curve."""
     axes, scaled = figure.subplots(), result.interaction == 2
     reached, cold = [0.0], result.cost == "cold"
-    for color, hopping in enumerate(dict.fromkeys(point.hopping for point in result.points)):
+    for number, hopping in enumerate(dict.fromkeys(point.hopping for point in result.points)):
         points = [point for point in result.points if point.hopping == hopping and point.sizes]
         if not points:
             continue
@@ -67,62 +61,39 @@ def draw_iv(figure: Figure, result: results.IvResult) -> None:
             for p in points
         ]
         bias, value, error, systematic, largest = np.array(rows).T / unit
-        label = f"$J'$ = {hopping:g}, "
-        axes.plot(
-            bias,
-            largest,
-            "o",
-            color=f"C{color}",
-            fillstyle="none",
-            label=label + f"{points[0].sizes[-1].sites} sites",
-        )
+        color, name = f"C{number}", f"$J'$ = {hopping:g}"
+        label = f"{name}, {points[0].sizes[-1].sites} sites"
+        axes.plot(bias, largest, "o", color=color, fillstyle="none", label=label)
         if np.isfinite(value).any():
-            axes.errorbar(
-                bias,
-                value,
-                error + systematic if cold else np.hypot(error, systematic),
-                fmt="o",
-                color=f"C{color}",
-                label=label + ("best estimate" if cold else r"$\chi \to 0$"),
-            )
+            total = error + systematic if cold else np.hypot(error, systematic)
+            label = f"{name}, best estimate" if cold else rf"{name}, $\chi \to 0$"
+            axes.errorbar(bias, value, total, fmt="o", color=color, label=label)
         reached += bias.tolist()
         if result.interaction == 0:
             grid = np.linspace(min(0, *bias), max(0, *bias), 41)
-            exact = [
-                landauer_current(Irlm(hopping=hopping), *biased_chains(v, result.temperature))
-                for v in grid
-            ]
-            axes.plot(grid, exact, color="black", linewidth=1, label=None if color else "Landauer")
+            model = Irlm(hopping=hopping)
+            exact = [landauer_current(model, *biased_chains(v, result.temperature)) for v in grid]
+            axes.plot(grid, exact, color="black", linewidth=1, label=None if number else "Landauer")
     if scaled:
         grid, unit = 1.05 * np.linspace(min(reached), max(reached), 120), voltage_scale(1.0)
-        axes.plot(
-            grid,
-            [self_dual_current(v * unit, 1.0) / unit for v in grid],
-            color="black",
-            linewidth=1,
-            label="closed form, $T$ = 0",
-        )
+        exact = [self_dual_current(v * unit, 1.0) / unit for v in grid]
+        axes.plot(grid, exact, color="black", linewidth=1, label="closed form, $T$ = 0")
     axes.set(xlabel="$V/V_c$" if scaled else "$V$", ylabel="$I/V_c$" if scaled else "$I$")
-    axes.set_title(
-        f"$U$ = {result.interaction:g}, $T$ = {result.temperature:g}; bars include the "
-        "estimated systematic error",
-        fontsize=10,
-    )
+    title = f"$U$ = {result.interaction:g}, $T$ = {result.temperature:g}"
+    axes.set_title(f"{title}; bars include the estimated systematic error", fontsize=10)
     falls = scaled and max(reached) > 2.5 and min(reached) == 0
     if axes.has_data():
         axes.legend(loc="upper right" if falls else "upper left", frameon=False, fontsize=9)
     lines = [point for point in result.points if np.isfinite(point.extrapolated)]
     if lines and not cold:
         inset = axes.inset_axes((0.25, 0.12, 0.34, 0.33) if falls else (0.66, 0.12, 0.31, 0.3))
-        _draw_extrapolation(
-            inset, min(lines, key=lambda point: (abs(point.bias - 1.2), -point.hopping))
-        )
+        shown = min(lines, key=lambda point: (abs(point.bias - 1.2), -point.hopping))
+        _draw_extrapolation(inset, shown)
 
 
 def _draw_extrapolation(axes: Axes, point: results.IvPoint) -> None:
-    chi, current, error = np.array(
-        [(size.chi, size.current, size.current_error) for size in point.sizes]
-    ).T
+    rows = [(size.chi, size.current, size.current_error) for size in point.sizes]
+    chi, current, error = np.array(rows).T
     axes.errorbar(chi, current, error, fmt="o", markersize=4, color="0.3")
     ends = np.array([0, chi.max()])
     axes.plot(ends, np.polyval(np.polyfit(chi, current, 1), ends), color="C3", linewidth=1)
@@ -157,12 +128,9 @@ def draw_green(figure: Figure, green: results.Green) -> None:
 
 
 def draw_steady_state(figure: Figure, result: results.SolveResult) -> None:
-    figure.set_size_inches(11 if result.binning else 6, 4)
-    axes = figure.subplots(1, 2 if result.binning else 1, squeeze=False)[0]
-    occupation = np.diag(result.one_body).real
-    axes[0].errorbar(
-        range(len(occupation)), occupation, np.diag(result.one_body_error).real, fmt="o"
-    )
+    axes = panels(figure, 2, 11, 4) if result.binning else panels(figure, 1, 6, 4)
+    occupation, errors = np.diag(result.one_body).real, np.diag(result.one_body_error).real
+    axes[0].errorbar(range(len(occupation)), occupation, errors, fmt="o")
     axes[0].set(xlabel="mode", ylabel="occupation")
     axes[0].xaxis.set_major_locator(MaxNLocator(integer=True))
     if result.binning:
@@ -171,9 +139,8 @@ def draw_steady_state(figure: Figure, result: results.SolveResult) -> None:
 
 def draw_evolution(figure: Figure, result: results.EvolutionResult) -> None:
     axes = figure.subplots()
-    for mode, (values, errors) in enumerate(
-        zip(result.occupation.T, result.occupation_error.T, strict=True)
-    ):
+    for mode in range(result.occupation.shape[1]):
+        values, errors = result.occupation[:, mode], result.occupation_error[:, mode]
         band(axes, result.times, values, errors, f"mode {mode}", ("-", "--", ":")[mode // 10])
     axes.set(xlabel="$t$", ylabel="occupation")
     figure.legend(loc="outside right upper", frameon=False, fontsize=8)

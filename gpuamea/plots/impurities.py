@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from gpuamea import results
 from gpuamea.base.arrays import Array
 from gpuamea.io.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
-from gpuamea.plots.drawings import band, draw_binning
+from gpuamea.plots.drawings import band, draw_binning, panels
 
 _AXIS_LABELS = {
     "bias": "bias $V$",
@@ -38,18 +38,10 @@ def draw_spectrum(figure: Figure | SubFigure, result: results.ImpurityResult) ->
         spectral, error = spectrum.spectral[entry.index], errors[entry.index]
         style = "--" if entry.key.endswith("down") else "-"
         label = entry.key.replace("_", " ").strip()
-        band(
-            top,
-            spectrum.omega,
-            spectral,
-            error,
-            f"{'orbital' if label[:1].isdigit() else 'spin'} {label}",
-            style,
-        )
-        filled, spread = (
-            spectrum.distribution[entry.index],
-            spectrum.distribution_error[entry.index],
-        )
+        kind = "orbital" if label[:1].isdigit() else "spin"
+        band(top, spectrum.omega, spectral, error, f"{kind} {label}", style)
+        filled = spectrum.distribution[entry.index]
+        spread = spectrum.distribution_error[entry.index]
         known = (spread < 0.1) & (spectral > 3 * spectrum.spectral_error[entry.index])
         known &= spectral > 1e-3 * np.nan_to_num(spectral).max()
         band(bottom, spectrum.omega, np.where(known, filled, np.nan), spread, style=style)
@@ -71,65 +63,51 @@ def draw_dmft(figure: Figure, result: results.DmftResult) -> None:
         sigma.plot(result.spectrum.omega, -result.self_energy.self_energy_retarded[0].imag)
     sigma.set(xlabel=r"$\omega$", ylabel=r"$-$Im $\Sigma^R(\omega)$", xlim=left.axes[0].get_xlim())
     changes.semilogy(np.arange(result.iterations) + 1, np.maximum(result.changes, 1e-16), "o-")
-    changes.set(
-        xlabel="iteration" + " (not converged)" * (not result.converged),
-        ylabel=r"change of $\Delta$",
-    )
+    label = "iteration" if result.converged else "iteration (not converged)"
+    changes.set(xlabel=label, ylabel=r"change of $\Delta$")
     changes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def draw_sizes(figure: Figure, result: results.ImpurityResult) -> None:
     """The main numbers against the size; for a sampled run, the binning analysis too."""
-    names = [
-        "current" if isinstance(result, results.IrlmResult) else "currents",
-        "occupation",
-        "double_occupancy",
-    ]
+    current = "current" if isinstance(result, results.IrlmResult) else "currents"
+    wanted = (current, "occupation", "double_occupancy")
+    names = [name for name in wanted if getattr(result, name, None) is not None]
     sizes, numbers = result.sizes or (result,), list(numbers_of(result))
-    names = [name for name in names if getattr(result, name, None) is not None]
+    sites = [size.sites for size in sizes]
     count = len(names) + (result.binning is not None)
-    figure.set_size_inches(4.4 * count, 3.8)
-    panels = figure.subplots(1, count, squeeze=False)[0]
-    for axes, name in zip(panels, names, strict=False):
+    row = panels(figure, count, 4.4 * count, 3.8)
+    for axes, name in zip(row, names, strict=False):
         for entry in (own := [entry for entry in numbers if entry.name == name]):
-            values, errors = zip(
-                *((entry.of(size), _total(size, entry)) for size in sizes), strict=True
-            )
-            axes.errorbar(
-                [size.sites for size in sizes], values, errors, fmt="o", capsize=3, label=entry.mark
-            )
-        axes.set(
-            xlabel="modes of the auxiliary system",
-            ylabel=LABELS[name],
-            xticks=[size.sites for size in sizes],
-        )
+            values = [entry.of(size) for size in sizes]
+            errors = [_total(size, entry) for size in sizes]
+            axes.errorbar(sites, values, errors, fmt="o", capsize=3, label=entry.mark)
+        axes.set(xlabel="modes of the auxiliary system", ylabel=LABELS[name], xticks=sites)
         if len(own) > 1:
             axes.legend(frameon=False)
     if result.binning is not None:
-        draw_binning(panels[-1], result.binning)
+        draw_binning(row[-1], result.binning)
 
 
 def draw_sweep(figure: Figure, result: results.SweepResult) -> None:
     """Curves along the longer axis; or, with many values on both, colour maps."""
-    flowing = np.nan_to_num(result.current).any()
-    wanted = ["current"] * bool(flowing) + [
-        "conductance",
-        "noise" if flowing else "thermopower",
-        "occupation",
-    ]
+    if np.nan_to_num(result.current).any():
+        wanted = ["current", "conductance", "noise", "occupation"]
+    else:
+        wanted = ["conductance", "thermopower", "occupation"]
     numbers = list(numbers_of(result))
     names = [name for name in wanted if name in result.values]
     is_map = len(result.axes) == 2 and min(map(len, result.axes.values())) > _MOST_CURVES
     names = names[: 2 if is_map else 3]
-    figure.set_size_inches(5 * len(names), 4)
-    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+    for axes, name in zip(panels(figure, len(names), 5 * len(names), 4), names, strict=True):
         parts = [entry for entry in numbers if entry.name == name]
         scale, label = (
             (2 * np.pi, "$dI/dV$ in $e^2/h$") if name == "conductance" else (1, LABELS[name])
         )
         values = scale * np.sum([entry.of(result) for entry in parts], axis=0)
         errors = scale * np.sum([_total(result, entry) for entry in parts], axis=0)
-        label = "total " * (len(parts) > 1) + label
+        if len(parts) > 1:
+            label = f"total {label}"
         if is_map:
             _colour_map(axes, result.axes, values, label)
         else:
@@ -158,10 +136,8 @@ def _colour_map(axes: Axes, grid: dict[str, Array], values: Array, label: str) -
 
 def _curves(axes: Axes, grid: dict[str, Array], values: Array, errors: Array, label: str) -> None:
     name = max(grid, key=lambda key: len(grid[key]))
-    rows = (
-        np.moveaxis(a, list(grid).index(name), -1).reshape(-1, len(grid[name]))
-        for a in (values, errors)
-    )
+    along, points = list(grid).index(name), len(grid[name])
+    rows = (np.moveaxis(array, along, -1).reshape(-1, points) for array in (values, errors))
     labels = [f"{other} = {value:g}" for other in grid if other != name for value in grid[other]]
     for row, error, text in zip(*rows, labels or [""], strict=True):
         band(axes, grid[name], row, error, text, ".-")
