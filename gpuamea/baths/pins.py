@@ -13,7 +13,7 @@ from gpuamea.baths.scales import LEAST_LEAK, EnergyScales
 from gpuamea.baths.signed.resolution import Resolution
 from gpuamea.models.leads.lead import fermi
 
-# Chosen with the constants of scales.py.
+# Chosen with the constants of signed/resolution.py.
 _LEAK_WEIGHT = 5.0
 _FLIP_WEIGHT = 1.0
 _KONDO_WEIGHT = 10.0
@@ -74,9 +74,8 @@ def _spin_flips(omega: Array, resolution: Resolution, scales: EnergyScales) -> I
 
     # Hamann's scattering rate of a Kondo impurity, less its elastic part at low energies.
     distance = np.abs(omega[:, None] - resolution.edges).min(axis=1)
-    energy = np.hypot(
-        distance, np.hypot(np.pi * resolution.temperatures.min(), 1e-3 * resolution.floor)
-    )
+    thermal = np.hypot(np.pi * resolution.temperatures.min(), 1e-3 * resolution.floor)
+    energy = np.hypot(distance, thermal)
     cutoff = np.hypot(energy, np.hypot(scales.splitting, np.ptp(resolution.edges)))
     logarithm = np.log(cutoff / (scales.kondo / 2))
     scattering = (1 - logarithm / np.sqrt(logarithm**2 + 3 * np.pi**2 / 4)) / 2

@@ -14,15 +14,18 @@ from gpuamea.baths.weights import ColdWeights
 from gpuamea.models.bath import AuxiliaryBath, FitOptions
 from gpuamea.models.leads.lead import LESSER_AND_GREATER, Lead
 
+# Set by judgement.
 FINEST = 1e-6  # the narrowest pole that a grid resolves
-_MOST_BREAKPOINTS = 4000
+_FERMI_WIDTH = 0.1  # how far the weight at a Fermi edge reaches by default, under the paper's cost
+_FIT_RATIO, _CHI_RATIO = 0.9, 0.25  # the most that a panel spans, over its distance from a pole
+_MOST_BREAKPOINTS, _MOST_IN_GRID = 4000, 300  # of a long table: for a fit, and for `Target.grid`
 
 
 class Target:
     """The lead's typical Γ is 1. The interval (−1, 1) is its band under the paper's cost, and under
     the cold cost the part of the band that the impurity feels.
 
-    Without a `scales`, the impurity is taken to be one level at the Fermi edge. The `units` of
+    Without `scales`, the impurity is taken to be one level at the Fermi edge. The `units` of
     another target may be taken over.
     """
 
@@ -33,27 +36,23 @@ class Target:
         scales: EnergyScales | None = None,
         units: "Target | None" = None,
     ) -> None:
-        self.lead, self.options = lead, options
+        self.lead, self.options, self.scales = lead, options, scales
         band = np.array(lead.band())
         self.centre, self.width = (band[1] + band[0]) / 2, (band[1] - band[0]) / 2
-        self.fermi_width = options.fermi_width or 0.1 * self.width
-        self.cold = None
+        self.cold, fermi_width = None, options.fermi_width or None
         if options.cost == "cold":
-            self.cold = ColdWeights.of(
-                lead.fermi_window(), scales or EnergyScales.of_one_level(lead)
-            )
+            scales = scales or EnergyScales.of_one_level(lead)
+            self.cold = ColdWeights.of(lead.fermi_window(), scales)
             middle = (self.cold.low + self.cold.high) / 2
             ends = middle + np.array([-1, 1]) * self.cold.extent
             felt = np.clip(band, *ends)
             if felt[1] - felt[0] > min(self.width, self.cold.extent):
                 self.centre, self.width = (felt[1] + felt[0]) / 2, (felt[1] - felt[0]) / 2
-            self.fermi_width = options.fermi_width or self.cold.onset
+            fermi_width = fermi_width or self.cold.onset
         if units:
             self.centre, self.width = units.centre, units.width
         self.band = self.reduced(band) if self.cold else np.array([-1.0, 1.0])
-        self.fermi_width = (
-            self.fermi_width / self.width if self.cold or options.fermi_width else 0.1
-        )
+        self.fermi_width = _FERMI_WIDTH if fermi_width is None else fermi_width / self.width
         window = options.window or np.inf
         self.ends = np.arctan(self.reduced(np.array([-window, window])))
         edges = np.arctan(self.reduced(lead.breakpoints()))
@@ -118,7 +117,7 @@ class Target:
         kernels = np.concatenate([[shift], leaks]) * np.sqrt(self.width) * weights
         return np.asarray(kernels.reshape(len(kernels), -1).T)
 
-    def panels(self, poles: Array, ratio: float) -> Array:
+    def panels(self, poles: Array, ratio: float = _FIT_RATIO) -> Array:
         """Edges in x that resolve the poles and the weight."""
         edges = np.linspace(-np.pi / 2, np.pi / 2, 9)
         if self.fermi_weight != 1:
@@ -134,10 +133,8 @@ class Target:
 
     def grid(self, bath: AuxiliaryBath) -> tuple[Array, Array]:
         """Reduced frequencies that resolve the lead and the bath, and their quadrature weights."""
-        own = self.edges[:: 1 + len(self.edges) // 300]
-        x, weights = nodes_and_weights(
-            np.union1d(self.panels(self.reduced(bath.poles()), 0.9), own), 3
-        )
+        own = self.edges[:: 1 + len(self.edges) // _MOST_IN_GRID]
+        x, weights = nodes_and_weights(np.union1d(self.panels(self.reduced(bath.poles())), own), 3)
         return np.tan(x), weights / np.cos(x) ** 2
 
     def weighted(self, parts: Array, omega: Array, weights: Array) -> Array:
@@ -149,7 +146,7 @@ class Target:
 
     def chi(self, bath: AuxiliaryBath) -> float:
         """The paper's χ, by direct solves on a much finer grid than the fit's."""
-        edges = np.union1d(self.panels(self.reduced(bath.poles()), 0.25), self.all_edges)
+        edges = np.union1d(self.panels(self.reduced(bath.poles()), _CHI_RATIO), self.all_edges)
         x, weights = nodes_and_weights(edges, 6 if len(edges) < _MOST_BREAKPOINTS else 2)
         total = 0.0
         for first in range(0, len(x), 8192):

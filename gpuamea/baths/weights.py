@@ -13,6 +13,7 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.baths.scales import LEAST_LEAK, EnergyScales
 
+# Set by judgement.
 LEAK_WEIGHT = 14.0
 _FEW_SITES = {1: 1.5, 2: 4.0, 3: 9.0}  # they could stop leaks only by giving up the band
 LEAK_ONSET = 0.7  # in widths of the narrowest level: how far from a Fermi edge a leak begins
@@ -98,9 +99,8 @@ class ColdWeights:
         """
         distance = (self.high + self.low) / 2 - omega
         spread = self.reach + (self.high - self.low) / 2
-        return np.asarray(
-            np.sqrt(SHIFT_WEIGHT * spread) / np.pi * distance / (distance**2 + spread**2)
-        )
+        weight = np.sqrt(SHIFT_WEIGHT * spread) / np.pi
+        return np.asarray(weight * distance / (distance**2 + spread**2))
 
 
 def _bell(x: Array) -> Array:

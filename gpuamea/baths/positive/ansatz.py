@@ -40,9 +40,8 @@ class Ansatz:
         left, _, right = np.linalg.svd(adjoint(image) @ loss)  # H is fixed only up to a unitary
         loss = (loss + image @ left @ right) / 2
         couplings = (np.abs(couplings) + np.abs(couplings[::-1])) / 2
-        return self.join(
-            (levels - levels[::-1]) / 2, couplings, np.hstack([loss, loss[::-1].conj()])
-        )
+        levels = (levels - levels[::-1]) / 2
+        return self.join(levels, couplings, np.hstack([loss, loss[::-1].conj()]))
 
     def evaluate(self, parameters: Array, omega: Array, jacobian: bool) -> tuple[Array, Array]:
         """(Im Δ^R, Im Δ^K) as [stack, part, frequency]; derivatives as [stack, parameter, ...].
@@ -59,9 +58,8 @@ class Ansatz:
         u = (left.mT * (right.mT @ v).mT) @ green  # [stack, site, frequency], like w and z
         projected = factors.mT @ u  # u H
         signs = np.repeat([-1.0, 1.0], self.rank)
-        values = np.stack([-np.ones_like(signs), 2 * signs]) @ (
-            projected.real**2 + projected.imag**2
-        )
+        squares = projected.real**2 + projected.imag**2
+        values = np.stack([-np.ones_like(signs), 2 * signs]) @ squares
         if not jacobian:
             return values, values
 

@@ -1,4 +1,4 @@
-"""Ladders of fits on disk. A cache that is damaged or cannot be written costs only time."""
+"""Baths by size, on disk. A cache that is damaged or cannot be written costs only time."""
 
 import contextlib
 import hashlib
@@ -19,6 +19,7 @@ from gpuamea.models.bath import AuxiliaryBath, FitOptions
 from gpuamea.models.leads.lead import Lead
 
 _FIELDS = [field.name for field in fields(AuxiliaryBath)]
+_MOST_GROWING = 4  # searches kept in memory; set by judgement, for a run with a few leads
 _GROWING: dict[str, tuple[tuple[AuxiliaryBath, ...], Iterator[AuxiliaryBath]]] = {}
 
 
@@ -27,19 +28,19 @@ def cached_baths(
 ) -> tuple[AuxiliaryBath, ...]:
     """The fits with 1 to `bath_sites` sites."""
     key = fingerprint((lead, options, scales, _code(), np.__version__))
-    ladder = _read(key)[:bath_sites]
-    if len(ladder) < bath_sites:
-        # A run that climbs the sizes asks for one more at a time, so the last few ladders live on.
+    baths = _read(key)[:bath_sites]
+    if len(baths) < bath_sites:
+        # A run may ask for one site more at a time, so the last few searches live on.
         if key not in _GROWING:
             _GROWING[key] = (), grow_baths(lead, options, scales)
         found, growing = _GROWING.pop(key)
         found = (*found, *islice(growing, max(bath_sites - len(found), 0)))
-        _GROWING[key], ladder = (found, growing), found[:bath_sites]
-        for old in list(_GROWING)[:-4]:
+        _GROWING[key], baths = (found, growing), found[:bath_sites]
+        for old in list(_GROWING)[:-_MOST_GROWING]:
             _GROWING.pop(old, None)
         with contextlib.suppress(OSError, RuntimeError):
-            _write(key, ladder)
-    return ladder
+            _write(key, baths)
+    return baths
 
 
 def cache_folder() -> Path:
@@ -60,23 +61,19 @@ def _code() -> str:
 def _read(key: str) -> tuple[AuxiliaryBath, ...]:
     try:
         with (cache_folder() / f"{key}.npz").open("rb") as file, np.load(file) as entry:
-            ladder = tuple(
-                AuxiliaryBath(
-                    n + 1, float(entry[f"chi{n}"]), *(entry[f"{name}{n}"] for name in _FIELDS[2:])
-                )
-                for n in range(len(entry.files) // len(_FIELDS))
-            )
-            return ladder if str(entry["checksum"]) == fingerprint((key, ladder)) else ()
+            baths: tuple[AuxiliaryBath, ...] = ()
+            for n in range(len(entry.files) // len(_FIELDS)):
+                sites, chi, *matrices = (entry[f"{name}{n}"] for name in _FIELDS)
+                baths += (AuxiliaryBath(int(sites), float(chi), *matrices),)
+            return baths if str(entry["checksum"]) == fingerprint((key, baths)) else ()
     except Exception:  # a damaged archive can raise nearly anything
         return ()
 
 
-def _write(key: str, ladder: tuple[AuxiliaryBath, ...]) -> None:
-    arrays = {
-        f"{name}{n}": getattr(bath, name) for n, bath in enumerate(ladder) for name in _FIELDS
-    }
+def _write(key: str, baths: tuple[AuxiliaryBath, ...]) -> None:
+    arrays = {f"{name}{n}": getattr(bath, name) for n, bath in enumerate(baths) for name in _FIELDS}
     cache_folder().mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
-        partial = Path(scratch) / "ladder.npz"
-        np.savez(partial, checksum=fingerprint((key, ladder)), **arrays)
+        partial = Path(scratch) / "baths.npz"
+        np.savez(partial, checksum=fingerprint((key, baths)), **arrays)
         partial.replace(cache_folder() / f"{key}.npz")

@@ -13,6 +13,8 @@ from gpuamea.baths.target import Target
 from gpuamea.models.bath import AuxiliaryBath, FitOptions
 from gpuamea.models.leads.lead import Lead, LeadSum
 
+# Set by judgement.
+_DAMPINGS = np.geomspace(1e-5, 0.1, 13)  # that a response tries, in its largest singular value
 _COMMON_WEIGHT = 0.2  # of a miss that all nearby baths share
 _LONGEST_STEP = 3.0  # in widths of the Fermi edge; from further away, a fit starts afresh
 
@@ -25,13 +27,11 @@ def follow(
     states = np.array([_state(lead) for lead in leads])  # [lead, member, (μ, πT)]
     widths = np.ptp(states[..., 0], axis=1) + states[..., 1].mean(axis=1)
     order = np.lexsort([np.abs(states[..., 0]).sum(axis=1), widths])
-    walks = [
-        _walk(leads, states, first, options, bath_sites, scales)
-        for first in dict.fromkeys(order[[-1, 0]].tolist())
-    ]
+    targets = [Target(lead, options, scales) for lead in leads]
+    ends = dict.fromkeys(order[[-1, 0]].tolist())
+    walks = [_walk(targets, states, first, bath_sites) for first in ends]
     if len(walks) == 1:
         return walks[0]
-    targets = [Target(lead, options, scales) for lead in leads]
     return min(walks, key=lambda baths: sum(map(cost_of, targets, baths)))
 
 
@@ -41,29 +41,23 @@ def _state(lead: Lead) -> Array:
 
 
 def _walk(
-    leads: Sequence[Lead],
-    states: Array,
-    first: int,
-    options: FitOptions,
-    bath_sites: int,
-    scales: EnergyScales | None,
+    targets: list[Target], states: Array, index: int, sites: int
 ) -> tuple[AuxiliaryBath, ...]:
+    """It begins at the target with this `index`."""
     baths: dict[int, AuxiliaryBath] = {}
-    distances, nearest = np.full(len(leads), np.inf), np.zeros(len(leads), int)
-    index = first
-    while len(baths) < len(leads):
-        target = Target(leads[index], options, scales)
+    distances, nearest = np.full(len(targets), np.inf), np.zeros(len(targets), int)
+    while len(baths) < len(targets):
+        target = targets[index]
         if distances[index] > _LONGEST_STEP * target.fermi_width * target.width:
-            baths[index] = cached_baths(leads[index], options, bath_sites, scales)[-1]
+            baths[index] = cached_baths(target.lead, target.options, sites, target.scales)[-1]
         else:
-            baths[index] = refit(leads[index], options, baths[nearest[index]], scales)
+            baths[index] = refit(target.lead, target.options, baths[nearest[index]], target.scales)
         from_here = np.abs(states - states[index]).max(axis=(1, 2))
         nearest[from_here < distances] = index
         distances = np.minimum(distances, from_here)
-        index = int(
-            np.where(np.isin(np.arange(len(leads)), list(baths)), np.inf, distances).argmin()
-        )
-    return tuple(baths[index] for index in range(len(leads)))
+        distances[list(baths)] = np.inf  # so that none is fitted twice
+        index = int(distances.argmin())
+    return tuple(baths[index] for index in range(len(targets)))
 
 
 def respond(
@@ -90,7 +84,7 @@ def respond(
     values, slopes = ansatz.evaluate(parameters[None], omega, True)
     axes, strengths, shapes = np.linalg.svd(residuals(slopes[0]), full_matrices=False)
     trials = []
-    for damping in strengths.max() * np.geomspace(1e-5, 0.1, 13):
+    for damping in strengths.max() * _DAMPINGS:
         moved = parameters + wanted @ shapes.T * (strengths / (strengths**2 + damping**2)) @ axes.T
         misses = residuals(ansatz.evaluate(moved, omega, False)[0] - values) - wanted
         common = misses.mean(axis=0)

@@ -5,7 +5,6 @@ by its projection on those polynomials: however sharp or noisy it is, that chang
 known constant.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -16,59 +15,41 @@ from gpuamea.base.quadrature import nodes_and_weights, project
 from gpuamea.baths.positive.ansatz import Ansatz
 from gpuamea.baths.target import FINEST, Target
 
-_ORDER = 5
-_FREE_LEVELS = 1.1
+# Set by judgement.
+_ORDER = 5  # Gauss points on each panel
+_FREE_LEVELS = 1.1  # times the band: the range in which a level costs nothing
 
 
-@dataclass(frozen=True)
 class Cost:
-    """Valid for baths near those that it was made for."""
+    """On `panels`, which are edges in x. It is valid for baths near those that they resolve."""
 
-    ansatz: Ansatz
-    omega: Array
-    scale: Array  # of the residuals
-    mixing: Array | None  # see Target.mixing
-    goal: Array  # [part, frequency]
-    integrals: Array  # [(part, frequency), residual]: see Target.kernels
-    integral_goals: Array
-    free_levels: Array  # the range in which a level costs nothing
-    unresolved: float  # the part of χ² that the projection leaves out
-    rate_penalty: float
+    def __init__(self, target: Target, ansatz: Ansatz, panels: tuple[float, ...]) -> None:
+        self.ansatz, self.rate_penalty = ansatz, target.options.rate_penalty
+        band = np.array([min(target.band[0], -1), max(target.band[1], 1)])
+        self.free_levels = _FREE_LEVELS * band
+
+        edges = np.array(panels)
+        x, weights = nodes_and_weights(edges, _ORDER)
+        self.omega = np.tan(x)
+        self.scale = np.sqrt(weights * target.weight(self.omega)) / np.cos(x)  # of the residuals
+        self.mixing = target.mixing(self.omega, ansatz.sites)
+        self.integrals = target.kernels(self.omega, weights / np.cos(x) ** 2)
+
+        # The lead itself, on a finer grid that resolves it too.
+        fine, fine_weights = nodes_and_weights(np.union1d(edges, target.edges), _ORDER)
+        omega = np.tan(fine)
+        lead = target.values(omega)
+        self.integral_goals = lead.ravel() @ target.kernels(omega, fine_weights / np.cos(fine) ** 2)
+        lead = _mixed(target.mixing(omega, ansatz.sites), lead)
+        lead = lead * np.sqrt(target.weight(omega)) / np.cos(fine)
+        self.goal = project(edges, fine, lead * fine_weights, _ORDER) * np.sqrt(weights)
+        # The part of χ² that the projection leaves out.
+        self.unresolved = max(float(np.sum(lead**2 * fine_weights) - np.sum(self.goal**2)), 1e-16)
 
     @staticmethod
     def around(target: Target, ansatz: Ansatz, parameters: Array) -> "Cost":
-        edges = target.panels(np.linalg.eigvals(ansatz.matrix(parameters)).ravel(), 0.9)
-        return Cost._on_panels(target, ansatz, tuple(edges.tolist()))
-
-    @staticmethod
-    @lru_cache(maxsize=2)  # most rounds of a fit leave the panels as they were
-    def _on_panels(target: Target, ansatz: Ansatz, panels: tuple[float, ...]) -> "Cost":
-        edges = np.array(panels)
-        x, weights = nodes_and_weights(edges, _ORDER)
-        fine, fine_weights = nodes_and_weights(np.union1d(edges, target.edges), _ORDER)
-        lead = target.values(np.tan(fine))
-        integral_goals = lead.ravel() @ target.kernels(
-            np.tan(fine), fine_weights / np.cos(fine) ** 2
-        )
-        lead = _mixed(target.mixing(np.tan(fine), ansatz.sites), lead)
-        lead = lead * np.sqrt(target.weight(np.tan(fine))) / np.cos(fine)
-
-        goal = project(edges, fine, lead * fine_weights, _ORDER) * np.sqrt(weights)
-
-        unresolved = max(float(np.sum(lead**2 * fine_weights) - np.sum(goal**2)), 1e-16)
-        scale = np.sqrt(weights * target.weight(np.tan(x))) / np.cos(x)
-        return Cost(
-            ansatz=ansatz,
-            omega=np.tan(x),
-            scale=scale,
-            mixing=target.mixing(np.tan(x), ansatz.sites),
-            goal=goal,
-            integrals=target.kernels(np.tan(x), weights / np.cos(x) ** 2),
-            integral_goals=integral_goals,
-            free_levels=_FREE_LEVELS * np.array([min(target.band[0], -1), max(target.band[1], 1)]),
-            unresolved=unresolved,
-            rate_penalty=target.options.rate_penalty,
-        )
+        edges = target.panels(np.linalg.eigvals(ansatz.matrix(parameters)).ravel())
+        return _recent_cost(target, ansatz, tuple(edges.tolist()))
 
     def value(self, parameters: Array) -> Array:
         """The logarithm of the weighted misfit, plus the penalty on rates."""
@@ -102,11 +83,8 @@ class Cost:
         hessian /= square[:, None, None]
         excess = self._excess(parameters)
         curvature = 2 * self.rate_penalty * (excess != 0)[..., None] * np.eye(parameters.shape[1])
-        return (
-            self._total(parameters, square),
-            gradient + 2 * self.rate_penalty * excess,
-            hessian + curvature,
-        )
+        gradient += 2 * self.rate_penalty * excess
+        return self._total(parameters, square), gradient, hessian + curvature
 
     def _excess(self, parameters: Array) -> Array:
         """What makes sampling slow, as numbers to be squared: H, whose squares add up to
@@ -117,10 +95,8 @@ class Cost:
         return excess
 
     def _residuals(self, values: Array) -> tuple[Array, Array]:
-        return (
-            _mixed(self.mixing, values) * self.scale - self.goal,
-            values.reshape(len(values), -1) @ self.integrals - self.integral_goals,
-        )
+        residuals = _mixed(self.mixing, values) * self.scale - self.goal
+        return residuals, values.reshape(len(values), -1) @ self.integrals - self.integral_goals
 
     def _square(self, residuals: Array, integrals: Array) -> Array:
         squares = np.sum(residuals**2, axis=(1, 2)) + np.sum(integrals**2, axis=1)
@@ -130,6 +106,9 @@ class Cost:
         look_up()
         total = np.log(square) + self.rate_penalty * np.sum(self._excess(parameters) ** 2, axis=1)
         return np.where(np.isfinite(total), total, np.inf)
+
+
+_recent_cost = lru_cache(maxsize=2)(Cost)  # most rounds of a fit leave the panels as they were
 
 
 def _mixed(mixing: Array | None, parts: Array) -> Array:

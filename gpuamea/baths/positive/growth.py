@@ -1,4 +1,4 @@
-"""The ladder of fits: one site more at a time, from several starts, and more rank while it pays."""
+"""Baths by size: one site more at a time, from several starts, and more rank while it pays."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,10 +14,23 @@ from gpuamea.baths.target import Target
 from gpuamea.models.bath import AuxiliaryBath, FitOptions
 from gpuamea.models.leads.lead import Lead
 
+# The effort of the search, set by judgement.
 _SURVIVORS = (12, 6, 4, 3, 2, 2, 1, 1, 1, 1, 1, 1)  # starts that enter each round
-_RANK_GAIN = 0.25  # in ln χ², which a higher rank must bring: it doubles the jump operators
-_PARENTS = 2
-_SYMMETRY_PRICE = 0.3  # in ln χ², the most that is paid to keep particle-hole symmetry
+_PARENTS = 2  # minima from which the next size starts
+_RANK_ROUNDS = (2, 6)  # of a higher rank: a trial, which must bring half the gain, and the rest
+_REFIT_ROUNDS = 12
+_SYMMETRY_ROUNDS = 3
+# New parameters start small, so that they hardly spoil the fit so far. Set by judgement.
+_NEW_WIDTH = 0.5  # of a new site, over the number of sites
+_NEW_COUPLING = 0.3  # of a new site, over the root of its width
+_NEW_COLUMN = 0.1  # of H, over the others
+# Differences in ln χ², also set by judgement.
+_RANK_GAIN = 0.25  # which a higher rank must bring: it doubles the jump operators
+_SYMMETRY_PRICE = 0.3  # the most that is paid to keep particle-hole symmetry
+_SYMMETRY_SETTLED = 1e-2  # a price that is not worth another round
+_SAME_MINIMUM = 1e-4
+_LEAST_GAIN = 5e-4  # a round that brings less is the last
+_MOST_RISE = 1e-3  # but not if its steps, seen on the new grid, have lost more than this
 
 
 def grow_baths(
@@ -29,13 +42,13 @@ def grow_baths(
     while True:
         random = np.random.default_rng(ansatz.sites)
         ansatz, starts = _with_new_site(target, ansatz, parents, random)
-        parents, value = _descend(target, ansatz, starts, random, _SURVIVORS)
+        parents, value = _descend(target, ansatz, starts, _SURVIVORS, random)
         while ansatz.rank < (ansatz.sites - 1) // 2:
             wider, starts = _with_new_rank(ansatz, parents[0], random)
-            trial, lower = _descend(target, wider, starts, random, (1, 1))
+            trial, lower = _descend(target, wider, starts, (1,) * _RANK_ROUNDS[0], random)
             if lower > value - _RANK_GAIN / 2:
                 break
-            trial, lower = _descend(target, wider, trial, random, (1,) * 6)
+            trial, lower = _descend(target, wider, trial, (1,) * _RANK_ROUNDS[1], random)
             if lower > value - _RANK_GAIN:
                 break
             ansatz, parents, value = wider, trial, lower
@@ -48,7 +61,7 @@ def refit(
     """The nearest minimum to an earlier bath, as a self-consistency loop wants it."""
     target = Target(lead, options, scales)
     ansatz, parameters = as_parameters(target, start)
-    best, value = _descend(target, ansatz, parameters[None], np.random.default_rng(0), (1,) * 12)
+    best, value = _descend(target, ansatz, parameters[None], (1,) * _REFIT_ROUNDS)
     return as_bath(target, ansatz, _keep_symmetry(target, ansatz, best, value))
 
 
@@ -71,12 +84,12 @@ def _descend(
     target: Target,
     ansatz: Ansatz,
     stack: Array,
-    random: np.random.Generator,
     survivors: tuple[int, ...],
+    random: np.random.Generator | None = None,
 ) -> tuple[Array, float]:
     """The best distinct minima found, best first, and the lowest cost. Each round has a new grid,
     on which a spike that hid between the points of the last one shows its true cost."""
-    optimizer = BY_NAME[target.options.optimizer]
+    optimizer, random = BY_NAME[target.options.optimizer], random or np.random.default_rng(0)
     cost = Cost.around(target, ansatz, stack)
     values, runners_up = cost.value(stack), stack[:0]
     for index, count in enumerate(survivors):
@@ -91,9 +104,10 @@ def _descend(
         if np.any(new > values):
             cost = Cost.around(target, ansatz, np.concatenate([stack, moved]))
         order = np.argsort(values, kind="stable")
-        distinct = order[np.diff(values[order], prepend=-np.inf) > 1e-4]
+        distinct = order[np.diff(values[order], prepend=-np.inf) > _SAME_MINIMUM]
         stack, values = stack[distinct], values[distinct]
-        if len(stack) == 1 and 0 <= lowest - values[0] < 5e-4 and np.all(new <= values[0] + 1e-3):
+        settled = 0 <= lowest - values[0] < _LEAST_GAIN and np.all(new <= values[0] + _MOST_RISE)
+        if len(stack) == 1 and settled:
             break
     return np.concatenate([stack, runners_up])[:_PARENTS], float(values[0])
 
@@ -104,11 +118,11 @@ def _keep_symmetry(target: Target, ansatz: Ansatz, minima: Array, value: float) 
     if not target.is_symmetric():
         return np.asarray(minima[0])
     stack = np.array([ansatz.symmetrised(parameters) for parameters in minima])
-    for _ in range(3):
-        moved, _ = _descend(target, ansatz, stack, np.random.default_rng(0), (len(stack),))
+    for _ in range(_SYMMETRY_ROUNDS):
+        moved, _ = _descend(target, ansatz, stack, (len(stack),))
         stack = np.array([ansatz.symmetrised(parameters) for parameters in moved])
         values = Cost.around(target, ansatz, stack).verdict(stack)
-        if values.min() < value + 1e-2:
+        if values.min() < value + _SYMMETRY_SETTLED:
             break
     affordable = values.min() < value + _SYMMETRY_PRICE or ansatz.sites == 1
     return np.asarray(stack[values.argmin()] if affordable else minima[0])
@@ -125,19 +139,16 @@ def _with_new_site(
         levels, couplings, factors = ansatz.split(parents[index // 8 % len(parents)])
         edge = edges[index // 2 % len(edges)]
         level = (edge, -1.0, 1.0, edge, random.uniform(-1, 1))[index % 8 % 5]
-        width = 0.5 / larger.sites * np.exp(random.normal() / 2)
+        width = _NEW_WIDTH / larger.sites * np.exp(random.normal() / 2)
         if level == edge and ansatz.sites:
             poles = np.linalg.eigvals(ansatz.matrix(parents[0]))
             width = min(width, np.abs(poles - edge).min() / 2)
         row = random.normal(size=(2 * ansatz.rank, 2)) @ [1, 1j]
         row *= np.sqrt(width) / np.linalg.norm(row)
-        coupling = np.sqrt(width) * (0.3 if ansatz.sites else 1)
+        coupling = np.sqrt(width) * (_NEW_COUPLING if ansatz.sites else 1)
         level += width * random.normal() / 2
-        starts.append(
-            larger.join(
-                np.append(levels, level), np.append(couplings, coupling), np.vstack([factors, row])
-            )
-        )
+        levels, couplings = np.append(levels, level), np.append(couplings, coupling)
+        starts.append(larger.join(levels, couplings, np.vstack([factors, row])))
     return larger, np.array(starts)
 
 
@@ -145,7 +156,7 @@ def _with_new_rank(
     ansatz: Ansatz, parameters: Array, random: np.random.Generator
 ) -> tuple[Ansatz, Array]:
     levels, couplings, factors = ansatz.split(parameters)
-    sizes = 0.1 * np.linalg.norm(factors, axis=1, keepdims=True)
+    sizes = _NEW_COLUMN * np.linalg.norm(factors, axis=1, keepdims=True)
     columns = sizes * (random.normal(size=(ansatz.sites, 2, 2)) @ [1, 1j])
     wider = Ansatz(ansatz.sites, ansatz.rank + 1)
     factors = np.insert(factors, [ansatz.rank, 2 * ansatz.rank], columns, axis=1)

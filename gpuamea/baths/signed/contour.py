@@ -17,7 +17,7 @@ from gpuamea.baths.scales import EnergyScales
 from gpuamea.baths.signed.resolution import SLOPE, Resolution
 from gpuamea.models.leads.lead import LESSER_AND_GREATER, Lead, fermi
 
-# Chosen with the constants of scales.py.
+# Chosen with the constants of resolution.py.
 _LEAK_WEIGHT = 9.0  # on Γ^< above the Fermi edges and Γ^> below them
 _LEAK_ONSET = 6.0  # floors beyond an edge
 _PEAK_WEIGHT = 3.0  # of a point at each transition; an e-fold of the contour has 1
@@ -27,14 +27,17 @@ _TILT = 0.25  # the power of ω/Γ by which an e-fold counts less below Γ
 _CAUTIONS = ((1.0, 0.0), (1.0, 0.25), (2.0, 0.35))
 MOST_CAUTION = len(_CAUTIONS) - 1
 
+# The grids, set by judgement.
 _EXTENT = 30.0  # of the contour, in reaches; its weight has then fallen by a thousand
 _SPACING = 0.35  # of its points, in heights
-_PANEL_RATIO = 0.4
-_ORDER = 4
+_PANEL_RATIO = 0.4  # the most that a panel spans, over its distance from an edge or a peak
+_PATH_RATIO = 0.05  # likewise, for measuring the length of the contour
+_ORDER = 4  # Gauss points on each panel
+_MANY_PANELS = 4000  # a table with as many is so fine that two points on each suffice
 
 
 def resolution_for(needed: Resolution, sites: int, caution: int) -> Resolution:
-    """Those that a bath with so many sites is fitted on."""
+    """The one that a bath with so many sites is fitted on."""
     resolution = needed.for_sites(sites)
     return replace(resolution, floor=_CAUTIONS[caution][0] * resolution.floor)
 
@@ -48,9 +51,9 @@ class Contour:
 
     def __init__(self, lead: Lead, scales: EnergyScales, sites: int | None = None) -> None:
         resolution, warmth = Resolution.of(lead, scales), _CAUTIONS[scales.caution][1]
-        self.resolution = resolution = (
-            resolution if sites is None else resolution_for(resolution, sites, scales.caution)
-        )
+        if sites is not None:
+            resolution = resolution_for(resolution, sites, scales.caution)
+        self.resolution = resolution
         self.extent = _EXTENT * resolution.reach + np.ptp(resolution.edges)
         self.points, weights = self._points_and_weights(scales)
 
@@ -128,9 +131,8 @@ class Contour:
         """The contour, and then the peaks. The weights are [(F^<, F^>), point]."""
         resolution = self.resolution
         ends = resolution.edges[[0, -1]] + np.array([-1, 1]) * self.extent
-        fine = refine(
-            np.linspace(ends[0], ends[1], 3), resolution.edges - 1j * resolution.floors, 0.05
-        )
+        features = resolution.edges - 1j * resolution.floors
+        fine = refine(np.linspace(ends[0], ends[1], 3), features, _PATH_RATIO)
         steps = np.diff(fine) / resolution.at((fine[1:] + fine[:-1]) / 2, SLOPE)
         path = np.append(0, np.cumsum(steps))
         omega = np.interp(np.linspace(0, path[-1], int(path[-1] / _SPACING)), path, fine)
@@ -154,10 +156,9 @@ class Contour:
         """They cover the lead and the contour, and resolve the edges and the peaks."""
         resolution = self.resolution
         middle = (resolution.edges[0] + resolution.edges[-1]) / 2
-        features = resolution.edges - 1j * np.hypot(
-            np.pi * resolution.temperatures, resolution.floor / 8
-        )
-        flips = np.add.outer(features, [0, scales.splitting, -scales.splitting]).ravel()
+        widths = np.hypot(np.pi * resolution.temperatures, resolution.floor / 8)
+        gains = [0, scales.splitting, -scales.splitting]
+        flips = np.add.outer(resolution.edges - 1j * widths, gains).ravel()
         features = np.unique(np.append(flips, scales.peaks()))
         everything = np.concatenate([lead.breakpoints(), 2 * features, self.points.real])
         ends = middle + np.array([-1, 0, 1]) * np.abs(everything - middle).max()
@@ -168,12 +169,11 @@ class Contour:
         their own."""
         resolution = self.resolution
         edges = np.union1d(np.append(self._knots, resolution.edges), lead.breakpoints())
-        fine, fine_weights = nodes_and_weights(edges, _ORDER if len(edges) < 4000 else 2)
+        fine, fine_weights = nodes_and_weights(edges, _ORDER if len(edges) < _MANY_PANELS else 2)
         rates = LESSER_AND_GREATER @ np.array(lead.imaginary_parts(fine))
-        for edge, own in (
-            zip(resolution.edges, resolution.temperatures, strict=True) if warmth else ()
-        ):
-            change = fermi(fine - edge, np.hypot(own, warmth)) - fermi(fine - edge, own)
-            rates += np.outer([1, -1], change * rates.sum(axis=0)) / len(resolution.edges)
+        if warmth:
+            for edge, own in zip(resolution.edges, resolution.temperatures, strict=True):
+                change = fermi(fine - edge, np.hypot(own, warmth)) - fermi(fine - edge, own)
+                rates += np.outer([1, -1], change * rates.sum(axis=0)) / len(resolution.edges)
         omega, weights = nodes_and_weights(self._knots, _ORDER)
         return omega, project(self._knots, fine, rates * fine_weights, _ORDER) * weights

@@ -58,9 +58,8 @@ def from_poles(poles: Array, residues: Array) -> AuxiliaryBath:
     half = np.outer(excess, coupling.conj()) / weight
     density = identity / 2 + half + adjoint(half)
     gain, damping = (_hermitian_part(1j * own) for own in (matrix @ density, matrix))
-    return AuxiliaryBath(
-        len(poles), np.nan, _hermitian_part(matrix), coupling + 0j, damping - gain, gain
-    )
+    energy = _hermitian_part(matrix)
+    return AuxiliaryBath(len(poles), np.nan, energy, coupling + 0j, damping - gain, gain)
 
 
 def to_poles(bath: AuxiliaryBath) -> tuple[Array, Array]:

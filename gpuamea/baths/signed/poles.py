@@ -10,12 +10,18 @@ from gpuamea.base.errors import NotSolved
 from gpuamea.base.interruptions import look_up
 from gpuamea.baths.signed.contour import Contour
 
+# Set by judgement.
 _ROUNDS = ((10, 8), (4, 8), (2, 16))  # how many starts enter each, and its steps
 _RIDGE = 1e-4  # on the heights of the poles, which keeps two from growing to cancel each other
 _NARROWEST = 0.1  # pole, in floors
 _STEEPEST = 4.0  # arsinh of a pole's distance from its Fermi edge, over its width
 _LEAST_WEIGHT = 0.05  # ∫Γ over Σ|r|; the matrices need it positive, and are ill-conditioned near 0
 _UNUSABLE = 1e4  # the factor on the cost of a bath with less
+_MIRRORED = 1e-3  # the relative distance within which a pole counts as another's mirror image
+_START_FACTORS = (0.7, 3.0)  # the range of the random factors on a start's extreme widths
+_FIRST_DAMPING = 0.03
+_EASING, _STIFFENING = 3, 8  # a good step divides the damping, and a bad one multiplies it
+_SETTLED_STEP = 1e-4
 
 
 @dataclass
@@ -56,7 +62,7 @@ def adjust(contour: Contour, poles: Array) -> tuple[Array, Array]:
     partners = np.arange(len(poles))
     if contour.is_symmetric:
         distances = np.abs(poles[:, None] + poles.conj()) / np.abs(poles)
-        if distances.min(axis=0).max() > 1e-3:
+        if distances.min(axis=0).max() > _MIRRORED:
             return search(contour, len(poles))
         partners = distances.argmin(axis=0)
     edges = contour.resolution.edges
@@ -84,9 +90,8 @@ def _start(
     resolution = contour.resolution
     pairs = sites // 2 - number % min(sites // 2 + 1, 3) if contour.is_symmetric else 0
     free = sites - pairs
-    narrowest, broadest = np.array([resolution.finest, resolution.reach]) * random.uniform(
-        0.7, 3, 2
-    )
+    factors = random.uniform(*_START_FACTORS, 2)
+    narrowest, broadest = factors * [resolution.finest, resolution.reach]
     logarithms = np.linspace(np.log(broadest + np.ptp(resolution.edges)), np.log(narrowest), free)
     if number % 2:
         logarithms = random.permutation(logarithms)
@@ -106,7 +111,8 @@ def _start(
 
 def _descend(contour: Contour, trials: _Trials, steps: int) -> _Trials:
     """By Levenberg and Marquardt's method."""
-    damping, identity = np.full(len(trials.cost), 0.03), np.eye(trials.parameters.shape[1])
+    damping = np.full(len(trials.cost), _FIRST_DAMPING)
+    identity = np.eye(trials.parameters.shape[1])
     for _ in range(steps):
         look_up()
         damped = trials.hessian + damping[:, None, None] * identity
@@ -115,8 +121,8 @@ def _descend(contour: Contour, trials: _Trials, steps: int) -> _Trials:
         moved = _evaluate(contour, trials.parameters + step, trials.origins, trials.partners)
         better = moved.cost < trials.cost
         trials.take_over(moved, better)
-        damping = np.where(better, damping / 3, damping * 8)
-        if np.abs(step).max() < 1e-4:
+        damping = np.where(better, damping / _EASING, damping * _STIFFENING)
+        if np.abs(step).max() < _SETTLED_STEP:
             break
     return trials
 

@@ -1,4 +1,4 @@
-"""The energy scales of a signed fit, from the problem and the number of sites."""
+"""How finely a signed fit must follow the lead, from the problem and the number of sites."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -12,7 +12,10 @@ from gpuamea.base.errors import InputError
 from gpuamea.base.quadrature import refine
 from gpuamea.base.serialisation import stored
 
-_MOST_PANELS = 8000
+# Set by judgement.
+_FEW_PANELS, _MOST_PANELS = 1000, 8000  # for Kramers-Kronig: fewer are split, and more are joined
+_PANEL_RATIO = 0.7  # the most that a panel spans, over its distance from a feature
+_NARROWEST_RESONANCE = 0.02  # of the largest Γ; in a gap, the width would be zero
 # From (Im Δ^R, Im Δ^K) to the rates of feeding and of draining, Γ^< = Γf and Γ^> = Γ(1 − f).
 LESSER_AND_GREATER = np.array([[-0.5, 0.25], [-0.5, -0.25]])
 
@@ -73,7 +76,7 @@ class Lead(ABC):
         width = float(gamma.max())
         for _ in range(30):
             smoothed = gamma @ np.diff(np.arctan((edges - energy) / width)) / np.pi
-            width = max(float(np.sqrt(width * smoothed)), 0.02 * float(gamma.max()))
+            width = max(float(np.sqrt(width * smoothed)), _NARROWEST_RESONANCE * float(gamma.max()))
         return float(f"{width:.3g}")
 
     def retarded(self, omega: ArrayLike) -> Array:
@@ -85,7 +88,7 @@ class Lead(ABC):
     def _panels(self) -> tuple[Array, Array, Array]:
         """Γ as straight lines: the edges of the panels, and its mean and slope on each."""
         edges = self.breakpoints()
-        if len(edges) < 1000:
+        if len(edges) < _FEW_PANELS:
             edges = np.interp(np.arange(8 * len(edges) - 7) / 8, np.arange(len(edges)), edges)
         # On each panel Γ is the straight line through two inner points, so a step stays a step.
         middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
@@ -112,9 +115,8 @@ class Lead(ABC):
         for first in range(0, len(omega), step):
             part = omega[first : first + step, None]
             logarithms = np.log(np.maximum(np.abs(part - edges), 1e-14 * (edges[-1] - edges[0])))
-            integrals = (
-                -(means + slopes * (part - middles)) * np.diff(logarithms) - 2 * slopes * halves
-            )
+            lines = means + slopes * (part - middles)
+            integrals = -lines * np.diff(logarithms) - 2 * slopes * halves
             real[first : first + step] = integrals.sum(axis=1) / np.pi
         return np.asarray(real + 1j * self.imaginary_parts(omega)[0])
 
@@ -124,7 +126,8 @@ def graded_breakpoints(kinks: Array, features: Array, finest: float = 1e-8) -> A
     low, high = kinks[0], kinks[-1]
     features = features.real - 1j * np.maximum(np.abs(features.imag), finest * (high - low))
     inside = features.real[(features.real > low) & (features.real < high)]
-    edges = np.union1d(refine(np.linspace(low, high, 17), features, 0.7), np.append(kinks, inside))
+    graded = refine(np.linspace(low, high, 17), features, _PANEL_RATIO)
+    edges = np.union1d(graded, np.append(kinks, inside))
     return np.asarray(edges[np.append(True, np.diff(edges) > 1e-13 * (high - low))])
 
 
@@ -190,6 +193,5 @@ class LeadSum(Lead):
 def distribution(parts: tuple[Array, Array] | Array) -> Array:
     """f(ω), from Im Δ^R and Im Δ^K; ½ where there are no states."""
     retarded, keldysh = parts
-    return np.asarray(
-        0.5 - np.divide(keldysh, 4 * retarded, np.zeros_like(keldysh), where=retarded != 0)
-    )
+    ratio = np.divide(keldysh, 4 * retarded, np.zeros_like(keldysh), where=retarded != 0)
+    return np.asarray(0.5 - ratio)

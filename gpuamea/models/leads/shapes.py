@@ -14,6 +14,8 @@ from gpuamea.base.serialisation import stored
 from gpuamea.models.leads.lead import Lead, fermi, graded_breakpoints
 
 _MOVING = "mu"
+_EDGE_TAIL = 30  # edge widths beyond a soft band edge, where Γ has fallen to 1e-13
+_LORENTZIAN_TAIL = 1e4  # half-widths, where Γ has fallen to 1e-8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,9 +34,8 @@ class _ThermalBand(Lead):
             if field.name == "centre" and self.centre == _MOVING:
                 continue
             value = checks.get(field.name, non_negative)(field.name, getattr(self, field.name))
-            if abs(value) > MAX_ENERGY or (
-                field.name in ("gamma", "half_width") and value < 1 / MAX_ENERGY
-            ):
+            too_small = field.name in ("gamma", "half_width") and value < 1 / MAX_ENERGY
+            if too_small or abs(value) > MAX_ENERGY:
                 raise InputError(
                     f"{field.name} is {value:g}, beyond the limit of {MAX_ENERGY:g} or its inverse"
                 )
@@ -83,7 +84,7 @@ class _ThermalBand(Lead):
     def _breakpoints(self, edge_width: float) -> Array:
         ends = np.array(self.band())
         features = np.append(ends - 1j * np.pi * edge_width, self.fermi_edges())
-        return graded_breakpoints(ends + np.array([-30, 30]) * edge_width, features)
+        return graded_breakpoints(ends + np.array([-_EDGE_TAIL, _EDGE_TAIL]) * edge_width, features)
 
 
 @stored("semicircle")
@@ -153,9 +154,8 @@ class Lorentzian(_ThermalBand):
         return self._middle - 3 * self.half_width, self._middle + 3 * self.half_width
 
     def breakpoints(self) -> Array:
-        ends = self._middle + np.array([-1, 1]) * (
-            1e4 * self.half_width + abs(self.mu - self._middle)
-        )
+        reach = _LORENTZIAN_TAIL * self.half_width + abs(self.mu - self._middle)
+        ends = self._middle + np.array([-reach, reach])
         features = np.append(self._middle - 0.5j * self.half_width, self.fermi_edges())
         return graded_breakpoints(ends, features, finest=1e-12)
 

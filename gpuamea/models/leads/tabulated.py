@@ -12,7 +12,10 @@ from gpuamea.base.limits import MAX_TABLE_ROWS
 from gpuamea.base.serialisation import stored
 from gpuamea.models.leads.lead import Lead, fermi, graded_breakpoints
 
+# Set by judgement.
 NOISE = 0.02  # values of the wrong sign up to this fraction of the peak count as zero
+_BAND_QUANTILES = (0.002, 0.998)  # of ∫Γ², between which the band lies
+_FULL_AND_EMPTY = (0.85, 0.15)  # the values of f at the ends of the Fermi window
 
 
 @stored("tabulated_lead")
@@ -45,11 +48,8 @@ class TabulatedLead(Lead):
             raise InputError(
                 f"omega must list 2 to {MAX_TABLE_ROWS} frequencies, but has shape {grid.shape}"
             )
-        order = (
-            np.argsort(grid, kind="stable")
-            if grid[0] < grid[-1]
-            else np.argsort(-grid, kind="stable")[::-1]
-        )
+        direction = 1 if grid[0] < grid[-1] else -1  # rows with one ω keep their order along it
+        order = np.argsort(direction * grid, kind="stable")[::direction]
         retarded = _imaginary_part("delta_retarded", delta_retarded, grid)
         peak = -retarded.min()
         if peak <= 0 or retarded.max() > NOISE * peak:
@@ -88,7 +88,7 @@ class TabulatedLead(Lead):
         edges = np.union1d(self.omega, np.linspace(self.omega[0], self.omega[-1], 1001))
         squares = self.imaginary_parts((edges[1:] + edges[:-1]) / 2)[0] ** 2
         weight = np.append(0, np.cumsum(squares * np.diff(edges)))
-        low, high = np.interp([0.002, 0.998], weight / weight[-1], edges)
+        low, high = np.interp(_BAND_QUANTILES, weight / weight[-1], edges)
         return float(low), float(high)
 
     def fermi_edges(self) -> Array:
@@ -97,12 +97,10 @@ class TabulatedLead(Lead):
         # Where the distribution, weighed by Γ, has made 1/4 and 3/4 of its changes.
         gamma = -self.delta_retarded
         occupied = 0.5 + self.delta_keldysh / (4 * np.maximum(gamma, 1e-3 * gamma.max()))
-        changes = np.append(
-            0, np.cumsum(np.abs(np.diff(occupied)) * np.minimum(gamma[1:], gamma[:-1]))
-        )
-        marks = np.interp(
-            np.array([0.125, 0.25, 0.375, 0.625, 0.75, 0.875]) * changes[-1], changes, self.omega
-        )
+        steps = np.abs(np.diff(occupied)) * np.minimum(gamma[1:], gamma[:-1])
+        changes = np.append(0, np.cumsum(steps))
+        fractions = np.array([0.125, 0.25, 0.375, 0.625, 0.75, 0.875])
+        marks = np.interp(fractions * changes[-1], changes, self.omega)
         return np.asarray(marks[1::3] - 2j * (marks[2::3] - marks[::3]))
 
     def fermi_window(self) -> tuple[complex, complex]:
@@ -112,7 +110,7 @@ class TabulatedLead(Lead):
         gamma, steps = -self.delta_retarded, np.gradient(self.omega)
         lesser = gamma / 2 + self.delta_keldysh / 4
         edges = []
-        for level in (0.85, 0.15):
+        for level in _FULL_AND_EMPTY:
             excess = lesser - level * gamma
             last = min(int(np.argmax(np.cumsum(excess * steps))), len(excess) - 2)
             pair = slice(last, last + 2)
