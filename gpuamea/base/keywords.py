@@ -40,17 +40,20 @@ class UnknownKeyword(InputError, TypeError):
     """Python's own error for it is a TypeError."""
 
 
+def did_you_mean(name: str, known: Collection[str], likeness: float = 0.6) -> str:
+    """A hint at the closest of the `known` names, or nothing. The default is difflib's own."""
+    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=likeness)
+    return f"did you mean {close[0]!r}?" if close else ""
+
+
 def unknown_keyword(callee: str, name: str, known: Collection[str]) -> UnknownKeyword:
     ours = [word for word in _OUR_WORDS.get(name.lower(), ()) if word in known]
-    close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.6)
     if ours:
         hint = f"it is called {ours[0]!r} here"
     elif homes := _HOMES.get(name):
         hint = f"it belongs to {' or '.join(sorted(homes))}"
-    elif close:
-        hint = f"did you mean {close[0]!r}?"
     else:
-        hint = f"it takes {', '.join(known)}"
+        hint = did_you_mean(name, known) or f"it takes {', '.join(known)}"
     return UnknownKeyword(f"{callee} has no argument {name!r}; {hint}")
 
 

@@ -14,11 +14,11 @@ from gpuamea.base.options import (
     COSTS,
     DEVICES,
     MATVECS,
-    METHODS,
     OPTIMIZERS,
     PRECISIONS,
     RATES,
 )
+from gpuamea.solvers.table import method_names
 
 Decorator = Callable[[Any], Any]
 FILE = click.Path(path_type=Path, readable=False)
@@ -199,7 +199,7 @@ def method(default: str = "trajectories") -> Decorator:
             "--method",
             "Quantum jumps, configuration interaction, the density matrix itself, or the best that "
             f"is affordable.  [default: {default}]",
-            click.Choice(METHODS),
+            click.Choice(method_names()),
         ),
         option("--excitations", "K, for ci.  [default: it rises until the result settles]", int),
     )

@@ -3,7 +3,6 @@
 import io
 import re
 from array import array
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -26,6 +25,7 @@ _SUM = re.compile(rf"\(?([-+]?{_REAL}) ?(?:\+(?=-))?([-+]) ?({_REAL})(?:j|im|i)\
 _IMAGINARY = re.compile(rf"(?<![\w.+-])\(?([-+]?{_REAL})j\b\)?")
 _ROW = re.compile(r'(?m)^[ \t"(]*[-+−.\d]')
 _NOT_PLAIN = re.compile(r"[^-+.\deE \t\n,]")
+_GARBLED = re.compile(r"\*{3,}.*|[-+.]*\d\S*|[-+]?\w\.\d+|#[A-Z/0]+[!?]?")  # what was a number
 _MARK = "\x01"  # stands before an imaginary part
 
 
@@ -40,12 +40,14 @@ class Table:
     imaginary: tuple[int, ...]
     remarks: str
 
+    def fault(self, cause: str, row: int = 0) -> InputError:
+        return InputError(f"line {self.lines[row]}: {cause}")
+
 
 def read_columns(path: Path) -> Table:
     text = read_text(path)
-    if text.count("\n") >= MAX_TABLE_ROWS and any(
-        islice(_ROW.finditer(text), MAX_TABLE_ROWS, None)
-    ):
+    rows_beyond = islice(_ROW.finditer(text), MAX_TABLE_ROWS, None)
+    if text.count("\n") >= MAX_TABLE_ROWS and any(rows_beyond):
         raise InputError(f"{path} has too many rows; the limit is {MAX_TABLE_ROWS}")
     try:
         return _table(text)
@@ -65,9 +67,8 @@ def _table(text: str) -> Table:
     else:
         raise InputError(no_table)
     width = len(_without_labels(cells))
-    values, lines, words = _plain_rows(text[start:], width) or _rows(
-        text[start:], width, len(header)
-    )
+    body = text[start:]
+    values, lines, words = _plain_rows(body, width) or _rows(body, width, len(header))
     if len(values) < 2:
         raise InputError(no_table)
     _refuse_broken_first_row(header, values)
@@ -81,9 +82,8 @@ def _plain_rows(text: str, width: int) -> tuple[Array, Array, int] | None:
     text = text.rstrip()
     if not _NOT_PLAIN.search(text):
         with suppress(ValueError):
-            values = np.loadtxt(
-                io.BytesIO(text.encode()), delimiter="," if "," in text else None, ndmin=2
-            )
+            delimiter = "," if "," in text else None
+            values = np.loadtxt(io.BytesIO(text.encode()), delimiter=delimiter, ndmin=2)
             if values.shape == (text.count("\n") + 1, width):
                 return values, np.arange(1, len(values) + 1), 0
     return None
@@ -92,7 +92,9 @@ def _plain_rows(text: str, width: int) -> tuple[Array, Array, int] | None:
 def _rows(text: str, width: int, above: int) -> tuple[Array, Array, int]:
     """The values, their lines within the text, and the file's line at which words follow them."""
     values, lines, words, interruption = array("d"), array("q"), 0, ""
-    for number, line, cells in _lines(text):
+    for number, line in enumerate(map(plain_characters, io.StringIO(text)), 1):
+        if not (cells := _cells(line)):
+            continue
         place = f", line {above + number}"
         if all(_number(cell) is None for cell in cells):
             if not words:
@@ -112,12 +114,6 @@ def _rows(text: str, width: int, above: int) -> tuple[Array, Array, int]:
             raise InputError(f"{place}: {len(cells)} columns, but line {above + 1} has {width}")
         lines.append(number)
     return np.array(values).reshape(-1, width), np.array(lines), words
-
-
-def _lines(text: str) -> Iterator[tuple[int, str, list[str]]]:
-    for number, line in enumerate(io.StringIO(text), 1):
-        if cells := _cells(line := plain_characters(line)):
-            yield number, line, cells
 
 
 def _without_labels(cells: list[str]) -> list[str]:
@@ -142,9 +138,7 @@ def _refuse_broken_first_row(header: list[str], values: Array) -> None:
     if len(cells) > values.shape[1] and None not in map(_number, cells[1:]):
         cells = cells[1:]  # a word before a whole row
     numbers = [_number(cell) for cell in cells]
-    garbled = [
-        bool(re.fullmatch(r"\*{3,}.*|[-+.]*\d\S*|[-+]?\w\.\d+|#[A-Z/0]+[!?]?", c)) for c in cells
-    ]
+    garbled = all(map(_GARBLED.fullmatch, cells)) and "." in "".join(cells)
     with np.errstate(invalid="ignore"):
         expected, step = 2 * values[0] - values[1], np.abs(values[1] - values[0])
     near = [
@@ -155,9 +149,7 @@ def _refuse_broken_first_row(header: list[str], values: Array) -> None:
     if len(cells) == 1 and numbers[0] is not None:
         broken = near[0] and numbers[0] != len(values)
     else:
-        broken = (all(garbled) and "." in "".join(cells)) or (
-            len(cells) == values.shape[1] and bool(near) and all(near)
-        )
+        broken = garbled or (len(cells) == values.shape[1] and bool(near) and all(near))
     if broken:
         raise InputError(
             f", line {number}: {header[number - 1].strip()[:40]!r} looks like a broken row of the "
@@ -171,9 +163,8 @@ def _cells(line: str) -> list[str]:
     line = line[:end].strip()
     gap = ";" if ";" in line else '" "' if line.endswith((')"', 'j"')) else " "
     if "j" in line or "i" in line:
-        line = _IMAGINARY.sub(
-            rf" 0{gap}{_MARK}\1 ", _SUM.sub(rf" \1{gap}{_MARK}\2\3 ", line)
-        ).strip()
+        line = _SUM.sub(rf" \1{gap}{_MARK}\2\3 ", line)
+        line = _IMAGINARY.sub(rf" 0{gap}{_MARK}\1 ", line).strip()
     if "(" in line:
         line = _PAIR.sub(rf" \1{gap}{_MARK}\2 ", line).strip()
     if ";" in line or "|" in line:

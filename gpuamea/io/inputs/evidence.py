@@ -8,8 +8,19 @@ from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
 from gpuamea.models.leads.tabulated import NOISE
 
-_CELLS = 160  # on which Kramers-Kronig is tested
+# Set by judgement. They allow for noise and for tables that are cut short; where they single out no
+# reading, a table is refused.
+_CELLS, _FEWEST_EDGES = 160, 12  # on which Kramers-Kronig is tested
 _MISFIT = 0.3  # below which two columns count as its pair
+_CLEARLY_WORSE, _NO_MISFIT = 3, 0.01  # a factor and a margin, by which one misfit loses to another
+_SAME_SCALE, _OTHER_SCALE = 0.25, 0.4  # |ln| of the factor between the two, for a pair and for none
+_ALIKE, _VERY_ALIKE = 0.8, 0.9  # correlations with the Hilbert transform
+_LEAST_CURVED = 0.3  # the part of that transform that is no straight line, if a slope is fitted
+_MOST_IMBALANCE = 0.2  # of a column that may be ±Γ
+_EVEN_STEPS = 0.02  # the relative spread of the steps of an even grid
+_IN_BAND = 0.05  # of the largest Γ; a distribution is judged only above it
+_END_SLACK = 0.05  # on a distribution's 1 and 0 at the ends of the band
+_KELDYSH_SLACK = 0.2  # in Γ, on |Im Δ^K| = 2Γ
 
 
 class Doubt(InputError):
@@ -29,11 +40,8 @@ def guess_roles(values: Array, imaginary: tuple[int, ...]) -> list[str]:
             "or spaces between the columns)"
         )
     roles, free = ["-"] * count, list(range(count))
-    if (
-        count - len(imaginary) > 2
-        and _is_count(values[:, 0])
-        and any(map(_is_monotonic, values.T[1:]))
-    ):
+    numbered = _is_count(values[:, 0]) and any(map(_is_monotonic, values.T[1:]))
+    if numbered and count - len(imaginary) > 2:
         roles[0] = "row number"
         free.remove(0)
     omega = grid_column(values, free)
@@ -48,21 +56,18 @@ def guess_roles(values: Array, imaginary: tuple[int, ...]) -> list[str]:
 def grid_column(values: Array, free: list[int]) -> int:
     """The first, unless another is plainly more like a grid."""
     first, ordered = free[0], [k for k in free if _is_monotonic(values[:, k])]
-    even = [k for k in ordered if np.ptp(steps := np.diff(values[:, k])) < 0.02 * abs(steps.mean())]
+    steps = np.diff(values.T)
+    even = [k for k in ordered if np.ptp(steps[k]) < _EVEN_STEPS * abs(steps[k].mean())]
     if not ordered or ordered == [first] or even == [first]:
         return first
     if len(even or ordered) == 1 and first not in ordered:
         return (even or ordered)[0]
-    paired = [
-        k
-        for k in ordered
-        if any(_is_pair(values, k, *two) for two in permutations(set(free) - {k}, 2))
-    ]
+    pairs = list(permutations(free, 2))
+    paired = [k for k in ordered if any(_is_pair(values, k, *two) for two in pairs if k not in two)]
     if len(paired) == 1:
         return paired[0]
-    if first in (even or ordered) or (
-        first in ordered and len(free) == 2 and not _one_sign(values[:, first])
-    ):
+    beside_one = first in ordered and len(free) == 2 and not _one_sign(values[:, first])
+    if first in (even or ordered) or beside_one:
         return first
     raise Doubt("it is ambiguous which column is ω")
 
@@ -90,21 +95,16 @@ def _data_roles(
         roles = {k: _role_beside(values, omega, spectrum, k) for k in distinct if k != spectrum}
         found = list(roles.values())
         if all(found) and len(set(found)) == len(found) and not {"f", "keldysh"} <= set(found):
-            readings.append(
-                roles
-                | {spectrum: "im" if values[:, spectrum].sum() < 0 or "re" in found else "gamma"}
-            )
+            is_imaginary = values[:, spectrum].sum() < 0 or "re" in found
+            readings.append(roles | {spectrum: "im" if is_imaginary else "gamma"})
     if len(readings) == len(distinct) == 2 and all("re" in roles.values() for roles in readings):
         # Kramers-Kronig holds both ways but for the shift of Re Δ, which Im Δ cannot have.
         misfits = [
             _kramers_kronig(values[:, omega], values[:, a], values[:, b], strict=True)[0]
             for a, b in permutations(distinct)
         ]
-        readings = [
-            roles
-            for roles, own in zip(readings, misfits, strict=True)
-            if own < 3 * min(misfits) + 0.01
-        ]
+        limit = _CLEARLY_WORSE * min(misfits) + _NO_MISFIT
+        readings = [roles for roles, own in zip(readings, misfits, strict=True) if own < limit]
     if len(readings) == 1:
         return readings[0]
     if len(distinct) == 2 and (chosen := _by_signs(values, omega, *distinct)) is not None:
@@ -118,7 +118,7 @@ def _data_roles(
 def _role_beside(values: Array, omega: int, spectrum: int, other: int) -> str:
     """What another column is, if `spectrum` holds ±Γ; or empty."""
     gamma, column = np.abs(values[:, spectrum]), values[:, other]
-    if _imbalance(values[:, spectrum]) > 0.2:
+    if _imbalance(values[:, spectrum]) > _MOST_IMBALANCE:
         return ""
     if _is_pair(values, omega, spectrum, other):
         return "re"
@@ -127,17 +127,15 @@ def _role_beside(values: Array, omega: int, spectrum: int, other: int) -> str:
 
 def distribution_role(gamma: Array, column: Array) -> str:
     """ "keldysh" or "f" if the column would be a distribution that falls from 1 to 0; or empty."""
-    inside = np.flatnonzero(gamma > 0.05 * gamma.max())
-    for role, filled in (
-        ("keldysh", 0.5 + column[inside] / (4 * gamma[inside])),
-        ("f", column[inside]),
-    ):
-        few = max(len(inside) // 20, 1)
-        ends = np.median(filled[:few]), np.median(filled[-few:])
-        bounded = (
-            np.max(gamma[inside] * (np.abs(filled - 0.5) - 0.5), initial=0) < NOISE * gamma.max()
-        )
-        if len(inside) > 4 and bounded and abs(ends[0] - 1) < 0.05 and abs(ends[1]) < 0.05:
+    peak, inside = gamma.max(), gamma > _IN_BAND * gamma.max()
+    gamma, column = gamma[inside], column[inside]
+    if len(gamma) <= 4:
+        return ""
+    few = max(len(gamma) // 20, 1)
+    for role, filled in (("keldysh", 0.5 + column / (4 * gamma)), ("f", column)):
+        first, last = np.median(filled[:few]), np.median(filled[-few:])
+        bounded = np.max(gamma * (np.abs(filled - 0.5) - 0.5)) < NOISE * peak
+        if bounded and abs(first - 1) < _END_SLACK and abs(last) < _END_SLACK:
             return role
     return ""
 
@@ -145,44 +143,31 @@ def distribution_role(gamma: Array, column: Array) -> str:
 def _by_signs(values: Array, omega: int, first: int, second: int) -> int | None:
     """Which of two columns is Im Δ, where Kramers-Kronig cannot tell."""
     for spectrum, other in ((second, first), (first, second)):
-        misfit, factor, likeness = _kramers_kronig(
-            values[:, omega], values[:, spectrum], values[:, other]
-        )
-        if (
-            misfit < _MISFIT / 2
-            and abs(np.log(abs(factor))) > 0.4
-            and likeness > 0.9
-            and np.ptp(values[:, other])
-        ):
+        signed, column = values[:, spectrum], values[:, other]
+        misfit, factor, likeness = _kramers_kronig(values[:, omega], signed, column)
+        same_shape = misfit < _MISFIT / 2 and likeness > _VERY_ALIKE and np.ptp(column)
+        if same_shape and abs(np.log(abs(factor))) > _OTHER_SCALE:
             raise Doubt(
                 f"columns {first + 1} and {second + 1} are like Re Δ and Im Δ, but by "
                 f"Kramers-Kronig their scales differ by a factor {abs(factor):.2g}"
             )
-        if not _one_sign(values[:, spectrum]):
+        if not _one_sign(signed):
             continue
-        column, gamma = values[:, other], np.abs(values[:, spectrum])
-        like_keldysh = (
-            np.median(np.abs(np.abs(column) - 2 * gamma)[gamma > 0] / gamma[gamma > 0]) < 0.2
-        )
-        if _imbalance(column) > 0.2 and not like_keldysh and (spectrum == second or likeness > 0.8):
+        gamma = np.abs(signed)
+        from_keldysh = np.median(np.abs(np.abs(column) - 2 * gamma)[gamma > 0] / gamma[gamma > 0])
+        like_real = _imbalance(column) > _MOST_IMBALANCE and from_keldysh >= _KELDYSH_SLACK
+        if like_real and (spectrum == second or likeness > _ALIKE):
             return spectrum
-        if (
-            spectrum == second
-            and not np.ptp(column)
-            and values[:, spectrum].sum() < 0
-            and (np.ptp(gamma) or column[0] > 0)
-        ):
+        like_shift = not np.ptp(column) and (np.ptp(gamma) or column[0] > 0)
+        if like_shift and spectrum == second and signed.sum() < 0:
             return spectrum
     return None
 
 
 def _is_pair(values: Array, omega: int, imaginary: int, real: int) -> bool:
     misfit, factor, _ = _kramers_kronig(values[:, omega], values[:, imaginary], values[:, real])
-    return (
-        misfit < _MISFIT
-        and abs(np.log(abs(factor))) < 0.25
-        and _imbalance(values[:, imaginary]) < 0.2
-    )
+    fits = misfit < _MISFIT and abs(np.log(abs(factor))) < _SAME_SCALE
+    return fits and _imbalance(values[:, imaginary]) < _MOST_IMBALANCE
 
 
 def _kramers_kronig(
@@ -196,7 +181,7 @@ def _kramers_kronig(
     # Cells hold equal numbers of rows, but none is wider than a part of the whole.
     ranks = np.linspace(0, 1, len(omega)) + (omega - omega[0]) / max(np.ptp(omega), 1e-300)
     edges = np.unique(np.interp(np.linspace(0, 2, min(_CELLS, len(omega))), ranks, omega))
-    if len(edges) < 12:
+    if len(edges) < _FEWEST_EDGES:
         return np.inf, 1.0, 0.0
     gamma, wanted = (_cell_means(omega, column, edges) for column in (imaginary, real))
     x, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
@@ -212,26 +197,15 @@ def _kramers_kronig(
     for candidate in (with_tails, transform):
         both = np.array([candidate, wanted])[:, inner].T * weights[:, None]
         plain, curved = (both - b @ np.linalg.lstsq(b, both)[0] for b in (smooth[:, :1], smooth))
-        likeness = abs(np.prod(plain, axis=1).sum()) / max(
-            np.prod(np.linalg.norm(plain, axis=0)), 1e-300
-        )
+        lengths = np.linalg.norm(plain, axis=0)
+        likeness = abs(np.prod(plain, axis=1).sum()) / max(np.prod(lengths), 1e-300)
         # The slope is left free only where enough else is there to compare.
-        own, other = (
-            curved
-            if not strict and np.linalg.norm(curved[:, 0]) > 0.3 * np.linalg.norm(plain[:, 0])
-            else plain
-        ).T
-        if np.linalg.norm(other) > 1e-9 * np.abs(wanted).max() and (
-            factor := own @ other / max(own @ own, 1e-300)
-        ):
-            best = min(
-                best,
-                (
-                    float(np.linalg.norm(other - factor * own) / np.linalg.norm(other)),
-                    float(factor),
-                    float(likeness),
-                ),
-            )
+        bends = np.linalg.norm(curved[:, 0]) > _LEAST_CURVED * np.linalg.norm(plain[:, 0])
+        own, other = (curved if bends and not strict else plain).T
+        factor = own @ other / max(own @ own, 1e-300)
+        if factor and np.linalg.norm(other) > 1e-9 * np.abs(wanted).max():
+            misfit = np.linalg.norm(other - factor * own) / np.linalg.norm(other)
+            best = min(best, (float(misfit), float(factor), float(likeness)))
     return best
 
 
@@ -246,15 +220,19 @@ def _imbalance(column: Array) -> float:
     return float(low / high) if high else 1.0
 
 
+def has_both_signs(values: Array) -> bool:
+    """Beyond noise, so that they can be neither Γ nor Im Δ."""
+    return bool(min(values.max(), -values.min()) > NOISE * np.abs(values).max())
+
+
 def _one_sign(column: Array) -> bool:
     return _imbalance(column) <= NOISE
 
 
 def _is_monotonic(column: Array) -> bool:
     steps = np.diff(column)
-    return bool(
-        (np.all(steps >= 0) or np.all(steps <= 0)) and 2 * np.count_nonzero(steps) > len(steps)
-    )
+    one_way = np.all(steps >= 0) or np.all(steps <= 0)
+    return bool(one_way and 2 * np.count_nonzero(steps) > len(steps))
 
 
 def _is_count(column: Array) -> bool:

@@ -11,6 +11,7 @@ from gpuamea.io.inputs.columns import Table
 
 NAMES = ("omega", "gamma", "re", "im", "keldysh", "f", "-")
 SPECTRA = ("gamma", "im")
+_MOST_LINES, _MOST_CHARACTERS = 50, 2000  # of a header that are searched; they only bound the time
 
 _GREEK = {
     "ω": "omega",
@@ -64,18 +65,14 @@ class Column:
 
 
 def named_column(name: str) -> Column:
-    text = name.strip(" \"'$").lower()
-    for letter, word in _GREEK.items():
-        text = text.replace(letter, word)
+    text = name.strip(" \"'$").lower().translate(str.maketrans(_GREEK))
     unit = match[1] if (match := _UNIT.search(text)) else ""
     text = re.sub(r"^\d+[:)]|^[(\[]\d+[)\]]", "", _UNIT.sub("", text))
     if re.search(r"[(\[]\s*(i\s*\*?(w|omega)|tau|(w|omega)_?n)", text):
         return Column("imaginary axis", name=name)
     text = re.sub(r"[(\[]\s*(w|omega|e|eps)(\s*\+\s*i?\w+\+?)?\s*[)\]]|\[[\d, :]+\]", "\0", text)
     lone = text in ("a\0", "j\0")
-    factor, text = _factors(
-        re.sub(r"[\s\0\\{}\[\]]|\((?!2)|(?<!pi)\)", "", text).replace(")", "").replace("(", "")
-    )
+    factor, text = _factors(re.sub(r"[\s\0\\{}\[\]()]", "", text))
     text = text + "()" if lone else re.sub(r"[_.-]|\^(?!\d)", "", text)
     role = next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, text)), "")
     return Column("?" if not role and abs(factor) != 1 else role, factor, name.strip(), unit)
@@ -85,27 +82,23 @@ def _factors(text: str) -> tuple[float, str]:
     """Splits off a sign, and numbers or π that multiply or divide the rest."""
 
     def value(word: str) -> float:
-        return (
-            float(word.removesuffix("pi").rstrip("*") or 1) * (math.pi if "pi" in word else 1)
-            or math.nan
-        )
+        number = float(word.removesuffix("pi").rstrip("*") or 1)
+        return number * (math.pi if "pi" in word else 1) or math.nan
 
     factor, text = -1.0 if text.startswith("-") else 1.0, text.lstrip("+-")
     if match := re.match(rf"({_FACTOR})(?:/({_FACTOR}))?\*?(?=[a-z])", text):
         factor, text = factor * value(match[1]) / value(match[2] or "1"), text[match.end() :]
     while match := re.search(rf"([*/])({_FACTOR})$", text):
-        factor, text = (
-            factor * value(match[2]) ** (1 if match[1] == "*" else -1),
-            text[: match.start()],
-        )
+        factor *= value(match[2]) ** (1 if match[1] == "*" else -1)
+        text = text[: match.start()]
     return (factor, text) if math.isfinite(factor) else (1.0, "gamma?")
 
 
 def header_columns(table: Table) -> list[Column] | None:
     """From the last line above the data that names all columns, with one entry for each."""
     count = table.values.shape[1]
-    for line in reversed(table.header[-50:]):
-        for cells in _splits(line[:2000]):
+    for line in reversed(table.header[-_MOST_LINES:]):
+        for cells in _splits(line[:_MOST_CHARACTERS]):
             columns = [named_column(cell) for cell in cells]
             if not {column.role for column in columns} & {"omega", "imaginary axis"}:
                 continue
@@ -117,10 +110,8 @@ def header_columns(table: Table) -> list[Column] | None:
 
 
 def _splits(line: str) -> list[list[str]]:
-    text = re.sub(r"(?i)^[#!%/@ \t]*((columns?|cols?|format)\s*[:=])?\s*", "", line).rstrip(
-        " \t;,|"
-    )
-    text = re.sub(r"\[[\d, :]+\]", "", text)
+    text = re.sub(r"(?i)^[#!%/@ \t]*((columns?|cols?|format)\s*[:=])?\s*", "", line)
+    text = re.sub(r"\[[\d, :]+\]", "", text.rstrip(" \t;,|"))
     found = [
         next(csv.reader([text], delimiter=mark, skipinitialspace=True), []) for mark in ";\t,|"
     ]
@@ -154,14 +145,12 @@ def listed_columns(
     table: Table, names: str | Sequence[str], header: list[Column] | None
 ) -> list[Column]:
     """Those that the user lists. A factor in the header holds, unless the list has its own."""
-    listed = (
-        re.split(r"[,;\s]+", names.strip(", ")) if isinstance(names, str) else list(map(str, names))
-    )
+    if isinstance(names, str):
+        names = re.split(r"[,;\s]+", names.strip(", "))
     columns = []
-    for name in listed:
-        factor, role = (
-            (1.0, "-") if name.strip() in ("-", "_", "") else _factors(name.strip().lower())
-        )
+    for name in map(str, names):
+        word = name.strip().lower()
+        factor, role = (1.0, "-") if word in ("-", "_", "") else _factors(word)
         if role not in NAMES:
             raise InputError(f"--columns has {name!r}, but the names are {', '.join(NAMES)}")
         columns.append(Column(role, factor, name))

@@ -6,7 +6,13 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 
+# Set by judgement, so that noisy data on the imaginary axis are still recognised.
 _BINS = 10
+_GRID_SLACK = 0.06  # in πT, on the first four Matsubara frequencies
+_MOST_EVEN = 0.3  # the part of an odd column that may be even
+_FREQUENCY_SLACK, _TIME_SLACK = 0.03, 0.005  # on the shape of Δ(iω) and of Δ(τ), relative to it
+_NOISE_SLACK = 4  # standard errors, on top of those
+_CLEAR_FALL = 0.9  # a value has fallen if it is below this part of an earlier one
 REMEDY = "the fit needs Δ on the real axis"
 
 
@@ -19,11 +25,9 @@ def matsubara_temperature(
     rows = np.flatnonzero(side * omega > 0)
     rows = rows[np.argsort(side * omega[rows])]
     grid, both_sides = side * omega[rows], len(rows) < len(omega)
-    if (
-        len(rows) < 4
-        or not omega.all()
-        or np.abs(grid[:4] / grid[3] * 7 - [1, 3, 5, 7]).max() > 0.06
-    ):
+    if len(rows) < 4 or not omega.all():
+        return None
+    if np.abs(grid[:4] / grid[3] * 7 - [1, 3, 5, 7]).max() > _GRID_SLACK:
         return None
     for column in columns:
         if not np.isfinite(column).all() or not column.any():
@@ -33,14 +37,15 @@ def matsubara_temperature(
             order = np.argsort(omega)
             near = grid <= np.abs(omega[side * omega < 0]).max()
             even = column[rows][near] + np.interp(-omega[rows][near], omega[order], column[order])
+            not_odd = np.abs(even).mean() > _MOST_EVEN * values[near].mean()
             # On the real axis Re Δ can be odd too, but it has the sign of ω.
-            if np.abs(even).mean() > 0.3 * values[near].mean() or side * column[rows].sum() > 0:
+            if not_odd or side * column[rows].sum() > 0:
                 continue
         x, y, noise = _binned(grid, values, np.geomspace(1, len(grid) + 1, _BINS + 1) - 1)
-        slack = 0.03 * y + 4 * noise
+        slack = _FREQUENCY_SLACK * y + _NOISE_SLACK * noise
         falls = np.all(((y - slack) / x)[1:] <= ((y + slack) / x)[:-1])
-        rises = np.all((y + slack) * x >= np.maximum.accumulate((y - slack) * x) * 0.9)
-        if falls and rises and (both_sides or not called_omega or y[-1] < 0.9 * y.max()):
+        rises = np.all((y + slack) * x >= np.maximum.accumulate((y - slack) * x) * _CLEAR_FALL)
+        if falls and rises and (both_sides or not called_omega or y[-1] < _CLEAR_FALL * y.max()):
             return float(grid[3] / 7 / np.pi)
     return None
 
@@ -53,18 +58,14 @@ def is_imaginary_time(grid: Array, values: Array, both_ends: bool) -> bool:
     order = np.argsort(grid)
     values = values[order] * np.sign(values.sum())
     x, y, noise = _binned(grid[order], values, np.linspace(0, len(grid), _BINS + 1))
-    slack = 0.005 * y.max() + 4 * noise.max()
+    slack = _TIME_SLACK * y.max() + _NOISE_SLACK * noise.max()
     if len(np.unique(x)) < len(x):
         return False
     chords = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
     ends = min(y[0], y[-1]) if both_ends else max(y[0], y[-1])
     sagging = np.max(np.interp(x, x[[0, -1]], y[[0, -1]]) - y) > slack
-    return bool(
-        np.all(y[1:-1] <= chords + slack)
-        and sagging
-        and y.min() > -slack
-        and ends > y.min() + slack
-    )
+    convex = np.all(y[1:-1] <= chords + slack)
+    return bool(convex and sagging and y.min() > -slack and ends > y.min() + slack)
 
 
 def _binned(grid: Array, values: Array, cuts: Array) -> tuple[Array, Array, Array]:

@@ -54,16 +54,16 @@ def one_orbital(
         raise InputError(
             f"{path}: {name} is a matrix over {count} orbitals; choose one, as '{path}:{name}[0]'"
         )
-    own, scales = orbital or 0, np.diag(sizes)
+    own, heights = orbital or 0, np.diag(sizes)
     links = np.maximum(sizes[own], sizes[:, own]) * (np.arange(count) != own)
-    if np.all(links <= _NEGLIGIBLE * np.sqrt(scales * scales[own])):
+    if np.all(links <= _NEGLIGIBLE * np.sqrt(heights * heights[own])):
         return diagonal[:, own], ()
     return diagonal[:, own], (
         f"the off-diagonal elements of {name} in {path} are dropped, though they reach "
-        f"{links.max() / (scales[own] or 1):.0%} of its entry [{own}]. The orbitals share a lead, "
+        f"{links.max() / (heights[own] or 1):.0%} of its entry [{own}]. The orbitals share a lead, "
         "and the result and its errors leave out their interference",
     )
 
 
 def listed(names: list[str]) -> str:
-    return ", ".join(names[:6]) + ", ..." * (len(names) > 6)
+    return ", ".join(names if len(names) <= 6 else [*names[:6], "..."])

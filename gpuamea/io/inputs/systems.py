@@ -87,10 +87,8 @@ def _system(tree: Any) -> LindbladSystem:
             raise InputError(unknown_key(key, _KEYS[:4]))
     for key in _MATRICES:
         if tree.get(key) is None:
-            raise InputError(
-                f"{key} is missing"
-                + "; give a matrix of zeros if there is none" * (key != "hamiltonian")
-            )
+            remedy = "" if key == "hamiltonian" else "; give a matrix of zeros if there is none"
+            raise InputError(f"{key} is missing{remedy}")
     interactions = tree.get("interactions") or []
     if not isinstance(interactions, list):
         raise InputError("interactions must be a list of [i, j, U]")
@@ -116,14 +114,8 @@ def matrix(name: str, value: Any) -> Array:
     for key in value:
         if key not in ("real", "imag"):
             raise InputError(f"in {name}: {unknown_key(key, ('real', 'imag'))}")
-    parts = {
-        key: finite_array(f"{name}.{key}", part, float)
-        for key, part in value.items()
-        if part is not None
-    }
-    if len({part.shape for part in parts.values()}) > 1:
-        raise InputError(
-            f"{name}.real has shape {parts['real'].shape}, but {name}.imag has "
-            f"{parts['imag'].shape}"
-        )
+    given = [key for key in value if value[key] is not None]
+    parts = {key: finite_array(f"{name}.{key}", value[key], float) for key in given}
+    if len(parts) == 2 and (real := parts["real"].shape) != (imag := parts["imag"].shape):
+        raise InputError(f"{name}.real has shape {real}, but {name}.imag has {imag}")
     return np.asarray(parts.get("real", 0) + 1j * parts.get("imag", 0))

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,13 @@ from gpuamea.base.keywords import unknown_keyword
 from gpuamea.base.messages import LOG
 from gpuamea.io.inputs import triqs
 from gpuamea.io.inputs.columns import Table, read_columns
-from gpuamea.io.inputs.evidence import Doubt, distribution_role, grid_column, guess_roles
+from gpuamea.io.inputs.evidence import (
+    Doubt,
+    distribution_role,
+    grid_column,
+    guess_roles,
+    has_both_signs,
+)
 from gpuamea.io.inputs.headers import SPECTRA, Column, header_columns, listed_columns, mentions_pi
 from gpuamea.io.inputs.imaginary_axis import REMEDY, is_imaginary_time, matsubara_temperature
 from gpuamea.io.inputs.members import split_name
@@ -22,6 +27,9 @@ from gpuamea.io.inputs.numpy_files import is_numpy_file, read_numpy_table
 from gpuamea.models.leads.tabulated import NOISE, TabulatedLead
 
 Names = str | Sequence[str] | None
+_SAME_SPECTRUM = 1e-4  # of the peak; two columns of one spectrum differ by their printed digits
+_F_SLACK = 2.5 * NOISE  # by which noise may take f beyond 0 and 1; set by judgement
+_DISTRIBUTIONS = {"f", "keldysh"}
 _WORDS = {
     "omega": "ω",
     "gamma": "Γ",
@@ -112,18 +120,13 @@ def _columns(table: Table, names: Names) -> list[Column]:
     header = header_columns(table)
     for column in header or ():
         if column.role == "imaginary axis":
-            raise InputError(
-                f"line {table.lines[0]}: the header has {column.name!r}, which stands for "
-                "imaginary "
-                f"time or Matsubara frequencies; {REMEDY}"
-            )
+            meaning = "which stands for imaginary time or Matsubara frequencies"
+            raise table.fault(f"the header has {column.name!r}, {meaning}; {REMEDY}")
     if names is not None:
         columns = listed_columns(table, names, header)
         roles = [column.role for column in columns]
-        counts = [
-            sum(role in kind for role in roles) for kind in (("omega",), SPECTRA, ("f", "keldysh"))
-        ]
-        if counts[:2] != [1, 1] or counts[2] > 1:
+        spectra, distributions = (sum(map(roles.count, kind)) for kind in (SPECTRA, _DISTRIBUTIONS))
+        if roles.count("omega") != 1 or spectra != 1 or distributions > 1:
             raise InputError(
                 "--columns needs one omega, one gamma or im, and at most one keldysh or f"
             )
@@ -145,18 +148,14 @@ def _from_header(table: Table, header: list[Column]) -> list[Column]:
     unknown = [k for k, role in enumerate(roles) if role in ("", "?")]
     if not spectra:
         if unknown:
-            raise Doubt(
-                f"it is not clear how the column {header[unknown[-1]].name!r} is related to Γ "
-                "= −Im Δ^R"
-            )
-        raise InputError(f"line {table.lines[0]}: the header names no Im Δ or Γ")
+            name = header[unknown[-1]].name
+            raise Doubt(f"it is not clear how the column {name!r} is related to Γ = −Im Δ^R")
+        raise table.fault("the header names no Im Δ or Γ")
     gammas = [np.abs(values[:, k] / header[k].factor) for k in spectra]
-    if not all(
-        np.allclose(gamma, gammas[0], 0, 1e-4 * np.nanmax(gamma), True) for gamma in gammas[1:]
-    ):
-        raise Doubt(
-            f"it is ambiguous which of {', '.join(header[k].name for k in spectra[:4])} to take"
-        )
+    for gamma in gammas[1:]:
+        if not np.allclose(gamma, gammas[0], 0, _SAME_SPECTRUM * np.nanmax(gamma), True):
+            names = ", ".join(header[k].name for k in spectra[:4])
+            raise Doubt(f"it is ambiguous which of {names} to take")
     omega, kept = roles.index("omega"), spectra[0]
     if roles.count("omega") > 1 or max(roles.count("f"), roles.count("keldysh")) > 1:
         raise Doubt("the header names ω or the distribution twice")
@@ -165,10 +164,12 @@ def _from_header(table: Table, header: list[Column]) -> list[Column]:
             f"ω is in {header[omega].unit} but Γ in {header[kept].unit}, and they need one unit"
         )
     order = np.argsort(values[:, omega])
-    for k in unknown if np.isfinite(gammas[0]).all() and not {"f", "keldysh"} & set(roles) else ():
+    for k in unknown if np.isfinite(gammas[0]).all() and not _DISTRIBUTIONS & set(roles) else ():
         if any(distribution_role(gammas[0][order], sign * values[order, k]) for sign in (1, -1)):
             raise Doubt(f"the column {header[k].name!r} looks like a distribution or Δ^K")
-    unused = [*spectra[1:], *([roles.index("f")] if {"f", "keldysh"} <= set(roles) else [])]
+    unused = spectra[1:]
+    if "f" in roles and "keldysh" in roles:
+        unused.append(roles.index("f"))
     return [Column("-") if k in unused else column for k, column in enumerate(header)]
 
 
@@ -179,14 +180,11 @@ def _from_numbers(table: Table, header: list[Column] | None) -> list[Column]:
             "the header mentions a factor of π, but does not say for which column (gamma/pi "
             "says so)"
         )
-    kept = [
-        k
-        for k in range(table.values.shape[1])
-        if not header or header[k].role != "-" or k in table.imaginary
-    ]
+    every = range(table.values.shape[1])
+    kept = [k for k in every if not header or header[k].role != "-" or k in table.imaginary]
     kept.sort(key=lambda k: bool(header and header[k].role != "omega"))
     if len(kept) < 2:
-        raise InputError(f"line {table.lines[0]}: the header names no Im Δ or Γ")
+        raise table.fault("the header names no Im Δ or Γ")
     finite = table.values[np.isfinite(table.values).all(axis=1)]
     for k in kept if len(finite) > 3 else ():
         others = [other for other in kept if other != k]
@@ -200,43 +198,31 @@ def _from_numbers(table: Table, header: list[Column] | None) -> list[Column]:
             grid = grid_column(finite, kept)
             _refuse_imaginary_axis(table, grid, [k for k in kept if k != grid], bool(header), True)
         raise
-    columns = [Column(roles.get(k, "-")) for k in range(table.values.shape[1])]
-    return [
-        replace(c, factor=header[k].factor) if header and c.role == "omega" else c
-        for k, c in enumerate(columns)
-    ]
+    factors = {k: header[k].factor for k in roles if header and roles[k] == "omega"}
+    return [Column(roles.get(k, "-"), factors.get(k, 1.0)) for k in every]
 
 
 def _refuse_imaginary_axis(
     table: Table, grid: int, columns: list[int], named: bool, listed: bool
 ) -> None:
     """`named` and `listed` say whether the header or the user calls the grid ω."""
-    values = table.values
-    if grid + 1 in table.imaginary and np.ptp(values[:, grid + 1]) > np.ptp(values[:, grid]):
-        raise InputError(
-            f"line {table.lines[0]}: the frequencies are imaginary, as Matsubara's; {REMEDY}"
-        )
-    if grid in table.imaginary:
-        raise InputError(
-            f"line {table.lines[0]}: the frequencies are imaginary, as Matsubara's; {REMEDY}"
-        )
+    values, omega = table.values, table.values[:, grid]
+    mostly_imaginary = grid + 1 in table.imaginary and np.ptp(values[:, grid + 1]) > np.ptp(omega)
+    if mostly_imaginary or grid in table.imaginary:
+        raise table.fault(f"the frequencies are imaginary, as Matsubara's; {REMEDY}")
     _refuse_matsubara(table, grid, columns, named or listed)
-    if not named and any(is_imaginary_time(values[:, grid], values[:, k], listed) for k in columns):
-        raise InputError(
-            f"line {table.lines[0]}: this looks like Δ in imaginary time τ, convex from 0 to β = "
-            f"{values[:, grid].max():.4g}; {REMEDY}. If it is on that axis, add a header: # "
-            "omega Gamma"
+    if not named and any(is_imaginary_time(omega, values[:, k], listed) for k in columns):
+        raise table.fault(
+            f"this looks like Δ in imaginary time τ, convex from 0 to β = {omega.max():.4g}; "
+            f"{REMEDY}. If it is on that axis, add a header: # omega Gamma"
         )
 
 
 def _refuse_matsubara(table: Table, grid: int, columns: list[int], named: bool) -> None:
-    omega = table.values[:, grid]
-    found = np.isfinite(omega).all() and matsubara_temperature(
-        omega, table.values.T[columns], named
-    )
-    if found:
-        raise InputError(
-            f"line {table.lines[0]}: the frequencies look like imaginary Matsubara frequencies "
+    omega, functions = table.values[:, grid], table.values.T[columns]
+    if np.isfinite(omega).all() and (found := matsubara_temperature(omega, functions, named)):
+        raise table.fault(
+            "the frequencies look like imaginary Matsubara frequencies "
             f"(2n + 1)πT with T = {found:.3g}; {REMEDY}"
         )
 
@@ -255,13 +241,9 @@ def _lead(
     omega, factor = used["omega"], columns[places["im"]].factor
     sign = _sign(table, omega, used["im"])
     gamma, order = sign * used["im"], _order(table, omega, used["im"])
-    times = (
-        ""
-        if abs(factor) == 1
-        else "π × "
-        if np.isclose(abs(factor), 1 / np.pi)
-        else f"{1 / abs(factor):.4g} × "
-    )
+    times = ""
+    if abs(factor) != 1:
+        times = "π × " if np.isclose(abs(factor), 1 / np.pi) else f"{1 / abs(factor):.4g} × "
     words = ", ".join(_WORDS.get(column.role, "(not used)") for column in columns)
     source = f"{'+' if sign * factor > 0 else '−'}{times}column {places['im'] + 1}"
     note = f"{len(omega)} rows read as {words}; Γ = {source}"
@@ -271,11 +253,9 @@ def _lead(
         note += "; ω has one sign only, and Γ is zero on the other side"
     keldysh = used.get("keldysh")
     if "f" in used:
-        if np.abs(used["f"] - 0.5).max() > 0.5 + 2.5 * NOISE:
-            worst = np.abs(used["f"] - 0.5).argmax()
-            raise InputError(
-                f"line {table.lines[worst]}: f must be from 0 to 1, but is {used['f'][worst]:g}"
-            )
+        worst = int(np.abs(used["f"] - 0.5).argmax())
+        if abs(used["f"][worst] - 0.5) > 0.5 + _F_SLACK:
+            raise table.fault(f"f must be from 0 to 1, but is {used['f'][worst]:g}", worst)
         keldysh = 2 * np.maximum(gamma, 0) * (2 * np.clip(used["f"], 0, 1) - 1)
     if keldysh is not None:
         keldysh, note = keldysh[order], note + "; the distribution is the table's own"
@@ -290,10 +270,8 @@ def _lead(
 def _finite(table: Table, column: int) -> Array:
     values = table.values[:, column]
     if len(bad := np.flatnonzero(~np.isfinite(values))):
-        raise InputError(
-            f"line {table.lines[bad[0]]}: column {column + 1} is not finite (NaN or infinity); "
-            "mend or remove the row"
-        )
+        cause = f"column {column + 1} is not finite (NaN or infinity); mend or remove the row"
+        raise table.fault(cause, bad[0])
     return values
 
 
@@ -303,12 +281,12 @@ def _sign(table: Table, omega: Array, values: Array) -> int:
     peak, worst = (sign * values).max(), int((sign * values).argmin())
     if peak == 0:
         raise InputError(f"line {table.lines[0]} on: the spectrum is zero everywhere")
-    if -sign * values[worst] > NOISE * peak:
-        raise InputError(
-            f"line {table.lines[worst]}: the spectrum has both signs beyond noise "
-            f"({values[worst]:.3g} at "
+    if has_both_signs(values):
+        raise table.fault(
+            f"the spectrum has both signs beyond noise ({values[worst]:.3g} at "
             f"ω = {omega[worst]:g}, against a peak of {sign * peak:.3g}); if another "
-            "column is Γ or Im Δ^R, name it with --columns"
+            "column is Γ or Im Δ^R, name it with --columns",
+            worst,
         )
     return sign
 
@@ -324,9 +302,6 @@ def _order(table: Table, omega: Array, values: Array) -> Array:
     clashes = np.flatnonzero((np.diff(omega[order]) == 0) & (np.diff(values[order]) != 0))
     if len(clashes):
         first, second = order[clashes[0]], order[clashes[0] + 1]
-        raise InputError(
-            f"line {table.lines[second]}: ω = {omega[first]:g} has another value in line "
-            f"{table.lines[first]}; "
-            "keep one data set in a file"
-        )
+        cause = f"ω = {omega[first]:g} has another value in line {table.lines[first]}"
+        raise table.fault(f"{cause}; keep one data set in a file", second)
     return order

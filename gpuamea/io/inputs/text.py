@@ -1,14 +1,14 @@
 """Users' text files, however their editor or spreadsheet saved them."""
 
 import codecs
-import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
 from gpuamea.base.errors import InputError
+from gpuamea.base.keywords import did_you_mean
 from gpuamea.base.limits import MAX_FILE_BYTES
 
 _MARKS = (
@@ -58,8 +58,6 @@ def plain_characters(text: str) -> str:
     return _FORTRAN_EXPONENT.sub(r"\1e\2", text) if "d" in text or "D" in text else text
 
 
-def unknown_key(key: str, known: Iterable[str]) -> str:
-    names = list(known)
-    close = difflib.get_close_matches(key.lower(), names, n=1, cutoff=0.5)
-    hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(names)}"
+def unknown_key(key: str, known: Collection[str]) -> str:
+    hint = did_you_mean(key, known, likeness=0.5) or f"the keys are {', '.join(known)}"
     return f"unknown key {key!r}; {hint}"

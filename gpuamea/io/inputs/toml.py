@@ -25,6 +25,7 @@ class Table(BaseModel):
 
 
 _Kind = TypeVar("_Kind", bound=Table)
+_ASSIGNMENT = re.compile(r"(?m)^([^#=\n]*=[ \t]*)([^#\n]*?)(?=[ \t]*(#|$))")
 
 
 def parse(text: str) -> dict[str, Any]:
@@ -38,13 +39,7 @@ def parse(text: str) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            return tomllib.loads(
-                re.sub(
-                    r"(?m)^([^#=\n]*=[ \t]*)([^#\n]*?)(?=[ \t]*(#|$))",
-                    _as_toml,
-                    plain_characters(text),
-                )
-            )
+            return tomllib.loads(_ASSIGNMENT.sub(_as_toml, plain_characters(text)))
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}") from None
 
@@ -72,10 +67,9 @@ def validate(
         raise InputError(f"a key appears twice in {place}, spelled in two ways")
     for key, value in lowered.items():
         if key not in kind.model_fields:
-            if home := next(
-                (name for name, other in homes.items() if key in other.model_fields), None
-            ):
-                raise InputError(f"in {place}: unknown key {key!r}; it belongs under {home}")
+            for home, other in homes.items():
+                if key in other.model_fields:
+                    raise InputError(f"in {place}: unknown key {key!r}; it belongs under {home}")
             raise InputError(f"in {place}: {unknown_key(key, kind.model_fields)}")
         if isinstance(value, bool) and "bool" not in str(kind.model_fields[key].annotation):
             raise InputError(f"in {place}: {key} cannot be true or false")
@@ -85,9 +79,6 @@ def validate(
         return kind.model_validate(lowered)
     except ValidationError as error:
         first = error.errors()[0]
-        cause = (
-            "is missing"
-            if first["type"] == "missing"
-            else f"is {first['input']!r}, but {first['msg'].lower()}"
-        )
+        wrong = f"is {first['input']!r}, but {first['msg'].lower()}"
+        cause = "is missing" if first["type"] == "missing" else wrong
         raise InputError(f"in {place}: {first['loc'][0]} {cause}") from None

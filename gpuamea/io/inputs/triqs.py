@@ -12,9 +12,9 @@ from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
 from gpuamea.base.limits import MAX_FILE_BYTES, MAX_TABLE_ROWS
 from gpuamea.io.archive.hdf5 import opened
+from gpuamea.io.inputs.evidence import has_both_signs
 from gpuamea.io.inputs.imaginary_axis import REMEDY
 from gpuamea.io.inputs.members import begins_with, listed, one_orbital, split_place
-from gpuamea.models.leads.tabulated import NOISE
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ROOT = "."  # the name of a function that is the whole archive
@@ -25,7 +25,8 @@ _BESIDE = (
     r"|bath|lead|left|right|l|up|dn|down|in|out|input|new|old|init|initial|final|my)*"
 )
 _DELTA = re.compile(rf"{_BESIDE}(?:delta|δ|hybridi[sz]ation|hybrid|hyb){_BESIDE}")
-_LONGEST_NAME = 40
+_LONGEST_NAME = 40  # that is matched, since the pattern is slow on long ones
+_MOST_OFFERS = 50  # functions that are read for a message; it only bounds the time
 _MESHES = {
     "ImFreq": "imaginary frequencies (Matsubara)",
     "ImTime": "imaginary time",
@@ -60,7 +61,7 @@ def read_archive(path: Path, place: str) -> Function:
     try:
         with opened(path) as file:
             names = _choose(path, file, group)
-            found = [_function(path, name, file[name], orbital) for name in names[:1]]
+            found = [_function(path, names[0], file[names[0]], orbital)]
             for name in names[1:]:
                 other = _readable(path, file, name, orbital)
                 if other is None or not _are_equal(found[0], other):
@@ -151,7 +152,7 @@ def _mesh_in_words(node: Any) -> str:
 def _choice(path: Path, file: Any, names: list[str], cause: str, remedy: str) -> InputError:
     """It offers only what can then be read."""
     offers = []
-    for name in sorted(names, key=lambda own: not _is_named_as_delta(file, own))[:50]:
+    for name in sorted(names, key=lambda own: not _is_named_as_delta(file, own))[:_MOST_OFFERS]:
         found = (_readable(path, file, name, orbital) for orbital in (None, 0, 1))
         offers += [function.name for function in found if function][:1]
     if not offers:
@@ -182,7 +183,7 @@ def _function(path: Path, name: str, node: Any, orbital: int | None) -> Function
         raise InputError(f"{path}: {name} is not finite at ω = {at:g}")
     if not values.any():
         raise InputError(f"{path}: the imaginary part of {name} is zero everywhere, so it has no Γ")
-    if min(values.max(), -values.min()) > NOISE * np.abs(values).max():
+    if has_both_signs(values):
         what = "the imaginary part of" if np.iscomplexobj(entry) else "the real function"
         raise InputError(f"{path}: {what} {name} has both signs, so it is neither Im Δ nor Γ")
     return Function(name, omega, values, np.iscomplexobj(entry), warnings)
