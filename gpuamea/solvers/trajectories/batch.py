@@ -1,6 +1,6 @@
 """All trajectories of a rank: one matrix of amplitudes on the backend, and a table beside it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,6 +91,8 @@ class Batch:
         self._component_sector = np.stack(
             [sectors.shifted(c.charge, c.shift) for c in components], axis=1
         )
+        states = self.size, len(components), sizes["component_rows"]
+        words = trajectory_dtype().itemsize // 8  # of a trajectory's line in the table
         described = {
             "component_sector": self._component_sector,
             "component_shift": np.array([component.shift for component in components]),
@@ -102,18 +104,13 @@ class Batch:
             **sizes,
             **backend.place(described),
             "trajectories": self.size,
-            "states": backend.zeros(
-                (self.size, len(components), sizes["component_rows"]), backend.complex
-            ),
-            "table": backend.zeros(
-                (self.size, trajectory_dtype().itemsize // 8), np.dtype(np.int64)
-            ),
+            "states": backend.zeros(states, backend.complex),
+            "table": backend.zeros((self.size, words), np.dtype(np.int64)),
             "seed": stream.seed,
             "stream": stream.index,
             "first_trajectory": stream.numbers.start,
             "samples_per_slot": 1,
         }
-        self.set_accuracy(1e-6)
         self._engine = backend.bind(self.job, {**operators.host, **described})
 
     def set_accuracy(self, krylov_tolerance: float) -> None:
@@ -124,15 +121,12 @@ class Batch:
     def read_table(self) -> Array:
         return self.backend.download(self.job["table"]).view(trajectory_dtype())[:, 0]
 
-    def write_table(self, table: Array) -> None:
-        words = np.ascontiguousarray(table).view(np.int64).reshape(self.job["table"].shape)
-        self.backend.overwrite(self.job["table"], words)
-
     def update(self, which: Array | slice = slice(None), **fields: Any) -> None:
         table = self.read_table()
         for name, value in fields.items():
             table[name][which] = value
-        self.write_table(table)
+        words = np.ascontiguousarray(table).view(np.int64).reshape(self.job["table"].shape)
+        self.backend.overwrite(self.job["table"], words)
 
     def allocate_records(self, slots: int, record_size: int) -> None:
         records = self.backend.zeros((self.size, slots, record_size), np.dtype(np.float64))
@@ -192,17 +186,12 @@ class Batch:
             stored[members[:, None], component, order] = ordered[members, component, : len(order)]
         self.backend.overwrite(self.job["states"][columns], stored)
 
-    def _orders(self, columns: slice) -> list[tuple[Array, int, Array]]:
+    def _orders(self, columns: slice) -> Iterator[tuple[Array, int, Array]]:
         """The live columns of each sector and component, and the rows that sort their states."""
         table = self.read_table()[columns]
         sectors = np.where(table["weight"] != 0, table["sector"], -1)
-        return [
-            (
-                np.flatnonzero(sectors == base),
-                component,
-                np.argsort(self.operators.sectors.of(sector)),
-            )
-            for base in np.unique(sectors[sectors >= 0])
-            for component, sector in enumerate(self._component_sector[base])
-            if sector >= 0
-        ]
+        for base in np.unique(sectors[sectors >= 0]):
+            members = np.flatnonzero(sectors == base)
+            for component, sector in enumerate(self._component_sector[base]):
+                if sector >= 0:
+                    yield members, component, np.argsort(self.operators.sectors.of(sector))

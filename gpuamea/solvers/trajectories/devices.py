@@ -13,9 +13,9 @@ from gpuamea.solvers.trajectories.backends.cupy_api import first_line, require_d
 from gpuamea.solvers.trajectories.batch import PlacedOperators, Stream
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
 from gpuamea.solvers.trajectories.measures.green import GreenInTime
-from gpuamea.solvers.trajectories.measures.measurement import Epoch
+from gpuamea.solvers.trajectories.measures.measurement import Epoch, Measurement
 from gpuamea.solvers.trajectories.measures.steady import SteadyState
-from gpuamea.solvers.trajectories.samplers import make_sampler
+from gpuamea.solvers.trajectories.samplers import Sampler, make_sampler
 
 _CHECKED: set[tuple[str, bool, bool, int]] = set()
 _CHECKED_ROWS = 252  # in the largest sector of the short run
@@ -88,6 +88,12 @@ def check_full_card(precision: str, device: int) -> int:
     return most
 
 
+def trial_sampler(measurement: Measurement, backend: Backend, trajectories: int) -> Sampler:
+    """With the same random numbers on every backend."""
+    operators = PlacedOperators(measurement.plan(), backend)
+    return make_sampler(measurement, operators, Stream(1, 0, range(trajectories)))
+
+
 def _short_run(backend: Backend, trajectories: int = 3, groups: int = 2) -> Array:
     """Jumps and records of plain trajectories and multi-states, in sectors of several warps. Each
     group of trajectories has a row."""
@@ -107,8 +113,7 @@ def _short_run(backend: Backend, trajectories: int = 3, groups: int = 2) -> Arra
         SteadyState(dynamics=dynamics, estimator=estimator),
         GreenInTime(dynamics=dynamics, modes=(4,), times=times, estimator=estimator),
     ):
-        operators = PlacedOperators(measurement.plan(), backend)
-        sampler = make_sampler(measurement, operators, Stream(1, 0, range(trajectories)))
+        sampler = trial_sampler(measurement, backend, trajectories)
         sampler.open(Epoch(0, len(times), realisations=1), krylov_tolerance=1e-6)
         sampler.plain.job["first_controlled_sample"] = len(times) - 1
         sampler.start()

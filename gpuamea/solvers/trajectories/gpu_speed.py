@@ -14,10 +14,9 @@ from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.trajectories.backends.base import Allowance, Backend
 from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
 from gpuamea.solvers.trajectories.backends.cuda import CudaBackend
-from gpuamea.solvers.trajectories.batch import PlacedOperators, Stream
+from gpuamea.solvers.trajectories.devices import trial_sampler
 from gpuamea.solvers.trajectories.measures.measurement import Epoch
 from gpuamea.solvers.trajectories.measures.steady import SteadyState
-from gpuamea.solvers.trajectories.samplers import make_sampler
 
 SIZES = (13, 19)
 SECONDS = 2.0  # for each figure
@@ -42,11 +41,11 @@ def speeds(ranks: Ranks) -> Iterator[str]:
         rates = {"CPU": simulated / seconds}
         for route, card in cards.items():
             rates[route] = float(np.divide(*_timed(steady, card, card.filling(rows))))
+            share = least * rates[route] / bandwidth
             yield (
                 f"{modes} modes, {route}: {1e3 / rates[route]:.3g} ms for a unit of time, "
                 f"{rates[route] / rates['CPU']:.3g} times the speed of {ranks.cores} CPU "
-                "threads; its "
-                f"vectors take {least * rates[route] / bandwidth:.1%} of that bandwidth"
+                f"threads; its vectors take {share:.1%} of that bandwidth"
             )
         if max(rates, key=rates.__getitem__) == "CPU":
             return
@@ -54,9 +53,7 @@ def speeds(ranks: Ranks) -> Iterator[str]:
 
 def _timed(steady: SteadyState, backend: Backend, trajectories: int) -> tuple[float, float]:
     """The simulated time, and its seconds."""
-    sampler = make_sampler(
-        steady, PlacedOperators(steady.plan(), backend), Stream(1, 0, range(trajectories))
-    )
+    sampler = trial_sampler(steady, backend, trajectories)
     sampler.open(Epoch(0, steady.slots, 2**20), _KRYLOV_TOLERANCE)
     sampler.start()
     sampler.plain.update(until=sampler.until)

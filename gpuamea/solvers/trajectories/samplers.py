@@ -40,14 +40,11 @@ class Sampler(ABC):
     def start(self) -> None:
         """Draws a new Slater determinant for every trajectory."""
         probabilities = self.measurement.start.probabilities
-        draws = self.plain.read_table()["started"][:, None] * len(probabilities) + np.arange(
-            len(probabilities)
-        )
+        modes = np.arange(len(probabilities))
+        draws = self.plain.read_table()["started"][:, None] * len(modes) + modes
         numbers = np.array(self.stream.numbers, int)[:, None]
-        occupied = (
-            uniforms(self.stream.seed, self.stream.index + 1, numbers, draws)[0] < probabilities
-        )
-        self.plain.start_slater(self.plan.first_extra + np.arange(len(probabilities)), occupied)
+        drawn = uniforms(self.stream.seed, self.stream.index + 1, numbers, draws)[0]
+        self.plain.start_slater(self.plan.first_extra + modes, drawn < probabilities)
 
     def open(self, epoch: Epoch, krylov_tolerance: float) -> None:
         self.epoch, self.until = epoch, (epoch.end_sample - 1) * self.step
@@ -134,22 +131,18 @@ class CorrelationSampler(Sampler):
             if restart.any() and not self._branch(table, restart, deadline):
                 return False
             active = int(np.count_nonzero(running | restart))
+            more_to_come = np.any(unstarted > restart)
             # Once a quarter have ended, new realisations fill up the tiles again.
-            least = active * 3 // 4 if np.any(unstarted > restart) else 0
-            left = self.recording.advance(
-                Allowance(deadline - time.monotonic(), least_active=least)
-            )
-            if left == 0 and not np.any(unstarted > restart):
+            least = active * 3 // 4 if more_to_come else 0
+            allowance = Allowance(deadline - time.monotonic(), least_active=least)
+            if self.recording.advance(allowance) == 0 and not more_to_come:
                 return True
             if time.monotonic() > deadline:
                 return False
 
     def _branch(self, table: Array, which: Array, deadline: float) -> bool:
         started = table["started"][which]
-        self.plain.update(
-            which,
-            until=self.measurement.branching_times(started) * self.scale,
-        )
+        self.plain.update(which, until=self.measurement.branching_times(started) * self.scale)
         if self.plain.advance(Allowance(deadline - time.monotonic())):
             return False
         elapsed = (table["elapsed"] + table["time"])[which]

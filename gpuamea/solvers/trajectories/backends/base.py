@@ -23,7 +23,7 @@ _SCALARS = {"i64": "i8", "u64": "u8", "i32": "i4", "u32": "u4", "f64": "f8"}
 
 @dataclass(frozen=True)
 class Allowance:
-    """When `advance` returns although work is left."""
+    """How much `advance` may do before it returns, although work is left."""
 
     seconds: float = math.inf
     steps: int = 2**62  # per trajectory
@@ -59,7 +59,11 @@ def job_dtype() -> np.dtype[Any]:
 
 
 class Backend(ABC):
-    """Holds arrays, and runs the stages in kernels/ on them."""
+    """Holds arrays, and runs the stages in kernels/ on them.
+
+    A tile is the trajectories that take a step together. Its team is a thread of the CPU, or some
+    blocks of a GPU. A row is one basis state of a sector.
+    """
 
     name: str  # cpu or cuda
     description: str
@@ -94,12 +98,12 @@ class Backend(ABC):
     def free_memory(self) -> int:
         """Bytes, before ranks share them out."""
 
-    @abstractmethod
     def sharing(self, node_size: int) -> int:
         """How many of a node's ranks draw on that memory."""
+        return node_size
 
-    @abstractmethod
-    def operator_memory(self, plan: OperatorSet) -> int: ...
+    def operator_memory(self, plan: OperatorSet) -> int:
+        return plan.memory
 
     @abstractmethod
     def filling(self, rows: int) -> int:

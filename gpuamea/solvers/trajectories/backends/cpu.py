@@ -13,7 +13,6 @@ from gpuamea.base.arrays import Array
 from gpuamea.base.errors import one_of
 from gpuamea.base.limits import available_memory
 from gpuamea.solvers.trajectories.backends.base import Allowance, Backend, Engine, Job, compiled
-from gpuamea.solvers.trajectories.fock.operators import OperatorSet
 
 _HUGE_PAGE = 2 << 20
 _CHUNK_ROWS = 32
@@ -38,7 +37,7 @@ class CpuBackend(Backend):
         self._asked = instruction_set or os.environ.get("GPUAMEA_INSTRUCTIONS")
         self.instruction_set: str = one_of("the instruction set", self._asked or usable[0], usable)
         self.lanes = compiled().tile_width(self.instruction_set, self.single)
-        self.description = f"{self.instruction_set}, {threads} thread{'s' * (threads > 1)}"
+        self.description = f"{self.instruction_set}, {threads} thread{'s' if threads > 1 else ''}"
         self.work = np.zeros(4)  # lanes, steps, products, operations: see kernels/cpu/variant.hpp
 
     def fitted_to(self, largest_sector: int) -> "CpuBackend":
@@ -76,12 +75,6 @@ class CpuBackend(Backend):
     def free_memory(self) -> int:
         return available_memory()
 
-    def sharing(self, node_size: int) -> int:
-        return node_size
-
-    def operator_memory(self, plan: OperatorSet) -> int:
-        return plan.memory
-
     def filling(self, rows: int) -> int:
         return self.threads * self.lanes
 
@@ -108,11 +101,8 @@ class CpuBackend(Backend):
 class _CpuEngine(Engine):
     def __init__(self, backend: CpuBackend, job: Job) -> None:
         self._backend = backend
-        shape = (
-            backend.teams(job["trajectories"], job["component_rows"]),
-            job["workspace_stride"],
-            backend.lanes,
-        )
+        teams = backend.teams(job["trajectories"], job["component_rows"])
+        shape = teams, job["workspace_stride"], backend.lanes
         self._workspace = backend.zeros(shape, backend.complex)
 
     def advance(self, job: Job, allowance: Allowance) -> int:

@@ -1,41 +1,22 @@
 """The kernels on thread blocks, through CuPy."""
 
 import time
-import warnings
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import GpuameaError
 from gpuamea.solvers.trajectories.backends.base import DeviceArray, Engine, Job
-from gpuamea.solvers.trajectories.backends.cupy_api import (
-    INSTALL,
-    KERNELS,
-    Module,
-    first_line,
-    kernel_source,
-    load_cupy,
-)
-from gpuamea.solvers.trajectories.backends.engines import (
-    FusedEngine,
-    GridTooLarge,
-    Launcher,
-    Shape,
-    StagedEngine,
-)
+from gpuamea.solvers.trajectories.backends.engines import FusedEngine, Launcher, Shape, StagedEngine
 from gpuamea.solvers.trajectories.fock.operators import OperatorSet
 from gpuamea.solvers.trajectories.fock.patterns import entry_count
 
 _MOST_PARTS = 32
-_THREADS_PER_PROCESSOR = 512  # that the register allowance lets run at once
+_THREADS_PER_PROCESSOR = 512  # that the budget of registers lets run at once
 _FIXED_SHARED_BYTES = 7808  # as in kernels/cuda/entry.cu
 _MOST_SHARED_BYTES = 47 * 1024
 _RESERVED_SHARED_BYTES = 1024  # that the driver keeps of each block's
-_UUID_BYTES = 16  # CuPy may read on into the next field
-_OLDEST = (7, 0)  # compute capability
 
 
 def block_size(rows: int) -> int:
@@ -49,71 +30,7 @@ class CudaBackend(Launcher):
     vector_gap = 0  # so that each vector begins a line
     lanes = 1
     rows_per_part = 8192  # at least, for each block of a team of several
-
-    def __init__(self, precision: str = "double", matvec: str = "auto", node_rank: int = 0) -> None:
-        super().__init__(precision)
-        self.cupy, self.devices = load_cupy()
-        self.staged, self.device = matvec == "cupy", node_rank % self.devices
-        self.sharers = 1  # ranks on this card
-        runtime, (code, options) = self.cupy.cuda.runtime, kernel_source(self.single)
-        try:
-            runtime.setDevice(self.device)
-            self.properties = runtime.getDeviceProperties(self.device)
-            self.description = f"device {self.device}, {self.properties['name'].decode()}"
-            # The slices of one card (MIG) have one bus address, but each its own memory and UUID.
-            uuid = bytes(self.properties.get("uuid", b""))[:_UUID_BYTES]
-            self.identity = f"{runtime.deviceGetPCIBusId(self.device)} {uuid.hex()}"
-            self._require_recent_card()
-            module = self.cupy.RawModule(code=code, options=options)
-            self._kernels = {name: module.get_function(name) for name in KERNELS}
-        except GpuameaError:
-            raise
-        except Exception as error:  # CuPy's errors of compiler, driver and loader share no base
-            raise GpuameaError(
-                f"the CUDA kernels cannot be built for device {self.device} "
-                f"({first_line(error)}); {INSTALL}"
-            ) from None
-
-    def _require_recent_card(self) -> None:
-        capability = self.properties["major"], self.properties["minor"]
-        needed = (7, 5) if self.cupy.cuda.runtime.runtimeGetVersion() >= 13000 else _OLDEST
-        if capability < needed:
-            remedy = 'install ".[cuda12]" instead' if capability >= _OLDEST else "use --device cpu"
-            raise GpuameaError(
-                f"{self.description} is too old: it has compute capability "
-                f"{capability[0]}.{capability[1]}, and {needed[0]}.{needed[1]} is needed; {remedy}"
-            )
-
-    @cached_property
-    def _cooperative(self) -> Module:
-        code, options = kernel_source(self.single)
-        return self.cupy.RawModule(code=code, options=options, enable_cooperative_groups=True)
-
-    def launch(
-        self,
-        name: str,
-        blocks: int,
-        threads: int,
-        *arguments: Any,
-        shared: int = 0,
-        together: bool = False,
-    ) -> None:
-        """With `together`, all blocks run at the same time, so they may wait for each other."""
-        if blocks == 0:  # CuPy would run an empty grid as one block
-            return
-        if not together:
-            self._kernels[name]((blocks,), (threads,), arguments, shared_mem=shared)
-            return
-        kernel = self._cooperative.get_function(name)
-        try:
-            # CuPy warns before it launches with fewer blocks, which would split a team.
-            with warnings.catch_warnings(action="error", category=UserWarning):
-                kernel((blocks,), (threads,), arguments, shared_mem=shared)
-        except UserWarning:
-            raise GridTooLarge(
-                f"{self.description} cannot run {blocks} blocks at once; use --matvec cupy, or a "
-                "card that is not shared"
-            ) from None
+    sharers = 1  # ranks on this card
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> DeviceArray:
         return self.cupy.zeros(shape, dtype)
@@ -133,7 +50,7 @@ class CudaBackend(Launcher):
     def address(self, array: DeviceArray) -> int:
         if not isinstance(array, self.cupy.ndarray):
             raise TypeError("a kernel was given an array on the host")
-        return int(array.data.ptr)  # type: ignore[attr-defined]
+        return int(array.data.ptr)
 
     def free_memory(self) -> int:
         self.cupy.get_default_memory_pool().free_all_blocks()
@@ -193,9 +110,8 @@ class CudaBackend(Launcher):
         shared = _FIXED_SHARED_BYTES + job["scratch_rows"] * self.complex.itemsize
         fits = shared <= _MOST_SHARED_BYTES
         teams = self.teams(job["trajectories"], rows)
-        shape = Shape(
-            teams, self.parts(rows), block_size(rows), shared if fits else _FIXED_SHARED_BYTES
-        )
+        shared = shared if fits else _FIXED_SHARED_BYTES
+        shape = Shape(teams, self.parts(rows), block_size(rows), shared)
         job["team_parts"] = shape.parts
         job["tickets"] = self.zeros((1 + teams,), np.dtype(np.uint32))
         job["turns"] = self.zeros((job["trajectories"],), np.dtype(np.uint32))
@@ -206,9 +122,9 @@ class CudaBackend(Launcher):
         if shape.parts > 1:
             job["arrivals"] = self.zeros((shape.blocks,), np.dtype(np.int64))
             job["exchange"] = self.zeros((shape.blocks, job["exchange_size"]), self.real)
-        return (
-            StagedEngine(self, job, shape, host) if self.staged else FusedEngine(self, job, shape)
-        )
+        if self.staged:
+            return StagedEngine(self, job, shape, host)
+        return FusedEngine(self, job, shape)
 
     def bandwidth(self, size: int = 2**28) -> float:
         """Bytes a second, read and written, in a plain copy of that size."""
@@ -226,9 +142,7 @@ class CudaBackend(Launcher):
 
     def sum_groups(self, records: DeviceArray, starts: Array) -> Array:
         totals = self.zeros((len(starts) - 1, *records.shape[1:]), records.dtype)
-        width, on_device = (
-            np.int64(np.prod(records.shape[1:])),
-            self.upload(starts.astype(np.int64)),
-        )
+        width = np.int64(np.prod(records.shape[1:]))
+        on_device = self.upload(starts.astype(np.int64))
         self.launch("sum_groups", len(starts) - 1, 256, records, on_device, width, totals)
         return self.download(totals)

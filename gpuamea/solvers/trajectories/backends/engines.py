@@ -1,15 +1,17 @@
-"""The two routes by which a GPU takes a batch through its steps."""
+"""How kernels are launched on a GPU, and the two routes that take a batch through its steps."""
 
 import time
-from abc import abstractmethod
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import GpuameaError
+from gpuamea.solvers.trajectories.backends import cupy_api
 from gpuamea.solvers.trajectories.backends.base import Allowance, Backend, DeviceArray, Engine, Job
 
 _RECURRENCE_WORDS = 128  # as in kernels/cuda/entry.cu
@@ -18,7 +20,8 @@ _RECURRENCE_WORDS = 128  # as in kernels/cuda/entry.cu
 _FIRST_WORK, _MOST_WORK = 2**24, 2**28
 _LAUNCH_SECONDS = 0.4
 _LEAST_ROWS = 1024  # a step has a cost of its own, however few rows there are
-_MOST_STEPS = 32
+_UUID_BYTES = 16  # CuPy may read on into the next field
+_OLDEST = (7, 0)  # compute capability
 
 
 class GridTooLarge(GpuameaError):
@@ -26,7 +29,46 @@ class GridTooLarge(GpuameaError):
 
 
 class Launcher(Backend):
-    @abstractmethod
+    """A backend that has opened a card, and built the kernels for it."""
+
+    def __init__(self, precision: str = "double", matvec: str = "auto", node_rank: int = 0) -> None:
+        super().__init__(precision)
+        self.cupy, devices = cupy_api.load_cupy()
+        self.staged, self.device = matvec == "cupy", node_rank % devices
+        runtime, (code, options) = self.cupy.cuda.runtime, cupy_api.kernel_source(self.single)
+        try:
+            runtime.setDevice(self.device)
+            self.properties = runtime.getDeviceProperties(self.device)
+            self.description = f"device {self.device}, {self.properties['name'].decode()}"
+            # The slices of one card (MIG) have one bus address, but each its own memory and UUID.
+            uuid = bytes(self.properties.get("uuid", b""))[:_UUID_BYTES]
+            self.identity = f"{runtime.deviceGetPCIBusId(self.device)} {uuid.hex()}"
+            self._require_recent_card()
+            module = self.cupy.RawModule(code=code, options=options)
+            self._kernels = {name: module.get_function(name) for name in cupy_api.KERNELS}
+        except GpuameaError:
+            raise
+        except Exception as error:  # CuPy's errors of compiler, driver and loader share no base
+            raise GpuameaError(
+                f"the CUDA kernels cannot be built for device {self.device} "
+                f"({cupy_api.first_line(error)}); {cupy_api.INSTALL}"
+            ) from None
+
+    def _require_recent_card(self) -> None:
+        capability = self.properties["major"], self.properties["minor"]
+        needed = (7, 5) if self.cupy.cuda.runtime.runtimeGetVersion() >= 13000 else _OLDEST
+        if capability < needed:
+            remedy = 'install ".[cuda12]" instead' if capability >= _OLDEST else "use --device cpu"
+            raise GpuameaError(
+                f"{self.description} is too old: it has compute capability "
+                f"{capability[0]}.{capability[1]}, and {needed[0]}.{needed[1]} is needed; {remedy}"
+            )
+
+    @cached_property
+    def _cooperative(self) -> Any:
+        code, options = cupy_api.kernel_source(self.single)
+        return self.cupy.RawModule(code=code, options=options, enable_cooperative_groups=True)
+
     def launch(
         self,
         name: str,
@@ -35,7 +77,23 @@ class Launcher(Backend):
         *arguments: Any,
         shared: int = 0,
         together: bool = False,
-    ) -> None: ...
+    ) -> None:
+        """With `together`, all blocks run at the same time, so they may wait for each other."""
+        if blocks == 0:  # CuPy would run an empty grid as one block
+            return
+        if not together:
+            self._kernels[name]((blocks,), (threads,), arguments, shared_mem=shared)
+            return
+        kernel = self._cooperative.get_function(name)
+        try:
+            # CuPy warns before it launches with fewer blocks, which would split a team.
+            with warnings.catch_warnings(action="error", category=UserWarning):
+                kernel((blocks,), (threads,), arguments, shared_mem=shared)
+        except UserWarning:
+            raise GridTooLarge(
+                f"{self.description} cannot run {blocks} blocks at once; use --matvec cupy, or a "
+                "card that is not shared"
+            ) from None
 
 
 @dataclass(frozen=True)
@@ -56,7 +114,7 @@ class FusedEngine(Engine):
     """A round takes all trajectories through some steps, in as few launches as stay short. One more
     launch and one read-back then tell how many trajectories each sector has left."""
 
-    most_steps = _MOST_STEPS
+    most_steps = 32  # of a round
 
     def __init__(self, backend: Launcher, job: Job, shape: Shape) -> None:
         self.backend, self.shape = backend, shape

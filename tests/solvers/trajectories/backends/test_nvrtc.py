@@ -22,20 +22,18 @@ MOST_REGISTERS, MOST_SPILL_BYTES, MOST_SHARED_BYTES = 128, 0, 8192
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_kernels_compile_within_budget_and_match_their_launches(request, precision, architecture):
-    compiled = compile_kernels(precision == "single", architecture)
-    assert "warning" not in compiled.log
+    ptx, log = compile_kernels(precision == "single", architecture)
+    assert "warning" not in log
     for pattern, allowance in (
         (r"(\d+) registers", MOST_REGISTERS),
         (r"(\d+) bytes spill stores", MOST_SPILL_BYTES),
     ):
-        found = [int(number) for number in re.findall(pattern, compiled.log)]
+        found = [int(number) for number in re.findall(pattern, log)]
         assert len(found) >= len(KERNELS) and max(found) <= allowance
-    assert max(map(int, re.findall(r"(\d+) bytes smem", compiled.log))) <= MOST_SHARED_BYTES
-    atomics = set(re.findall(r"\b(?:atom|red)\.[\w.]+", compiled.ptx))
+    assert max(map(int, re.findall(r"(\d+) bytes smem", log))) <= MOST_SHARED_BYTES
+    atomics = set(re.findall(r"\b(?:atom|red)\.[\w.]+", ptx))
     assert atomics == {"atom.global.inc.u32"}, "only tickets; a sum's order would vary"
-    assert re.search(r"ld\.global\.nc\.v2\.f(32|64)", compiled.ptx), (
-        "values come whole and read-only"
-    )
+    assert re.search(r"ld\.global\.nc\.v2\.f(32|64)", ptx), "values come whole and read-only"
 
     machine = request.getfixturevalue("emulator")
     batch = batch_from_pattern(system_of("two-modes"), CudaBackend(precision, "cupy"), [1, 0], 1.0)
@@ -43,7 +41,7 @@ def test_kernels_compile_within_budget_and_match_their_launches(request, precisi
     batch.sum_records(np.array([0, 3]))
     batch.backend.bandwidth(2**12)
     assert set(machine.launches) == set(KERNELS)
-    for name, parameters in re.findall(r"\.entry (\w+)\(([^)]*)\)", compiled.ptx):
+    for name, parameters in re.findall(r"\.entry (\w+)\(([^)]*)\)", ptx):
         declared = re.findall(
             r"\.param (?:\.align \d+ )?\.([a-z]\d+)[^,\[]*(?:\[(\d+)\])?", parameters
         )
