@@ -7,19 +7,18 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.base.interruptions import look_up
 from gpuamea.solvers.ci.expansion import Expansion
-from gpuamea.solvers.ci.krylov import gmres, idr, refine
+from gpuamea.solvers.ci.krylov import Trial, Way, gmres, idr, refine
 from gpuamea.solvers.ci.space import Space, compound, operator, strings
 
-_CYCLE_BYTES = 2**28
+# Set by judgement. The ways go from the cheapest to the most robust.
 _MOST_CYCLES = 40
-# Ways to shrink a residual, from the cheapest to the most robust: the method, its precision, its
-# most products, and the factor that it must gain to be used again.
-_CYCLES = (
-    (gmres, np.complex64, 24, 0.03),
-    (idr, np.complex64, 400, 0.1),
-    (idr, np.complex128, 1500, 0.3),
-    (gmres, np.complex128, 600, 0.7),
+_WAYS = (
+    Way(gmres, 24, 0.03, np.complex64),
+    Way(idr, 400, 0.1, np.complex64),
+    Way(idr, 1500, 0.3),
+    Way(gmres, 600, 0.7),
 )
+_MOST_SINGLE_GAIN = 1e-4  # of one cycle in single precision, whose rounding is 1e-7
 
 
 class Generator:
@@ -71,26 +70,22 @@ class Generator:
         gaps = frequency - self.energies
         inverse = np.divide(1, gaps, out=np.zeros_like(gaps), where=gaps != 0)
 
-        def cycle(way: int, solution: Array, residual: Array, size: float) -> tuple[Array, Array]:
-            step = self._cycle(inverse, residual / size, 0.7 * precision / size, way) * size
+        def cycle(way: Way, solution: Array, residual: Array, size: float, goal: float) -> Trial:
+            step = self._cycle(inverse, residual / size, goal, way) * size
             change = self._in_eigenbasis(inverse, step)
             return solution + change, residual - step + self.remainder @ change
 
-        return refine(source, precision, [own[-1] for own in _CYCLES], cycle, _MOST_CYCLES)
+        return refine(source, precision, _WAYS, cycle, _MOST_CYCLES)
 
-    def _cycle(self, inverse: Array, source: Array, precision: float, way: int) -> Array:
-        method, kind, length, _ = _CYCLES[way]
-        remainder = self.remainder
-        if kind is np.complex64:
-            remainder, precision = self._single_remainder, max(precision, 1e-4)
-        elif method is gmres:
-            length = min(length, max(_CYCLE_BYTES // source.nbytes, 10))
-        inverse = inverse.astype(kind)
+    def _cycle(self, inverse: Array, source: Array, goal: float, way: Way) -> Array:
+        remainder, inverse = self.remainder, inverse.astype(way.kind)
+        if way.kind is np.complex64:
+            remainder, goal = self._single_remainder, max(goal, _MOST_SINGLE_GAIN)
 
         def preconditioned(vector: Array) -> Array:
             return np.asarray(vector - remainder @ self._in_eigenbasis(inverse, vector))
 
-        return method(preconditioned, source.astype(kind), precision, length).astype(complex)
+        return way.method(preconditioned, source.astype(way.kind), goal, way.length).astype(complex)
 
     def _in_eigenbasis(self, factors: Array, state: Array) -> Array:
         """A function of the free part, given by its values on the energies."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import expm, get_blas_funcs, solve_triangular
@@ -14,8 +14,21 @@ from gpuamea.base.interruptions import look_up, watching
 
 MOST_SOLUTIONS = 120
 _ARNOLDI_VECTORS = 40
-# From the way, a solution, its residual and the size of that, to a new solution and residual.
-Cycle = Callable[[int, Array, Array, float], tuple[Array, Array]]
+_GMRES_BYTES, _FEWEST_GMRES_VECTORS = 2**28, 10  # of its basis, in double precision
+
+
+class Way(NamedTuple):
+    """To shrink a residual in one cycle."""
+
+    method: Callable[[Callable[[Array], Array], Array, float, int], Array]
+    length: int  # the most products
+    gain: float  # the factor by which it must shrink the residual, to be used again
+    kind: type = np.complex128
+
+
+Trial = tuple[Array, Array]  # a solution and its residual
+# From a way, a trial, the size of its residual and the goal relative to that, to a new trial.
+Cycle = Callable[[Way, Array, Array, float, float], Trial]
 
 
 class Stalled(Exception):
@@ -42,10 +55,13 @@ def _orthogonalise(basis: Array, vector: Array, passes: int = 2) -> tuple[Array,
 def gmres(product: Callable[[Array], Array], source: Array, precision: float, length: int) -> Array:
     """One cycle, for a source of norm 1. SciPy's orthogonalises vector by vector, which for these
     sizes takes longer than the products."""
+    single = source.dtype == np.complex64
+    if not single:
+        length = min(length, max(_GMRES_BYTES // source.nbytes, _FEWEST_GMRES_VECTORS))
     basis = np.empty((length + 1, len(source)), source.dtype)
     basis[0] = source
     triangle, rotation = np.zeros((length, length), complex), np.eye(length + 1, dtype=complex)
-    passes = 1 if source.dtype == np.complex64 else 2
+    passes = 1 if single else 2
     for k in range(length):
         look_up()
         overlaps, basis[k + 1], rest = _orthogonalise(basis[: k + 1], product(basis[k]), passes)
@@ -66,9 +82,8 @@ def idr(product: Callable[[Array], Array], source: Array, precision: float, leng
     """Van Gijzen and Sonneveld's IDR(8), for a source of norm 1 and at most `length` products. It
     takes few more of them than GMRES without restarts, and keeps only 24 vectors."""
     depth, kind = 8, source.dtype
-    shadows = (
-        np.random.default_rng(0).standard_normal((depth, len(source)), np.float32).astype(kind)
-    )
+    random = np.random.default_rng(0)
+    shadows = random.standard_normal((depth, len(source)), np.float32).astype(kind)
     directions, images = np.zeros((2, depth, len(source)), kind)
     projections, damping = np.eye(depth, dtype=kind), kind.type(1)
     solution, residual = np.zeros_like(source), source.copy()
@@ -106,21 +121,19 @@ def idr(product: Callable[[Array], Array], source: Array, precision: float, leng
     return best
 
 
-def refine(
-    source: Array, precision: float, gains: Sequence[float], cycle: Cycle, most: int
-) -> Array:
-    """Runs cycles until the residual is below the precision. There are several ways to run one, and
-    each is used for as long as it shrinks the residual to its part in `gains`. Raises Stalled."""
+def refine(source: Array, precision: float, ways: Sequence[Way], cycle: Cycle, most: int) -> Array:
+    """Runs cycles until the residual is below the precision. Each of the `ways` is used for as long
+    as it has its gain. Raises Stalled."""
     solution, residual = np.zeros_like(source), source
     size, way = float(np.linalg.norm(source)), 0
     for _ in range(most):
         if size <= precision:
             return solution
-        if way == len(gains):
+        if way == len(ways):
             break
-        trial, left = cycle(way, solution, residual, size)
+        trial, left = cycle(ways[way], solution, residual, size, 0.7 * precision / size)
         reached = float(np.linalg.norm(left))
-        way += not reached < gains[way] * size
+        way += not reached < ways[way].gain * size
         if reached < size:
             solution, residual, size = trial, left, reached
     raise Stalled
@@ -183,9 +196,8 @@ class Resolvent:
         omega, weights, n = self.omega[index], self._weights[index], self.count
         residual = self.source - omega * weights @ self._basis[:n] + weights @ self._images[:n]
         precision = min(precision, 0.3 * float(np.linalg.norm(residual)))
-        vector = _orthogonalise(self._basis[:n], self.generator.solve(omega, residual, precision))[
-            1
-        ]
+        solved = self.generator.solve(omega, residual, precision)
+        _, vector, _ = _orthogonalise(self._basis[:n], solved)
         return vector, self.generator @ vector
 
     def _add(self, vector: Array, image: Array) -> None:

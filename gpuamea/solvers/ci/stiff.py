@@ -13,13 +13,10 @@ from scipy.sparse.linalg import splu
 
 from gpuamea.base.arrays import Array
 from gpuamea.solvers.ci.expansion import Expansion
-from gpuamea.solvers.ci.krylov import gmres, idr, refine
+from gpuamea.solvers.ci.krylov import Trial, Way, gmres, idr, refine
 from gpuamea.solvers.ci.space import Space, operator, strings
 
-_CYCLE_BYTES = 2**28
-_MOST_CYCLES = 20
-# Ways to shrink a residual: the method, its most products, and the factor that it must gain.
-_CYCLES = ((idr, 600, 0.1), (gmres, 400, 0.7))
+_MOST_CYCLES, _WAYS = 20, (Way(idr, 600, 0.1), Way(gmres, 400, 0.7))  # set by judgement
 _MOST_GAIN = 1e-7  # of one cycle, before rounding makes its own residual drift from the true one
 _BLUR = 0.3  # couplings that the blocks get as a damping, since by themselves they may have none
 _SLOWEST = 1e-3  # couplings; about the rate at which cotunnelling flips a spin
@@ -54,16 +51,15 @@ class StiffGenerator:
                 image[0] = 1j * self._coupling * state[0]
             return np.asarray(image)
 
-        def cycle(way: int, solution: Array, residual: Array, size: float) -> tuple[Array, Array]:
-            method, length, _ = _CYCLES[way]
-            if method is gmres:
-                length = min(length, max(_CYCLE_BYTES // source.nbytes, 10))
-            goal = max(0.7 * precision / size, _MOST_GAIN)
-            step = method(lambda state: product(inverse(state)), residual / size, goal, length)
+        def preconditioned(state: Array) -> Array:
+            return product(inverse(state))
+
+        def cycle(way: Way, solution: Array, residual: Array, size: float, goal: float) -> Trial:
+            step = way.method(preconditioned, residual / size, max(goal, _MOST_GAIN), way.length)
             trial = solution + size * inverse(step)
             return trial, source - product(trial)
 
-        return refine(source, precision, [own[-1] for own in _CYCLES], cycle, _MOST_CYCLES)
+        return refine(source, precision, _WAYS, cycle, _MOST_CYCLES)
 
 
 def _onlookers(expansion: Expansion, space: Space) -> Array:
