@@ -14,7 +14,5 @@ def next_guess(guesses: Array, residuals: Array, weights: Array, mixing: float) 
     steps, changes = np.diff(guesses, axis=0), np.diff(residuals, axis=0)
     gram = (changes * weights) @ changes.T
     gram += _RIDGE * np.diag(np.diag(gram))
-    factors = (
-        np.linalg.lstsq(gram, (changes * weights) @ residuals[-1])[0] if len(steps) else np.zeros(0)
-    )
+    factors = np.linalg.lstsq(gram, (changes * weights) @ residuals[-1])[0]
     return np.asarray(guesses[-1] + mixing * residuals[-1] - factors @ (steps + mixing * changes))

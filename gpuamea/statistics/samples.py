@@ -15,7 +15,8 @@ _UNLIKE_VARIANCES = 4  # within this factor, counting measurements is safer than
 @stored("samples")
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """`values[u]` is the mean over unit u, which holds `weights[u]` measurements.
+    """`values[u]` is the mean over unit u, which holds `weights[u]` measurements. A unit is a part
+    of a run that is independent of the others, such as a group of trajectories.
 
     `floor` is an error that their spread cannot show, and is added in quadrature. For complex
     values, errors are complex too: one for the real and one for the imaginary part.
@@ -52,9 +53,8 @@ class Samples:
 
     @property
     def _shares(self) -> Array:
-        return np.asarray(self.weights / self.weights.sum()).reshape(
-            -1, *[1] * (self.values.ndim - 1)
-        )
+        shares: Array = self.weights / self.weights.sum()
+        return shares.reshape(-1, *[1] * (self.values.ndim - 1))
 
     def __getitem__(self, index: object) -> "Samples":
         key = index if isinstance(index, tuple) else (index,)
@@ -76,9 +76,8 @@ def by_part(function: Callable[..., Array], *arrays: Array) -> Array:
     """Applies a real function to the real and the imaginary parts apart."""
     if not np.iscomplexobj(arrays[0]):
         return function(*arrays)
-    return np.asarray(
-        function(*(a.real for a in arrays)) + 1j * function(*(a.imag for a in arrays))
-    )
+    real, imag = function(*(a.real for a in arrays)), function(*(a.imag for a in arrays))
+    return np.asarray(real + 1j * imag)
 
 
 def combination(samples: Samples, weights: Array) -> Samples:
@@ -102,10 +101,11 @@ def jackknife(function: Callable[..., Array], *inputs: Samples) -> Samples:
 
     `function` gets and returns arrays with one leading axis, which it must leave alone.
     """
-    left_out = [(s.mean - s._shares * s.values) / (1 - s._shares) for s in inputs]
-    results = function(
-        *(np.concatenate([s.mean[None], rest]) for s, rest in zip(inputs, left_out, strict=True))
-    )
+    stacks = []
+    for s in inputs:
+        left_out = (s.mean - s._shares * s.values) / (1 - s._shares)
+        stacks.append(np.concatenate([s.mean[None], left_out]))
+    results = function(*stacks)
     whole, weights = results[0], inputs[0].weights
     shares = Samples(results[1:], weights, whole)._shares
     deviations = (whole - results[1:]) * (1 - shares) / shares
@@ -116,10 +116,8 @@ def jackknife(function: Callable[..., Array], *inputs: Samples) -> Samples:
 
 def combine(runs: Sequence[Samples]) -> Samples:
     """Independent runs as one."""
-    totals = np.array([run.weights.sum() for run in runs])
-    floors = np.array(
-        [run.floor * total / totals.sum() for run, total in zip(runs, totals, strict=True)]
-    )
+    total = np.sum([run.weights.sum() for run in runs])
+    floors = np.array([run.floor * run.weights.sum() / total for run in runs])
     return Samples(
         np.concatenate([run.values for run in runs]),
         np.concatenate([run.weights for run in runs]),
@@ -132,12 +130,11 @@ def comparable(
 ) -> Sequence[Mapping[str, Samples]]:
     """Independent runs, with weights that can be added. A measurement of one estimator may be worth
     many of another; runs are then weighted by the largest error of their `main` quantities."""
-    variances = np.array(
-        [
-            max(run[name].largest_error ** 2 * run[name].weights.sum() for name in main)
-            for run in runs
-        ]
-    )
+
+    def variance(samples: Samples) -> float:
+        return float(samples.largest_error**2 * samples.weights.sum())
+
+    variances = np.array([max(variance(run[name]) for name in main) for run in runs])
     if not variances.max() > _UNLIKE_VARIANCES * variances.min() > 0:
         return runs
     ratios = variances / variances.min()

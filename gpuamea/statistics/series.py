@@ -22,12 +22,8 @@ def append_blocks(tally: Tally, sums: Array, watched: Array) -> Tally:
         return tally
     variance = block_variance(tally.means()[:, MOST_BLOCKS // 2 :] @ watched, tally.sizes)
     binning = np.vstack([tally.binning.reshape(-1, len(variance)), variance])
-    return replace(
-        tally,
-        sums=tally.sums[:, ::2] + tally.sums[:, 1::2],
-        repeats=2 * tally.repeats,
-        binning=binning,
-    )
+    joined = tally.sums[:, ::2] + tally.sums[:, 1::2]
+    return replace(tally, sums=joined, repeats=2 * tally.repeats, binning=binning)
 
 
 def block_variance(means: Array, sizes: Array) -> Array:
@@ -69,19 +65,17 @@ def find_burn_in(
     over half the run."""
     total = tally.sums.shape[1]
     blocks = int(max(np.ceil(least_samples / tally.repeats), np.ceil(total / 10), 2))
-    if 2 * blocks <= total:
-        means, drifted = tally.means() @ watched, False
-        while 2 * blocks <= total:
-            kept = means[:, blocks:]
-            memory = correlation_samples(tally, kept, noise) / tally.repeats
-            stretch = as_units(kept, tally.sizes)[0].shape[1]
-            independent = len(kept) >= LEAST_UNITS or stretch >= max(
-                20 * memory, 2 * least_samples / tally.repeats
-            )
-            drifting = drifts(kept, tally.sizes, noise)
-            if blocks >= correlation_times * memory and independent and not drifting:
-                return BurnIn(blocks, True, drifted)
-            blocks, drifted = 2 * blocks, drifting
+    means, drifted = tally.means() @ watched, False
+    while 2 * blocks <= total:
+        kept = means[:, blocks:]
+        memory = correlation_samples(tally, kept, noise) / tally.repeats
+        stretch = as_units(kept, tally.sizes)[0].shape[1]
+        long_enough = stretch >= max(20 * memory, 2 * least_samples / tally.repeats)
+        independent = len(kept) >= LEAST_UNITS or long_enough
+        drifting = drifts(kept, tally.sizes, noise)
+        if blocks >= correlation_times * memory and independent and not drifting:
+            return BurnIn(blocks, True, drifted)
+        blocks, drifted = 2 * blocks, drifting
     return BurnIn(total // 2, False)
 
 
@@ -104,11 +98,8 @@ def drifts(means: Array, sizes: Array, noise: float) -> bool:
     if len(means) < LEAST_UNITS:  # too few for a spread of their own
         error = np.sqrt(block_variance(rebin(means, cut), sizes) * 4 / 3 / sizes.sum()) + noise
     limit = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / means.shape[2])
-    return bool(
-        np.any(
-            np.abs(change.mean) > limit * (1 + limit**2 / 4 / max(len(means), LEAST_UNITS)) * error
-        )
-    )
+    widening = 1 + limit**2 / 4 / max(len(means), LEAST_UNITS)  # towards Student's t
+    return bool(np.any(np.abs(change.mean) > limit * widening * error))
 
 
 def binning_errors(tally: Tally, means: Array) -> tuple[Array, Array]:

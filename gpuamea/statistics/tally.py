@@ -1,4 +1,5 @@
-"""Sums per fixed group of trajectories: all that a run remembers of its measurements."""
+"""All that a run remembers of its measurements: sums over groups, which are fixed sets of
+trajectories with consecutive numbers."""
 
 from dataclasses import dataclass, field
 
@@ -35,5 +36,10 @@ class Tally:
     def trajectories(self) -> int:
         return int(self.sizes.sum())
 
+    @property
+    def weights(self) -> Array:
+        """The measurements in a slot of each group. An empty tally counts as one repeat."""
+        return np.asarray(self.sizes * float(max(self.repeats, 1)))
+
     def means(self) -> Array:
-        return np.asarray(self.sums / (max(self.repeats, 1) * self.sizes[:, None, None]))
+        return np.asarray(self.sums / self.weights[:, None, None])

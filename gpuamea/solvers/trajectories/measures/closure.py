@@ -134,7 +134,9 @@ class Closure:
         hessenberg = np.zeros((count, _MOST_STEPS + 1, _MOST_STEPS))
         for k in range(1, _MOST_STEPS + 1):
             look_up()
-            vector = _joined(*self._interaction(*self._preconditioned(basis[:, k - 1])))[:, None]
+            x = self._preconditioned(basis[:, k - 1])
+            # All of 𝓛†X beyond the mean field.
+            vector = _joined(self._on_one_particle(*x), self._on_two_particles(*x))[:, None]
             overlaps = vector @ basis[:, :k].mT
             vector = (vector - overlaps @ basis[:, :k])[:, 0]
             rest = np.linalg.norm(vector, axis=1)
@@ -147,10 +149,6 @@ class Closure:
                 if np.linalg.norm(small @ weights - np.eye(k + 1, 1), axis=1).max() < _RESIDUAL:
                     break
         return np.asarray((weights.mT @ basis[:, :k])[:, 0] * lengths[:, None], np.float32)
-
-    def _interaction(self, one: Array, two: Array) -> tuple[Array, Array]:
-        """All of 𝓛†X beyond the mean field."""
-        return self._on_one_particle(one, two), self._on_two_particles(one, two)
 
     def _on_one_particle(self, one: Array, two: Array) -> Array:
         pairs, density, interaction = self.pairs, self.density, self.equation.interaction

@@ -26,17 +26,17 @@ _MOST_COMMUTATOR_ENTRIES = 1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Correlations(Realisations):
-    """For each j in `modes`, the features are G^>_ij(t) for all i of j's charge, the same with c_i
-    replaced by e_i c_i for the interacting i, perhaps the same with their second commutators, and
-    then all again for G^<. For each of the single modes j in `densities`, they are ⟨n_i(t) n_j⟩.
-    Real and imaginary parts alternate.
+    """For each j in `modes`, the features are G^>_ij(t) for all i of j's charge; F_ij(t), which has
+    the commutator [c_i, H_U] = e_i c_i in place of c_i, for the interacting i; perhaps S_ij(t),
+    which has their second commutators; and then all again for G^<. For each of the single modes j
+    in `densities`, they are ⟨n_i(t) n_j⟩. Real and imaginary parts alternate.
     """
 
     modes: tuple[int, ...]
-    times: Array
     burn_in: float | None = None  # None branches off the starting states, for checks
     roulette: bool = True
 
+    needs_potentials = True
     _spacing_factor: ClassVar[float] = 2.0  # G(0) is as noisy as the parent, which must forget it
 
     def branching_times(self, realisations: Array) -> Array:
@@ -50,32 +50,14 @@ class Correlations(Realisations):
 
     @property
     def roulette_cutoff(self) -> float:
-        return (
-            _ROULETTE_CUTOFF
-            * float(np.sqrt(len(self.modes) + len(self.densities) / 2))
-            * self.roulette
-        )
-
-    @property
-    def oversampling(self) -> int:
-        return 1
-
-    @property
-    def sample_step(self) -> float:
-        return float(self.times[1]) / self.oversampling
-
-    @property
-    def slots(self) -> int:
-        return (len(self.times) - 1) * self.oversampling + 1
+        signal = float(np.sqrt(len(self.modes) + len(self.densities) / 2))
+        return _ROULETTE_CUTOFF * signal if self.roulette else 0.0
 
     @cached_property
     def controlled(self) -> bool:
         """The controls integrate over time, so they need a step that resolves the spectrum."""
-        fine = (
-            self.sample_step <= 1.1 * resolving_step(self.dynamics)
-            and self.slots > fourier.SPLINE_DEGREE
-        )
-        return self.control_variates and fine
+        fine = self.sample_step <= 1.1 * resolving_step(self.dynamics)
+        return self.control_variates and fine and self.slots > fourier.SPLINE_DEGREE
 
     def best_estimator(self, basis: Array) -> Estimator:
         if not self.modes:
@@ -108,10 +90,6 @@ class Correlations(Realisations):
     def is_exact(self) -> bool:
         return self.controlled and not self.dynamics.interaction.any()
 
-    @property
-    def needs_potentials(self) -> bool:
-        return True
-
     def excitations(self, basis: Array) -> tuple[Operator, ...]:
         unit = np.eye(self.dynamics.system.modes)
         odd = (
@@ -129,6 +107,7 @@ class Correlations(Realisations):
 
     @cached_property
     def _probes(self) -> int:
+        """The room that each component has for G and F, or for the densities."""
         both = zip(self.dynamics.charges, self._acting, strict=True)
         return max(len(self.densities), *(len(modes) + len(rows) for modes, rows in both))
 
@@ -153,10 +132,10 @@ class Correlations(Realisations):
         matrix = self._mapped(plan, np.eye(self.feature_count())[None])[0]
         # The features of a source come from its own records and its partners', and from no others.
         blocks = np.array_split(np.arange(len(matrix)), max(len(self.modes), 1))
-        sources = [np.flatnonzero(matrix[:, block].any(axis=1)) for block in blocks]
-        maps = [
-            (rows, matrix[np.ix_(rows, own)]) for rows, own in zip(sources, blocks, strict=True)
-        ]
+        maps = []
+        for own in blocks:
+            rows = np.flatnonzero(matrix[:, own].any(axis=1))
+            maps.append((rows, matrix[np.ix_(rows, own)]))
         for group in records:
             group[...] = np.hstack([group.take(rows, axis=1) @ block for rows, block in maps])
         return records
@@ -205,9 +184,8 @@ class Correlations(Realisations):
     def _column(self, tally: Tally, index: int, greater: float, lesser: float) -> "Column":
         """greater · G^> + lesser · G^< for the source mode number `index`."""
         sums = self._by_component(tally.sums)
-        counts = max(tally.repeats, 1) * tally.sizes[:, None, None]
         values = np.array([greater, lesser]) @ sums[:, :, 2 * index : 2 * index + 2]
-        values *= 1 / counts
+        values *= 1 / tally.weights[:, None, None]
         charge = self.dynamics.charge_of(self.modes[index])
         modes, rows = self.dynamics.charges[charge], self._acting[charge]
         return Column(
@@ -226,9 +204,6 @@ class Correlations(Realisations):
             return max(self.rounding, 1e-7)
         rare = self.dynamics.interaction.any() and column.interaction_is_rare(self.rounding)
         return 1e-5 + (2 / float(weights.sum()) if rare else 0)
-
-    def _weights(self, tally: Tally) -> Array:
-        return np.asarray(tally.sizes * float(max(tally.repeats, 1)))
 
 
 @dataclass(frozen=True)

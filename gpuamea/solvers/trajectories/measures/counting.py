@@ -43,10 +43,6 @@ class Counting(Measurement):
         return float(f"{self.relaxation.time:.2g}")
 
     @property
-    def slots(self) -> int:
-        return 16
-
-    @property
     def result_size(self) -> float:
         return self.dynamics.energy_scale
 
@@ -70,12 +66,11 @@ class Counting(Measurement):
         return one_body.operator_row(control), float(f"{current * self.sample_step:.3g}")
 
     def record_size(self, plan: OperatorSet) -> int:
-        return one_body.record_size(plan) + 1
+        return super().record_size(plan) + 1
 
     def features(self, plan: OperatorSet, records: Array) -> Array:
-        weights = (
-            one_body.feature_map(plan)[:, : self.dynamics.system.modes**2] @ self._mean_field[0]
-        )
+        to_one_body = one_body.feature_map(plan)[:, : self.dynamics.system.modes**2]
+        weights = to_one_body @ self._mean_field[0]
         return np.stack([records[..., -1], np.sum(records[..., :-1] * weights, axis=-1)], axis=-1)
 
     def empty_tally(self, sizes: Array) -> Tally:
@@ -96,9 +91,6 @@ class Counting(Measurement):
                 rest[:, 0] += latest[:, 0]
             rest[:, 1] = control
         return replace(tally, sums=sums, repeats=epoch.end_sample)
-
-    def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
-        return self.absorb(tally, replace(epoch, slots=reached - epoch.first_sample), features)
 
     def assess(self, tally: Tally, tolerance: float | None) -> Verdict:
         used = tally.repeats - _SKIPPED

@@ -22,19 +22,10 @@ class Evolution(Realisations):
     """Finds `one_body` and `densities` at the `times`, from the Gaussian state with `density`."""
 
     density: Array
-    times: Array
 
     @cached_property
     def start(self) -> Start:
         return Start.with_density(self.dynamics, self.density)
-
-    @property
-    def sample_step(self) -> float:
-        return float(self.times[1])
-
-    @property
-    def slots(self) -> int:
-        return len(self.times)
 
     @property
     def memory(self) -> float:
@@ -43,19 +34,15 @@ class Evolution(Realisations):
     def best_estimator(self, basis: Array) -> Estimator:
         return Estimator(find_symmetries(self.dynamics, self.densities, self.density))
 
-    def record_size(self, plan: OperatorSet) -> int:
-        return one_body.record_size(plan)
-
     def feature_count(self) -> int:
-        return len(one_body.free_entries(self.dynamics)) + len(self.densities)
+        return len(self._kept)
 
     def features(self, plan: OperatorSet, records: Array) -> Array:
         return np.asarray(records @ np.ascontiguousarray(one_body.feature_map(plan)[:, self._kept]))
 
     @cached_property
     def _kept(self) -> list[int]:
-        size = self.dynamics.system.modes**2
-        return [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
+        return one_body.free_features(self.dynamics, len(self.densities))
 
     @cached_property
     def _symmetrisation(self) -> tuple[Array, Array]:
@@ -72,15 +59,11 @@ class Evolution(Realisations):
 
     def evaluate(self, tally: Tally) -> Outcome:
         found, free = self._estimate(tally), len(one_body.free_entries(self.dynamics))
-        return Outcome(
-            {
-                "one_body": one_body.as_matrix(self.dynamics, found[:, :free]),
-                "densities": found[:, free:],
-            }
-        )
+        matrix = one_body.as_matrix(self.dynamics, found[:, :free])
+        return Outcome({"one_body": matrix, "densities": found[:, free:]})
 
     def _estimate(self, tally: Tally) -> Samples:
-        values, weights = tally.means(), tally.sizes * float(max(tally.repeats, 1))
+        values, weights = tally.means(), tally.weights
         # Any entry may hide an event that no realisation has had yet, unless the start is certain.
         floor = np.full(values.shape[1:], 1 / weights.sum())
         if self.estimator.symmetries and tally.repeats:

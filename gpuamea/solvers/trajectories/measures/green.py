@@ -42,13 +42,8 @@ class GreenInTime(Correlations):
     @cached_property
     def oversampling(self) -> int:
         steps = len(self.times) - 1
-        factor = int(
-            np.ceil(
-                max(
-                    self.times[1] / resolving_step(self.dynamics), 2 * fourier.SPLINE_DEGREE / steps
-                )
-            )
-        )
+        resolving = self.times[1] / resolving_step(self.dynamics)
+        factor = int(np.ceil(max(resolving, 2 * fourier.SPLINE_DEGREE / steps)))
         return factor if self.control_variates and self.modes and factor * steps < MAX_TIMES else 1
 
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
@@ -56,7 +51,7 @@ class GreenInTime(Correlations):
         return max(s.largest_error for s in found if s.values.size), tolerance or DEFAULT_TOLERANCE
 
     def evaluate(self, tally: Tally) -> Outcome:
-        weights, kept = self._weights(tally), slice(None, None, self.oversampling)
+        weights, kept = tally.weights, slice(None, None, self.oversampling)
 
         def samples(values: Array, least: Array | float) -> Samples:
             # Any entry may hide an event that no realisation has had yet.
@@ -71,18 +66,15 @@ class GreenInTime(Correlations):
                 column = self._column(tally, index, *factors)
                 least[index] = self._least_error(column, weights)
                 present = np.isin(self.modes, column.modes)
-                part = column.green[:, kept][
-                    ..., np.searchsorted(column.modes, np.array(self.modes)[present])
-                ]
+                rows = np.searchsorted(column.modes, np.array(self.modes)[present])
+                part = column.green[:, kept][..., rows]
                 if self.controlled:
-                    part = _controlled(
-                        part, independent_controls(column.drifts()[:, kept]), weights
-                    )
+                    controls = independent_controls(column.drifts()[:, kept])
+                    part = _controlled(part, controls, weights)
                 values[:, :, present, index] = part
             found[name] = samples(values, least)
-        density = self._by_component(tally.means())[
-            :, kept, 2 * len(self.modes) :, : len(self.densities)
-        ].mT
+        means = self._by_component(tally.means())
+        density = means[:, kept, 2 * len(self.modes) :, : len(self.densities)].mT
         return Outcome({**found, "density": samples(density, max(self.rounding, 1e-7))})
 
 
@@ -152,19 +144,18 @@ class GreenInFrequency(Correlations):
 
     def _transform(self, tally: Tally, sign: int) -> Samples:
         """[frequency, entry, (G, F)]: ∫_0^∞ dt exp(iωt) (G^> + sign G^<), group by group."""
-        weights, entries = self._weights(tally), self.question.entries
+        weights, entries = tally.weights, self.question.entries
         found = np.zeros((len(weights), len(self.omega), len(entries), 2), complex)
         least = np.zeros((len(entries), 1))
         for index, mode in enumerate(self.modes):
             places = [place for place, (_, j) in enumerate(entries) if j == mode]
+            rows = [entries[place][0] for place in places]
             column = self._column(tally, index, 1, sign)
-            series = self._entries(column, [entries[place][0] for place in places])
+            series = self._entries(column, rows)
             values = np.tensordot(self._fourier, series, (1, 1)).swapaxes(0, 1)
             free = self.controlled and not self.dynamics.interaction.any()
             if free:
-                values = self._entries(
-                    self._without_interaction(column), [entries[place][0] for place in places]
-                )
+                values = self._entries(self._without_interaction(column), rows)
             elif self.controlled:
                 for part, controls in self._controls(column):
                     values[:, part] = _controlled(values[:, part], controls, weights)
@@ -249,7 +240,7 @@ class GreenInFrequency(Correlations):
         mode = self.modes[index]
         last = replace(tally, sums=tally.sums[:, -max(self.slots // 20, 2) :])
         tail = self._entries(self._column(last, index, 1, -1), [mode])[..., 0]
-        green = Samples(tail, self._weights(tally), np.zeros_like(tail[0]))
+        green = Samples(tail, tally.weights, np.zeros_like(tail[0]))
         signal, noise = np.abs(green.mean), 4 * np.abs(green.error)
         if np.max(signal - noise) > _FADED:
             return f"cuts off signal: |G^R| of mode {mode} is still {signal.max():.2g}"

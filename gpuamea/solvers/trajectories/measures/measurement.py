@@ -15,6 +15,7 @@ from gpuamea.lindblad.system import Dynamics
 from gpuamea.solvers.trajectories.batch import Component
 from gpuamea.solvers.trajectories.fock.operators import Operator, OperatorSet, ladder
 from gpuamea.solvers.trajectories.fock.rotation import sparse_basis
+from gpuamea.solvers.trajectories.measures import one_body
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.tally import Tally
@@ -27,7 +28,8 @@ _LEAST_SINGLE_TOLERANCE = 1e-5  # ten times the floor of an error in single prec
 @stored("epoch")
 @dataclass(frozen=True)
 class Epoch:
-    """The stretch of sampling between two looks at the error."""
+    """The stretch of sampling between two looks at the error. It fills some slots, each of which is
+    a sum over consecutive samples."""
 
     first_sample: int
     slots: int
@@ -107,14 +109,6 @@ class Measurement(ABC):
     @abstractmethod
     def sample_step(self) -> float: ...
 
-    @property
-    @abstractmethod
-    def slots(self) -> int:
-        """The most that an epoch has."""
-
-    @abstractmethod
-    def record_size(self, plan: OperatorSet) -> int: ...
-
     @abstractmethod
     def features(self, plan: OperatorSet, records: Array) -> Array:
         """From the kernels' records to the tally's features, which are in the user's basis and
@@ -136,9 +130,18 @@ class Measurement(ABC):
     def evaluate(self, tally: Tally) -> Outcome: ...
 
     @property
+    def slots(self) -> int:
+        """The most that an epoch has."""
+        return 16
+
+    @property
     def counted(self) -> Array | None:
         """For each channel, what a jump adds to the last entry of a record."""
         return None
+
+    def record_size(self, plan: OperatorSet) -> int:
+        """A record is what the kernels add up for one trajectory in one slot."""
+        return one_body.record_size(plan) + self.estimator.controls
 
     def useful_trajectories(self, tolerance: float | None) -> int:
         """About how many could each sample for as long as their burn-in, before the tolerance is
@@ -191,15 +194,13 @@ class Measurement(ABC):
         return tally.repeats
 
     def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
-        """The tally with what can be used of an epoch in which all are at sample `reached`."""
-        return tally
-
-    @property
-    def pinned(self) -> set[int]:
-        return {mode for modes in self.densities for mode in modes}
+        """The tally with what can be used of an epoch in which all are at sample `reached`.
+        It is not for `Realisations`, which count only when they are whole."""
+        complete = (reached - epoch.first_sample) // epoch.samples_per_slot
+        return self.absorb(tally, replace(epoch, slots=complete), features)
 
     def sparse_basis(self) -> Array:
-        return sparse_basis(self.dynamics, self.pinned)
+        return sparse_basis(self.dynamics, {mode for modes in self.densities for mode in modes})
 
     def plan(self, basis: Array | None = None) -> OperatorSet:
         basis = self.sparse_basis() if basis is None else basis
@@ -237,10 +238,26 @@ class Measurement(ABC):
         return float(np.clip(0.5 * samples**-0.5, 1e-6, 1e-2)) * max(self.damping_ratio, 1e-4)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Realisations(Measurement, ABC):
     """A function of time, averaged over realisations that share the same `slots` times."""
 
-    _LEAST = 512
+    times: Array
+
+    _LEAST = 512  # realisations, before their spread is believed
+
+    @property
+    def oversampling(self) -> int:
+        """The samples in each step of `times`."""
+        return 1
+
+    @property
+    def sample_step(self) -> float:
+        return float(self.times[1]) / self.oversampling
+
+    @property
+    def slots(self) -> int:
+        return (len(self.times) - 1) * self.oversampling + 1
 
     @abstractmethod
     def feature_count(self) -> int: ...

@@ -17,11 +17,6 @@ def record_size(plan: OperatorSet) -> int:
     return sum(count**2 for count in plan.probe_counts) + len(plan.densities)
 
 
-def feature_count(dynamics: Dynamics, densities: int) -> int:
-    modes = dynamics.system.modes
-    return modes**2 + densities + 2 * modes * len(dynamics.interacting)
-
-
 @lru_cache(maxsize=1)  # every epoch of a stage asks for it
 def feature_map(plan: OperatorSet) -> Array:
     """[entry of a record, feature]"""
@@ -48,6 +43,12 @@ def free_entries(dynamics: Dynamics) -> Array:
     """The entries of the packed C that conserved charges do not force to zero."""
     charge = np.array([dynamics.charge_of(mode) for mode in range(dynamics.system.modes)])
     return np.flatnonzero(charge[:, None] == charge)
+
+
+def free_features(dynamics: Dynamics, densities: int) -> list[int]:
+    """The places of the free entries of C, and then those of the densities."""
+    size = dynamics.system.modes**2
+    return [*free_entries(dynamics), *range(size, size + densities)]
 
 
 def controls(dynamics: Dynamics, means: Array) -> Array:

@@ -28,7 +28,8 @@ class Quantities:
 
     @cached_property
     def plain_features(self) -> int:
-        return one_body.feature_count(self.dynamics, len(self.densities))
+        modes = self.dynamics.system.modes
+        return modes**2 + len(self.densities) + 2 * modes * len(self.dynamics.interacting)
 
     @cached_property
     def of_densities(self) -> slice:
@@ -47,7 +48,7 @@ class Quantities:
     def plain(self) -> Array:
         size = self.dynamics.system.modes**2
         identity = np.eye(self.plain_features + self.estimator.controls)
-        entries = [*one_body.free_entries(self.dynamics), *range(size, size + len(self.densities))]
+        entries = one_body.free_features(self.dynamics, len(self.densities))
         observables = (identity[:, :size] @ one_body.operator_row(op) for op in self.operators)
         return np.column_stack([identity[:, entries], *observables])
 

@@ -99,9 +99,8 @@ class SteadyState(Measurement):
     def cpu_trajectories(self, tolerance: float | None) -> int:
         if not self.estimator.controls:
             return super().cpu_trajectories(tolerance)
-        useful = int(
-            min(_VARIANCE_OF_A_TRAJECTORY**0.5 / (tolerance or DEFAULT_TOLERANCE), 1e3) ** 2
-        )
+        ratio = _VARIANCE_OF_A_TRAJECTORY**0.5 / (tolerance or DEFAULT_TOLERANCE)
+        useful = int(min(ratio, 1e3) ** 2)
         return 1 << max(useful, _FEWEST_TRAJECTORIES).bit_length() - 1
 
     @property
@@ -121,13 +120,6 @@ class SteadyState(Measurement):
         """The earlier ones belong to the burn-in in any case."""
         return int(self._least_burn_in)
 
-    @property
-    def slots(self) -> int:
-        return 16
-
-    def record_size(self, plan: OperatorSet) -> int:
-        return one_body.record_size(plan) + self.estimator.controls
-
     def features(self, plan: OperatorSet, records: Array) -> Array:
         """Those of `one_body`, and then the two-body controls."""
         plain, controls = np.split(records, [one_body.record_size(plan)], axis=-1)
@@ -145,10 +137,6 @@ class SteadyState(Measurement):
 
     def absorb(self, tally: Tally, epoch: Epoch, features: Array) -> Tally:
         return series.append_blocks(tally, features[:, : epoch.slots], self._quantities.watched)
-
-    def absorb_unfinished(self, tally: Tally, epoch: Epoch, features: Array, reached: int) -> Tally:
-        complete = (reached - epoch.first_sample) // epoch.samples_per_slot
-        return self.absorb(tally, replace(epoch, slots=complete), features)
 
     def length(self, tally: Tally) -> int:
         return int(tally.sums.shape[1] * tally.repeats)
@@ -211,8 +199,8 @@ class SteadyState(Measurement):
     def _of_order_one(self, tally: Tally) -> tuple[Tally, Array]:
         """The tally and the watched quantities, scaled so that their rounding is alike."""
         watched = self._quantities.watched
-        unit = watched / np.maximum(np.abs(watched).max(axis=0), 1e-300)
-        scales = np.abs(watched).max(axis=0) ** 2 + 1e-300
+        largest = np.abs(watched).max(axis=0)
+        unit, scales = watched / np.maximum(largest, 1e-300), largest**2 + 1e-300
         scaled = replace(tally, binning=tally.binning / scales) if len(tally.binning) else tally
         return scaled, unit
 
