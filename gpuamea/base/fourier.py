@@ -6,6 +6,10 @@ from gpuamea.base.arrays import Array
 from gpuamea.base.quadrature import nodes_and_weights
 
 SPLINE_DEGREE = 7
+# Of linear prediction, set by judgement:
+_FITTED_POINTS, _MOST_EXPONENTIALS = 150, 12  # a longer series is thinned to about so many points
+_RIDGE = 1e-4  # of the Gram matrix's mean diagonal
+_LEAST_ROOT = 1e-2  # an exponential that falls below this in one step is left out
 
 
 def fourier_weights(times: Array, omega: Array) -> Array:
@@ -51,9 +55,8 @@ def motion_defects(
             1j * dt * w * expm(-1j * dt * (1 - x) * retarded)[:, rows]
             for x, w in zip(nodes, weights, strict=True)
         ]
-        defects += (
-            np.concatenate([spline(steps[:-1] + x) for x in nodes], axis=-1) @ np.hstack(kernels).T
-        )
+        at_nodes = np.concatenate([spline(steps[:-1] + x) for x in nodes], axis=-1)
+        defects += at_nodes @ np.hstack(kernels).T
     return defects
 
 
@@ -71,21 +74,19 @@ def accumulated_defects(defects: Array, retarded: Array, dt: float) -> Array:
 def predicted_tail(series: Array, dt: float, omega: Array) -> Array:
     """∫_T^∞ dt exp(iωt) f(t) by linear prediction: the last two thirds of the series are fitted
     with a few decaying exponentials."""
-    stride = max(1, len(series) // 150)
+    stride = max(1, len(series) // _FITTED_POINTS)
     data = series[len(series) // 3 :][::-stride][::-1]
-    order = max(1, min(12, len(data) // 3))
+    order = max(1, min(_MOST_EXPONENTIALS, len(data) // 3))
     windows = np.lib.stride_tricks.sliding_window_view(data, order + 1)
     # A ridge in place of a cutoff keeps the result smooth in the data, for the jackknife.
     gram = windows[:, :-1].conj().T @ windows[:, :-1]
     overlaps = windows[:, :-1].conj().T @ windows[:, -1]
-    ridge = 1e-4 * np.trace(gram).real / order + 1e-300
+    ridge = _RIDGE * np.trace(gram).real / order + 1e-300
     coefficients = np.linalg.solve(gram + ridge * np.eye(order), overlaps)
     roots = np.roots(np.append(1, -coefficients[::-1])).astype(complex)
-    rates = np.log(roots[np.abs(roots) > 1e-2]) / (stride * dt)
+    rates = np.log(roots[np.abs(roots) > _LEAST_ROOT]) / (stride * dt)
     rates = -np.abs(rates.real) + 1j * rates.imag
     basis = np.exp(np.outer(np.arange(len(data)) * stride * dt, rates))
     at_end = np.linalg.lstsq(basis, data)[0] * basis[-1]
-    return np.asarray(
-        -np.exp(1j * omega * dt * (len(series) - 1))
-        * (at_end / (rates + 1j * omega[:, None])).sum(axis=1)
-    )
+    phases = np.exp(1j * omega * dt * (len(series) - 1))
+    return np.asarray(-phases * (at_end / (rates + 1j * omega[:, None])).sum(axis=1))

@@ -7,6 +7,8 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 
+_MOST_HALVINGS = 40  # to 1e-12 of a panel, so that a pole on the real axis ends them too
+
 
 @cache
 def gauss_rule(order: int) -> tuple[Array, Array]:
@@ -16,7 +18,7 @@ def gauss_rule(order: int) -> tuple[Array, Array]:
 
 def refine(edges: Array, poles: Array, ratio: float) -> Array:
     """Halves panels until each is at most `ratio` times as wide as its distance from every pole."""
-    for _ in range(40):
+    for _ in range(_MOST_HALVINGS):
         middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         distances = np.abs(middles[:, None] - poles).min(axis=1, initial=np.inf)
         if not (wide := widths > ratio * distances).any():

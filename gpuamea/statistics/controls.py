@@ -6,9 +6,12 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
 
+# Set by judgement:
 _FOLDS = 9
 _MOST_LEVERAGE = 0.8  # the share of a constant that the controls can imitate
 _RIDGES = np.geomspace(1e-12, 1e2, 15)
+_MOST_FREEDOM = 0.6  # a fit's degrees of freedom, as a share of its rows
+_DEPENDENT = 1e-6  # the length that is left of a column that others span
 
 
 def apply_controls(values: Array, controls: Array, event: float = 0.0) -> Array:
@@ -54,7 +57,7 @@ def coefficients_by_fold(
 def independent_columns(matrix: Array) -> list[int]:
     """The places of columns that span all others, the longest first."""
     rest, chosen = matrix.copy(), []
-    while (lengths := np.linalg.norm(rest, axis=0)).max() > 1e-6:
+    while (lengths := np.linalg.norm(rest, axis=0)).max() > _DEPENDENT:
         chosen.append(int(lengths.round(6).argmax()))
         direction = rest[:, chosen[-1]] / lengths[chosen[-1]]
         rest -= np.outer(direction, direction.conj() @ rest)
@@ -129,9 +132,8 @@ def _ridge_regression(
         - np.abs(along + leverage * centring) ** 2
     )
     freedom = (np.sum(gains * spectrum, axis=-1, keepdims=True) + 1) / rows
-    scores = np.where(
-        freedom < 0.6, np.maximum(residuals, 0) / np.maximum(1 - freedom, 0.1) ** 2, np.inf
-    )
+    scores = np.maximum(residuals, 0) / np.maximum(1 - freedom, 0.1) ** 2
+    scores = np.where(freedom < _MOST_FREEDOM, scores, np.inf)
     if always_centred:
         scores = np.where(leverage < _MOST_LEVERAGE, scores, np.inf)
     best = scores.argmin(axis=-2, keepdims=True)

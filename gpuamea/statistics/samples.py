@@ -10,6 +10,7 @@ from gpuamea.base.serialisation import stored
 
 _BY_CHANCE = 4  # standard errors
 _UNLIKE_VARIANCES = 4  # within this factor, counting measurements is safer than trusting errors
+_FEW = 10  # "a few units" are at most one in so many; by judgement
 
 
 @stored("samples")
@@ -183,6 +184,5 @@ def rarely_nonlinear(values: Array, regressors: Array, rounding: float) -> bool:
 def _carried_by_few(squares: Array) -> Array:
     # (Σd²)²/Σd⁴ counts the units that matter; it is a third of them for a normal distribution.
     squares = squares / np.maximum(squares.max(axis=0), 1e-300)
-    return np.asarray(
-        np.sum(squares, axis=0) ** 2 <= len(squares) / 10 * np.sum(squares**2, axis=0)
-    )
+    second, fourth = np.sum(squares, axis=0), np.sum(squares**2, axis=0)
+    return np.asarray(second**2 <= len(squares) / _FEW * fourth)

@@ -12,6 +12,7 @@ from gpuamea.statistics.tally import Tally
 MOST_BLOCKS = 64
 LEAST_UNITS = 32
 _FALSE_ALARMS = 0.002  # how often the drift test fails on a stationary series
+_INDEPENDENT_AFTER = 20  # correlation times, for stretches of one group; by judgement
 
 
 def append_blocks(tally: Tally, sums: Array, watched: Array) -> Tally:
@@ -36,9 +37,8 @@ def block_variance(means: Array, sizes: Array) -> Array:
 def rebin(means: Array, length: int) -> Array:
     """Means over runs of `length` blocks; the first few, which do not fill one, are left out."""
     count = means.shape[1] // length
-    return np.asarray(
-        means[:, -count * length :].reshape(len(means), count, length, -1).mean(axis=2)
-    )
+    runs = means[:, -count * length :].reshape(len(means), count, length, -1)
+    return np.asarray(runs.mean(axis=2))
 
 
 def as_units(means: Array, sizes: Array) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ def find_burn_in(
         kept = means[:, blocks:]
         memory = correlation_samples(tally, kept, noise) / tally.repeats
         stretch = as_units(kept, tally.sizes)[0].shape[1]
-        long_enough = stretch >= max(20 * memory, 2 * least_samples / tally.repeats)
+        long_enough = stretch >= max(_INDEPENDENT_AFTER * memory, 2 * least_samples / tally.repeats)
         independent = len(kept) >= LEAST_UNITS or long_enough
         drifting = drifts(kept, tally.sizes, noise)
         if blocks >= correlation_times * memory and independent and not drifting:

@@ -8,10 +8,13 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.base.serialisation import stored
 
+# By judgement. More groups give better errors and controls, but a larger tally.
+_GROUP_SIZE, _GROUP_COUNTS = 64, (256, 1024)
+
 
 def group_starts(trajectories: int) -> Array:
     """Where each group begins. Ranks play no part, so sums repeat on any number of them."""
-    groups = min(trajectories, int(np.clip(trajectories // 64, 256, 1024)))
+    groups = min(trajectories, int(np.clip(trajectories // _GROUP_SIZE, *_GROUP_COUNTS)))
     return np.arange(groups + 1) * trajectories // groups
 
 

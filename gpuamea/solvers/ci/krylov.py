@@ -12,9 +12,18 @@ from scipy.linalg import expm, get_blas_funcs, solve_triangular
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.interruptions import look_up, watching
 
+# Set by judgement:
 MOST_SOLUTIONS = 120
 _ARNOLDI_VECTORS = 40
 _GMRES_BYTES, _FEWEST_GMRES_VECTORS = 2**28, 10  # of its basis, in double precision
+_CYCLE_GOAL = 0.7  # of the precision, since the true residual differs from a cycle's own
+_DIVERGED = 1e4  # the residual at which IDR gives up
+# A resolvent's solve aims at a part of the largest miss, but not below a part of the precision.
+_PART_OF_MISS, _PART_OF_PRECISION = 3e-3, 0.3
+_LEAST_NEW = 1e-5  # of a solution, beyond the earlier ones, for it to be kept
+_LEAST_PEAK = 0.1  # of the highest miss, for another to be solved at the same time
+_SHORTENING = 1.5  # divides a step in time that a Krylov space does not reach
+_SHORTEST_STEP = 1e-3  # in units of 1/rate; below it, an evolution has stalled
 
 
 class Way(NamedTuple):
@@ -108,7 +117,7 @@ def idr(product: Callable[[Array], Array], source: Array, precision: float, leng
             overlaps[k + 1 :] -= step * projections[k + 1 :, k]
             if (size := float(np.sqrt(np.vdot(residual, residual).real))) <= precision:
                 return solution
-        if not size < 1e4:
+        if not size < _DIVERGED:
             break
         if size < lowest:
             best, lowest = solution.copy(), size
@@ -131,7 +140,7 @@ def refine(source: Array, precision: float, ways: Sequence[Way], cycle: Cycle, m
             return solution
         if way == len(ways):
             break
-        trial, left = cycle(ways[way], solution, residual, size, 0.7 * precision / size)
+        trial, left = cycle(ways[way], solution, residual, size, _CYCLE_GOAL * precision / size)
         reached = float(np.linalg.norm(left))
         way += not reached < ways[way].gain * size
         if reached < size:
@@ -175,7 +184,8 @@ class Resolvent:
                 if self.count + threads > MOST_SOLUTIONS:
                     raise Stalled
                 points = _peaks(misses, threads)
-                goals = np.maximum(0.3 * precision, np.minimum(misses.max(), 0.1) * 3e-3)
+                early = np.minimum(misses.max(), 0.1) * _PART_OF_MISS
+                goals = np.maximum(_PART_OF_PRECISION * precision, early)
                 solves = [
                     pool.submit(copy_context().run, self._correction, point, goal)
                     for point, goal in zip(points, goals / relevance[points], strict=True)
@@ -203,7 +213,7 @@ class Resolvent:
     def _add(self, vector: Array, image: Array) -> None:
         n = self.count
         overlaps, vector, length = _orthogonalise(self._basis[:n], vector, 1)
-        if length < 1e-5:
+        if length < _LEAST_NEW:
             return
         image = (image - overlaps @ self._images[:n]) / length
         self._basis[n], self._images[n], self.count = vector, image, n + 1
@@ -241,7 +251,7 @@ def _peaks(values: Array, count: int) -> Array:
     padded = np.pad(values, 1, constant_values=-1)
     peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
     peaks = peaks[np.argsort(-values[peaks])[:count]]
-    return np.asarray(peaks[values[peaks] > 0.1 * values.max()])
+    return np.asarray(peaks[values[peaks] > _LEAST_PEAK * values.max()])
 
 
 def propagate(
@@ -263,8 +273,8 @@ def propagate(
             yield state
         if now == start:
             step = waiting[0] - start
-            while (later := advance(step := step / 1.5)) is None:
-                if step * rate < 1e-3:
+            while (later := advance(step := step / _SHORTENING)) is None:
+                if step * rate < _SHORTEST_STEP:
                     raise Stalled
             state, now = later, start + step
 

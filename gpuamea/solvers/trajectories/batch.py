@@ -12,6 +12,8 @@ from gpuamea.solvers.trajectories.fock.operators import OperatorSet, build_opera
 from gpuamea.solvers.trajectories.philox import uniforms
 
 KRYLOV_SIZE = 14
+# By judgement: the fewest Krylov vectors, and how many a digit of the tolerance takes.
+_LEAST_KRYLOV_SIZE, _VECTORS_PER_DIGIT = 7, 2.4
 _ROW_PADDING = 8  # the CPU's transposes move this many rows at a time
 
 
@@ -115,7 +117,8 @@ class Batch:
 
     def set_accuracy(self, krylov_tolerance: float) -> None:
         """A tile waits for its longest step, so the Krylov space is only as large as most need."""
-        size = int(np.clip(2 - 2.4 * np.log10(krylov_tolerance), 7, KRYLOV_SIZE))
+        needed = 2 - _VECTORS_PER_DIGIT * np.log10(krylov_tolerance)
+        size = int(np.clip(needed, _LEAST_KRYLOV_SIZE, KRYLOV_SIZE))
         self.job |= {"krylov_tolerance": krylov_tolerance, "krylov_size": size}
 
     def read_table(self) -> Array:

@@ -19,6 +19,8 @@ from gpuamea.solvers.trajectories.samplers import Sampler, make_sampler
 
 _CHECKED: set[tuple[str, bool, bool, int]] = set()
 _CHECKED_ROWS = 252  # in the largest sector of the short run
+# From the CPU, by judgement: well above rounding and the Krylov tolerance, far below a wrong jump.
+_SINGLE_DIFFERENCE, _DOUBLE_DIFFERENCE = 2e-3, 1e-4
 
 
 def choose_backend(
@@ -62,7 +64,7 @@ def self_check(backend: Backend, rows: int) -> None:
             f"the self-check of {backend.description} failed ({first_line(error)}); {remedy}"
         ) from None
     difference = np.abs(found - _short_run(CpuBackend(precision))).max()
-    if not difference < (2e-3 if backend.single else 1e-4):
+    if not difference < (_SINGLE_DIFFERENCE if backend.single else _DOUBLE_DIFFERENCE):
         raise GpuameaError(
             f"in the self-check, {backend.description} differs from the CPU by "
             f"{difference:.2g}; {remedy}"

@@ -21,6 +21,7 @@ from gpuamea.solvers.trajectories.measures.steady import SteadyState
 SIZES = (13, 19)
 SECONDS = 2.0  # for each figure
 _KRYLOV_TOLERANCE = 5e-3
+_MEAN_ROWS = 0.85  # of a trajectory's sector, against the largest; an estimate
 
 
 def speeds(ranks: Ranks) -> Iterator[str]:
@@ -37,7 +38,7 @@ def speeds(ranks: Ranks) -> Iterator[str]:
         _, steps, products, _ = cpu.work
         # A product reads two vectors and writes one; the Gram matrix and the new state read each
         # vector once more.
-        least = 0.85 * rows * 16 * (5 * products + 3 * steps) / simulated
+        least = _MEAN_ROWS * rows * 16 * (5 * products + 3 * steps) / simulated
         rates = {"CPU": simulated / seconds}
         for route, card in cards.items():
             rates[route] = float(np.divide(*_timed(steady, card, card.filling(rows))))

@@ -15,6 +15,10 @@ _MOST_FILLINGS = 4  # of a GPU; with several, its teams wait less for the slowes
 _FEWEST = 16
 FEWEST_REALISATIONS = LEAST_UNITS
 _TALLY_COPIES = 6  # that an analysis holds at once
+# Set by judgement:
+_CPU_BATCHES = {20_000: 256, 50_000: 128, np.inf: 64}  # for sectors of fewer rows than the key
+_SMALL_SECTOR = 1000  # rows, up to which an effort's smaller batch is not taken
+_SPARE_MEMORY = 0.2  # of what the operators leave free on a GPU
 
 
 def batch_size(
@@ -45,11 +49,8 @@ def batch_size(
 
     def on_backend(trajectories: int) -> int:
         own = -(-trajectories // ranks.size)
-        return (
-            backend.operator_memory(plan)
-            + own * column
-            + backend.teams(own, plan.largest_sector) * workspace
-        )
+        teams = backend.teams(own, plan.largest_sector)
+        return backend.operator_memory(plan) + own * column + teams * workspace
 
     # The errors of a function of time come from the spread of the trajectories alone.
     fewest = FEWEST_REALISATIONS if isinstance(measurement, Realisations) else 1
@@ -59,28 +60,26 @@ def batch_size(
     elif wanted is not None:
         trajectories = max(wanted, fewest)
     elif backend.name == "cpu":
-        alone = 256 if plan.largest_sector < 20_000 else 128 if plan.largest_sector < 50_000 else 64
+        alone = max(batch for limit, batch in _CPU_BATCHES.items() if plan.largest_sector < limit)
         alone = min(alone, measurement.cpu_trajectories(effort.tolerance if effort else None))
-        if effort and effort.batch and plan.largest_sector > 1000:
+        if effort and effort.batch and plan.largest_sector > _SMALL_SECTOR:
             alone = min(alone, effort.batch)
         trajectories = max(alone, alone // 2 * ranks.size)
     else:
         filling = backend.filling(plan.largest_sector) * ranks.size
         useful = measurement.useful_trajectories(effort.tolerance if effort else None)
         fewest = max(fewest, min(_FEWEST, filling), ranks.size)
-        trajectories = max(
-            min(useful, filling * int(np.clip(useful // (4 * filling), 1, _MOST_FILLINGS))),
-            fewest,
-            LEAST_UNITS,
-        )
-        room = free - 0.2 * max(free - backend.operator_memory(plan), 0)
+        fillings = int(np.clip(useful // (4 * filling), 1, _MOST_FILLINGS))
+        trajectories = max(min(useful, filling * fillings), fewest, LEAST_UNITS)
+        room = free - _SPARE_MEMORY * max(free - backend.operator_memory(plan), 0)
         while trajectories >= 2 * fewest and on_backend(trajectories) > room:
             trajectories //= 2
     trajectories = min(ranks.all_gather(trajectories))
 
     def check() -> None:
         what = f"a run with {plan.dynamics.system.modes} modes and {trajectories} trajectories"
-        what += f", on each of {ranks.node_size} ranks of a node," * (ranks.node_size > 1)
+        if ranks.node_size > 1:
+            what += f", on each of {ranks.node_size} ranks of a node,"
         remedy = "use fewer modes, --trajectories or --threads, or --precision single"
         slots = max(measurement.slots, MOST_BLOCKS)
         tally = _TALLY_COPIES * len(group_starts(trajectories)) * record * slots / measurement.slots
@@ -89,9 +88,8 @@ def batch_size(
             require_memory(on_backend(trajectories) + on_host, what, remedy, free)
         else:
             require_memory(on_backend(trajectories), f"on the GPU, {what}", remedy, free)
-            require_memory(
-                plan.memory + on_host, what, remedy, available_memory() // ranks.node_size
-            )
+            free_on_host = available_memory() // ranks.node_size
+            require_memory(plan.memory + on_host, what, remedy, free_on_host)
 
     ranks.on_each(check)
     return trajectories

@@ -13,6 +13,7 @@ from gpuamea.solvers.trajectories.fock.operators import OperatorSet
 from gpuamea.solvers.trajectories.fock.patterns import entry_count
 
 _MOST_PARTS = 32
+_ROWS_PER_THREAD, _BLOCK_SIZES = 4, (32, 256)  # by judgement; a block is at least a warp
 _THREADS_PER_PROCESSOR = 512  # that the budget of registers lets run at once
 _FIXED_SHARED_BYTES = 7808  # as in kernels/cuda/entry.cu
 _MOST_SHARED_BYTES = 47 * 1024
@@ -20,7 +21,7 @@ _RESERVED_SHARED_BYTES = 1024  # that the driver keeps of each block's
 
 
 def block_size(rows: int) -> int:
-    return int(np.clip(1 << max(rows // 4, 1).bit_length(), 32, 256))
+    return int(np.clip(1 << max(rows // _ROWS_PER_THREAD, 1).bit_length(), *_BLOCK_SIZES))
 
 
 class CudaBackend(Launcher):
@@ -83,9 +84,8 @@ class CudaBackend(Launcher):
 
     def resident_blocks(self, threads: int, shared: int = _MOST_SHARED_BYTES) -> int:
         """How many the card runs at once."""
-        by_memory = self.properties["sharedMemPerMultiprocessor"] // (
-            shared + _RESERVED_SHARED_BYTES
-        )
+        taken = shared + _RESERVED_SHARED_BYTES
+        by_memory = self.properties["sharedMemPerMultiprocessor"] // taken
         by_registers = _THREADS_PER_PROCESSOR // threads
         return int(self.properties["multiProcessorCount"] * min(by_memory, by_registers))
 
@@ -130,12 +130,11 @@ class CudaBackend(Launcher):
         """Bytes a second, read and written, in a plain copy of that size."""
         count, seconds = size // self.complex.itemsize, []
         source, target = (self.zeros((count,), self.complex) for _ in range(2))
+        blocks = 8 * self.resident_blocks(256)
         for _ in range(5):
             self.cupy.cuda.runtime.deviceSynchronize()
             began = time.perf_counter()
-            self.launch(
-                "copy_vector", 8 * self.resident_blocks(256), 256, source, target, np.int64(count)
-            )
+            self.launch("copy_vector", blocks, 256, source, target, np.int64(count))
             self.cupy.cuda.runtime.deviceSynchronize()
             seconds.append(time.perf_counter() - began)
         return 2 * size / min(seconds)

@@ -89,18 +89,16 @@ def _provide_cache() -> None:
 
 
 def first_line(error: Exception) -> str:
-    return next(
-        (line.strip() for line in str(error).splitlines() if line.strip(" =")), type(error).__name__
-    )
+    lines = [line.strip() for line in str(error).splitlines() if line.strip(" =")]
+    return lines[0] if lines else type(error).__name__
 
 
 def kernel_source(single: bool) -> tuple[str, tuple[str, ...]]:
     """Code and options for NVRTC. CuPy's cache ignores headers, so their hash is an option."""
     folder = resources.files("gpuamea_kernels")
     files = [*folder.iterdir(), *(folder / "cuda").iterdir()]
-    headers = sorted(
-        (file for file in files if file.name.endswith((".hpp", ".cuh"))), key=lambda file: file.name
-    )
+    headers = [file for file in files if file.name.endswith((".hpp", ".cuh"))]
+    headers.sort(key=lambda file: file.name)
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in headers)).hexdigest()[:16]
     real = "float" if single else "double"
     options = (

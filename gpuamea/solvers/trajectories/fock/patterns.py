@@ -106,23 +106,18 @@ def build_patterns(
     """Where each band of each slice starts, by pattern; the entries; and the number of bands."""
     height, run, most = packing.height, packing.run, packing.terms_of_a_band
     firsts = sector_slices(sectors, height)
-    rows = np.arange(len(sectors.states)) + np.repeat(
-        height * firsts[:-1] - sectors.start[:-1], np.diff(sectors.start)
-    )
+    padding = height * firsts[:-1] - sectors.start[:-1]  # the padded rows before each sector
+    rows = np.arange(len(sectors.states)) + np.repeat(padding, np.diff(sectors.start))
     targets = np.full(height * firsts[-1], -1, np.int32)  # by row; padded rows have no state
     targets[rows] = sectors.states
     bands = max(-(-max(map(len, patterns)) // most), 1)
-    terms = [
-        [np.array(own[k * most : (k + 1) * most], np.int32).reshape(-1, 4).T for k in range(bands)]
-        for own in patterns
-    ]
-    widths = np.array(
-        [
-            [_lengths(targets, *band[:2]).reshape(-1, height).max(axis=1) for band in own]
-            for own in terms
-        ]
-    )
-    widths = (widths.mT.reshape(len(patterns), -1) + run - 1) // run * run
+    terms, longest = [], []  # by pattern and band; the longest row of each slice
+    for pattern in patterns:
+        table = np.array(pattern, np.int32).reshape(-1, 4)
+        terms.append([table[band * most : (band + 1) * most].T for band in range(bands)])
+        lengths = (_lengths(targets, filled, empty) for filled, empty, _, _ in terms[-1])
+        longest.append([own.reshape(-1, height).max(axis=1) for own in lengths])
+    widths = (np.array(longest).mT.reshape(len(patterns), -1) + run - 1) // run * run
     ends = height * np.cumsum(widths, dtype=np.int64).reshape(widths.shape)
     starts = np.column_stack([np.append(0, ends[:-1, -1]), ends])
     entries = np.zeros(ends[-1, -1], np.uint32)

@@ -43,10 +43,8 @@ def _hessenberg_basis(dynamics: Dynamics, fixed: Array) -> Array:
     basis = np.eye(len(fixed), dtype=complex)
     for bath in connected_sets(dynamics.linked & np.outer(~fixed, ~fixed)):
         if len(bath) > 1:
-            block = np.ix_(bath, bath)
-            couplings = np.hstack(
-                [effective[np.ix_(bath, fixed)], adjoint(effective)[np.ix_(bath, fixed)]]
-            )
+            block, links = np.ix_(bath, bath), np.ix_(bath, fixed)
+            couplings = np.hstack([effective[links], adjoint(effective)[links]])
             basis[block] = _block_arnoldi(effective[block], couplings)
     return basis
 

@@ -20,6 +20,7 @@ from gpuamea.lindblad.relaxation import eigenbasis
 # A residual of 1% does as well as an exact solution; the IRLM at U = 2 needs 50 steps for that.
 _RESIDUAL, _MOST_STEPS = 0.01, 60
 _BASIS_BYTES = 2**26
+_STEPS_BETWEEN_LOOKS = 4  # at the residual, each of which needs a pseudo-inverse; by judgement
 
 
 class Pairs:
@@ -143,7 +144,7 @@ class Closure:
             hessenberg[:, :k, k - 1], hessenberg[:, k, k - 1] = overlaps[:, 0], rest
             hessenberg[:, k - 1, k - 1] += 1  # the free part
             basis[:, k] = vector / np.maximum(rest, 1e-30)[:, None]
-            if k % 4 == 0 or k == _MOST_STEPS:
+            if k % _STEPS_BETWEEN_LOOKS == 0 or k == _MOST_STEPS:
                 small = hessenberg[:, : k + 1, :k]
                 weights = np.linalg.pinv(small, 1e-6)[..., :1]
                 if np.linalg.norm(small @ weights - np.eye(k + 1, 1), axis=1).max() < _RESIDUAL:

@@ -22,6 +22,8 @@ _ROULETTE_CUTOFF = 0.25  # of the signal that a realisation starts with
 # In entries of H_eff. The second commutators divide the variance by 1.2 to 2, and a step has three
 # times as many products as samples, so larger ones would not pay.
 _MOST_COMMUTATOR_ENTRIES = 1
+_LONGEST_STEP = 1.1  # resolving steps, for the controls; the margin is by judgement
+_SPLINE_ERROR = 1e-5  # relative, of the integrals over time at such a step
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,7 +58,7 @@ class Correlations(Realisations):
     @cached_property
     def controlled(self) -> bool:
         """The controls integrate over time, so they need a step that resolves the spectrum."""
-        fine = self.sample_step <= 1.1 * resolving_step(self.dynamics)
+        fine = self.sample_step <= _LONGEST_STEP * resolving_step(self.dynamics)
         return self.control_variates and fine and self.slots > fourier.SPLINE_DEGREE
 
     def best_estimator(self, basis: Array) -> Estimator:
@@ -147,9 +149,8 @@ class Correlations(Realisations):
             modes = self.dynamics.charges[self.dynamics.charge_of(mode)]
             for component, phase in ((2 * index, -1j), (2 * index + 1, 1j)):
                 part = values[:, :, component]
-                part[..., : len(modes)] = part[..., : len(modes)] @ (
-                    phase * plan.basis[np.ix_(modes, modes)].T
-                )
+                rotation = phase * plan.basis[np.ix_(modes, modes)].T
+                part[..., : len(modes)] = part[..., : len(modes)] @ rotation
                 part[..., len(modes) :] *= phase * self.dynamics.energy_scale
                 part[..., self._probes :] *= self.dynamics.energy_scale
         if self.estimator.symmetries:
@@ -203,7 +204,7 @@ class Correlations(Realisations):
         if not self.controlled:
             return max(self.rounding, 1e-7)
         rare = self.dynamics.interaction.any() and column.interaction_is_rare(self.rounding)
-        return 1e-5 + (2 / float(weights.sum()) if rare else 0)
+        return _SPLINE_ERROR + (2 / float(weights.sum()) if rare else 0)
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,12 @@ from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples
 from gpuamea.statistics.tally import Tally
 
+# Set by judgement. A sample is taken once in a relaxation time.
 _LAGS = 32
 _SHORTEST_WINDOW = 3
 _SKIPPED = 2 * BURN_IN  # samples
 _LEAST_SAMPLES = 4000
+_BY_CHANCE = 2.5  # standard errors, within which the lags beyond a window add nothing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -130,7 +132,7 @@ class Counting(Measurement):
         window = _SHORTEST_WINDOW + 1
         while 2 * window <= len(lags):
             beyond = total(window, 2 * window)
-            if abs(beyond.mean) < 2.5 * beyond.error:
+            if abs(beyond.mean) < _BY_CHANCE * beyond.error:
                 return total(0, window), True
             window *= 2
         return total(0, window), False

@@ -16,6 +16,9 @@ from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples
 from gpuamea.statistics.tally import Tally
 
+# Close to a pure state there is little noise, and the errors of the steps add up.
+_TIGHTER_STEPS = 30  # divides the Krylov tolerance; by judgement
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evolution(Realisations):
@@ -51,8 +54,7 @@ class Evolution(Realisations):
         return matrix[np.ix_(self._kept, self._kept)], constant[self._kept]
 
     def krylov_tolerance(self, trajectories: int, epoch: Epoch) -> float:
-        # Close to a pure state there is little noise, and the errors of the steps add up.
-        return super().krylov_tolerance(trajectories, epoch) / 30
+        return super().krylov_tolerance(trajectories, epoch) / _TIGHTER_STEPS
 
     def error_and_goal(self, tally: Tally, tolerance: float | None) -> tuple[float, float]:
         return self._estimate(tally).largest_error, tolerance or DEFAULT_TOLERANCE

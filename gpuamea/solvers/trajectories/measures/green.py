@@ -27,6 +27,8 @@ _FREQUENCIES_AT_ONCE = 128
 # 5 is a little better there, but worse for the IRLM.
 _CONTROLLED_SPACING = 2.0
 _FADED = 2e-3  # |G^R| at the end of a window; the default one leaves less than exp(−7.5)
+_END_PARTS = 20  # the end of a window is the last of so many parts; by judgement
+_BY_CHANCE = 4  # standard errors, up to which G at that end may be noise
 
 
 def _controlled(values: Array, controls: Array, weights: Array) -> Array:
@@ -238,10 +240,10 @@ class GreenInFrequency(Correlations):
         window is too short for the slowest pole, G must therefore be shown to have faded.
         """
         mode = self.modes[index]
-        last = replace(tally, sums=tally.sums[:, -max(self.slots // 20, 2) :])
+        last = replace(tally, sums=tally.sums[:, -max(self.slots // _END_PARTS, 2) :])
         tail = self._entries(self._column(last, index, 1, -1), [mode])[..., 0]
         green = Samples(tail, tally.weights, np.zeros_like(tail[0]))
-        signal, noise = np.abs(green.mean), 4 * np.abs(green.error)
+        signal, noise = np.abs(green.mean), _BY_CHANCE * np.abs(green.error)
         if np.max(signal - noise) > _FADED:
             return f"cuts off signal: |G^R| of mode {mode} is still {signal.max():.2g}"
         expected = np.exp(-slowest_decay(self.dynamics) * self.times[-1])

@@ -23,6 +23,13 @@ from gpuamea.statistics.tally import Tally
 _SINGLE_ROUNDING = 1e-7  # of the norm, in a step
 _MOST_SINGLE_STEPS = 1e4  # in a relaxation time; the rates are then good to a thousandth
 _LEAST_SINGLE_TOLERANCE = 1e-5  # ten times the floor of an error in single precision
+# The Krylov tolerance at one sample, and its range; "Bias" in docs/performance.md tests the top.
+_KRYLOV_FACTOR, _KRYLOV_RANGE = 0.5, (1e-6, 1e-2)
+# Set by judgement:
+_SAMPLES_OF_A_REALISATION = 100  # what it counts as, for the Krylov tolerance
+_NEXT_LOOK = 0.8  # the error is next looked at after this share of the length that should suffice
+_MOST_GROWTH = 3  # but a run grows by no more than this factor between two looks
+_MOST_REALISATIONS = 64  # of a trajectory in an epoch, which otherwise adds a quarter
 
 
 @stored("epoch")
@@ -65,7 +72,7 @@ class Verdict:
         if error <= goal:
             return Verdict(True, 1.0, error)
         progress = (goal / error) ** 2
-        needed = (length - unused) * min(0.8 / max(progress, 1e-9), 3)
+        needed = (length - unused) * min(_NEXT_LOOK / max(progress, 1e-9), _MOST_GROWTH)
         return Verdict(False, progress, error, unused + int(needed), length)
 
 
@@ -234,8 +241,10 @@ class Measurement(ABC):
     def krylov_tolerance(self, trajectories: int, epoch: Epoch) -> float:
         """Falls like the statistical error, so the bias stays a small part of it at any tolerance.
         See "Accuracy of a step" in docs/method.md."""
-        samples = trajectories * (epoch.realisations * 100 or epoch.end_sample)
-        return float(np.clip(0.5 * samples**-0.5, 1e-6, 1e-2)) * max(self.damping_ratio, 1e-4)
+        each = epoch.realisations * _SAMPLES_OF_A_REALISATION or epoch.end_sample
+        samples = trajectories * each
+        tolerance = np.clip(_KRYLOV_FACTOR * samples**-0.5, *_KRYLOV_RANGE)
+        return float(tolerance) * max(self.damping_ratio, 1e-4)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -272,9 +281,8 @@ class Realisations(Measurement, ABC):
         return Tally(sizes, np.zeros((len(sizes), self.slots, self.feature_count())), 0)
 
     def next_epoch(self, tally: Tally) -> Epoch:
-        return Epoch(
-            0, self.slots, realisations=tally.repeats + min(max(tally.repeats // 4, 1), 64)
-        )
+        more = min(max(tally.repeats // 4, 1), _MOST_REALISATIONS)
+        return Epoch(0, self.slots, realisations=tally.repeats + more)
 
     def absorb(self, tally: Tally, epoch: Epoch, features: Array) -> Tally:
         features += tally.sums  # it can be large, and nobody needs it afterwards

@@ -41,6 +41,7 @@ _STEPS_PER_MEASURING_STEP = 2
 # With two-body controls, a relaxation time brings a variance of about 3e-5. A trajectory should
 # sample for four times its burn-in; but fewer than 64 leave too many SIMD lanes empty.
 _VARIANCE_OF_A_TRAJECTORY, _FEWEST_TRAJECTORIES = 2e-6, 64
+_BLOCKS_PER_CONTROL = 10  # in their regression, by the usual rule of thumb
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,9 +144,8 @@ class SteadyState(Measurement):
 
     def assess(self, tally: Tally, tolerance: float | None) -> Verdict:
         length = self.length(tally)
-        enough = max(
-            tally.jumps / _LEAST_JUMPS, length * tally.trajectories / _SAMPLES_WITHOUT_JUMPS
-        )
+        samples = length * tally.trajectories
+        enough = max(tally.jumps / _LEAST_JUMPS, samples / _SAMPLES_WITHOUT_JUMPS)
         warmed = min(enough, length / (2 * self._least_burn_in), 1)
         burn_in = self._burn_in(tally) if warmed == 1 else None
         if burn_in is None or not burn_in.settled:
@@ -169,9 +169,8 @@ class SteadyState(Measurement):
         found, _ = self._estimate(tally, burn_in.blocks, slice(None))
         densities = self._quantities.of_densities
         main_count = self._quantities.plain[:, self._quantities.main].shape[1]
-        lengths, errors = series.binning_errors(
-            tally, tally.means()[:, burn_in.blocks :] @ self._quantities.watched
-        )
+        watched = tally.means()[:, burn_in.blocks :] @ self._quantities.watched
+        lengths, errors = series.binning_errors(tally, watched)
         time_per_block = tally.repeats * self.sample_step
         warning = Kind.NOT_STATIONARY.warning(
             f"the run ended after {self.length(tally) * self.sample_step:.3g} time units, "
@@ -283,7 +282,8 @@ class SteadyState(Measurement):
             two_body_controls *= _EVENT / _TWO_BODY_EVENT
         length = min(-(-_SAMPLES_PER_CONTROL_BLOCK // repeats), units.shape[1])
         # Long blocks give the best coefficients, but only if there are enough of them.
-        affordable = len(units) * units.shape[1] // (10 * max(controls.shape[-1], 1))
+        needed = _BLOCKS_PER_CONTROL * max(controls.shape[-1], 1)
+        affordable = len(units) * units.shape[1] // needed
         length = int(np.clip(affordable, 1, length))
         cuts = np.linspace(0, units.shape[1], units.shape[1] // length + 1).astype(int)
         lengths = np.diff(cuts)

@@ -74,9 +74,8 @@ def _noisiest(closure: Closure, one_body: Array, densities: Array) -> Array:
     strengths = np.linalg.norm(closure.equation.interaction, axis=1)
     rows = closure.free_solution(one_body) * (strengths[:, None] * (1 - np.eye(len(strengths))))
     rows = rows[:, closure.acting].reshape(len(rows), -1)
-    directions, sizes, _ = np.linalg.svd(
-        np.hstack([rows.real, rows.imag, densities]), full_matrices=False
-    )
+    noise = np.hstack([rows.real, rows.imag, densities])
+    directions, sizes, _ = np.linalg.svd(noise, full_matrices=False)
     return np.asarray(directions[:, sizes > 1e-5 * sizes.max()].T[:_MOST_CONTROLS])
 
 
