@@ -1,4 +1,4 @@
-"""How CuPy is loaded, and its kernels built. The tests' stand-in lists all that we ask of it."""
+"""All that we ask of CuPy, whose own stubs do not describe it; and how its kernels are built."""
 
 import atexit
 import ctypes
@@ -11,7 +11,7 @@ from contextlib import suppress
 from importlib import resources
 from importlib.util import find_spec
 from pathlib import Path
-from types import ModuleType
+from typing import Any, Protocol
 
 from gpuamea.base.errors import GpuameaError
 
@@ -31,7 +31,46 @@ INSTALL = (
 )
 
 
-def load_cupy() -> tuple[ModuleType, int]:
+class Kernel(Protocol):
+    def __call__(
+        self, grid: tuple[int], block: tuple[int], args: tuple[Any, ...], *, shared_mem: int
+    ) -> None: ...
+
+
+class Module(Protocol):
+    def get_function(self, name: str) -> Kernel: ...
+
+
+class Runtime(Protocol):
+    def getDeviceCount(self) -> int: ...
+    def getDeviceProperties(self, device: int) -> dict[str, Any]: ...
+    def setDevice(self, device: int) -> None: ...
+    def deviceGetPCIBusId(self, device: int) -> str: ...
+    def runtimeGetVersion(self) -> int: ...
+    def deviceSynchronize(self) -> None: ...
+    def memGetInfo(self) -> tuple[int, int]: ...
+
+
+class Cuda(Protocol):
+    runtime: Runtime
+
+
+class MemoryPool(Protocol):
+    def free_all_blocks(self) -> None: ...
+
+
+class CuPy(Protocol):
+    ndarray: type
+    cuda: Cuda
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any: ...
+    def RawModule(
+        self, *, code: str, options: tuple[str, ...], enable_cooperative_groups: bool = False
+    ) -> Module: ...
+    def get_default_memory_pool(self) -> MemoryPool: ...
+
+
+def load_cupy() -> tuple[CuPy, int]:
     """CuPy and the number of devices. The error says if CuPy, driver or device is missing."""
     _provide_cache()
     try:
