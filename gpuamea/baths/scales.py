@@ -94,7 +94,7 @@ def scales_of(problem: Problem) -> EnergyScales:
             a for a, b in zip(problem.leads, problem.lead_orbitals, strict=True) if b == orbital
         ]
         damping[orbital] = LeadSum(tuple(leads)).resonance_width()
-    half_filled = impurity.in_potential(impurity.potential(0.5))
+    half_filled = impurity.half_filled
     widths = -np.linalg.eigvals(half_filled - 1j * np.diag(damping)).imag
     narrowest = float(f"{max(widths.min(), 0.03 * widths.max()):.2g}")
     levels = np.linalg.eigvalsh([impurity.in_potential(impurity.potential(n)) for n in (0, 1)])
@@ -112,7 +112,7 @@ def scales_of(problem: Problem) -> EnergyScales:
 def _forbidden(problem: Problem, transitions: Array, broadest: float) -> tuple[float, ...]:
     """Those far outside the Fermi edges of all leads, where none fills the higher state."""
     edges = problem.all_leads.fermi_edges()
-    if not (transitions.size and problem.model.general().interaction.any()):
+    if not (transitions.size and problem.model.general().two_body):
         return ()
     nearest = np.abs(transitions[:, None] - edges.real).min()
     scale = np.linalg.norm([nearest, broadest, edges.imag.min() / np.pi])
@@ -143,7 +143,9 @@ def kondo_temperature(problem: Problem, width: float) -> float:
     """Haldane's estimate for levels of that `width`: the lowest over the orbitals that hold a
     moment, or else infinite."""
     impurity, mu = problem.model.general(), np.real(problem.all_leads.fermi_window()).mean()
-    levels, strengths = np.diag(impurity.hamiltonian).real - mu, np.diag(impurity.interaction)
+    levels = np.diag(impurity.hamiltonian).real - mu
+    between_spins = np.diag(impurity.two_body.density_part, impurity.orbitals)
+    strengths = between_spins if impurity.spin else 0 * levels
     moment = (levels < -width) & (levels + strengths > width)
     levels, strengths = levels[moment], strengths[moment]
     exponent = np.pi * levels * (levels + strengths) / (2 * width * strengths)

@@ -46,7 +46,7 @@ def transitions_of(impurity: Impurity, damping: Array, edges: Array, depth: floa
     in_doublet = np.isin(np.arange(len(energies)), doublet)
     positions, widths = involving(in_doublet)
     screening = widths * max(depth, _FAINT)
-    kondo = _haldane(positions, screening, mu) if impurity.interaction.any() else None
+    kondo = _haldane(positions, screening, mu) if impurity.two_body else None
     if kondo is None:
         return Transitions(*_merged(*involving(visited)))
     splitting = float(excitations[doublet[-1]])
@@ -63,15 +63,17 @@ def _eigenstates(impurity: Impurity, damping: Array) -> tuple[Array, Array, Arra
     numbers = filled.sum(axis=1)
     energies, strengths = np.zeros(len(filled)), np.zeros((len(filled),) * 2)
     before, earlier = np.flatnonzero(numbers == 0), np.ones((1, 1))
+    below = np.zeros((modes, 1, 0))  # the creators that lead to the states `before`
     for count in range(1, modes + 1):
         own = np.flatnonzero(numbers == count)
         creators = _creators(filled[own], filled[before])
-        repulsion = np.sum(filled[own] @ impurity.between_modes() * filled[own], axis=1) / 2
-        kinetic = np.sum(creators @ np.tensordot(hopping, creators.mT, 1), axis=0)
-        energies[own], states = np.linalg.eigh(kinetic + np.diag(repulsion))
+        hamiltonian = np.sum(creators @ np.tensordot(hopping, creators.mT, 1), axis=0)
+        for ((i, j), (k, m)), strength in impurity.two_body.terms:
+            hamiltonian += strength * creators[i] @ below[j] @ (creators[k] @ below[m]).T
+        energies[own], states = np.linalg.eigh(hamiltonian)
         amplitudes = adjoint(states) @ creators @ earlier
         strengths[np.ix_(own, before)] = np.tensordot(damping, np.abs(amplitudes) ** 2, 1)
-        before, earlier = own, states
+        before, earlier, below = own, states, creators
     return energies, numbers, strengths
 
 

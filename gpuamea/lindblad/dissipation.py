@@ -5,16 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.operators.charges import connected_sets
 
 ROUNDING = 1e-5  # relative; what six printed digits can do to an eigenvalue or to a symmetry
-
-
-def connected_sets(linked: Array) -> list[Array]:
-    """The sets of indices that a boolean matrix connects, in the order of their first members."""
-    reach = linked | linked.T | np.eye(len(linked), dtype=bool)
-    for _ in range(len(linked).bit_length()):
-        reach = reach @ reach
-    return [np.flatnonzero(row) for index, row in enumerate(reach) if not row[:index].any()]
 
 
 def last_digit(matrix: Array) -> float:

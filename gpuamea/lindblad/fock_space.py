@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.algebra import Operator, density, one_body
 
 Sparse = Any  # a SciPy CSR array
 
@@ -36,8 +37,17 @@ class FockSpace:
             for j in range(modes)
         ]
 
-    def number(self, mode: int) -> Sparse:
-        return sparse.csr_array(self.annihilators[mode].T @ self.annihilators[mode])
+    def matrix(self, operator: Operator) -> Sparse:
+        total = sparse.csr_array((self.size, self.size), dtype=complex)
+        for product, value in operator:
+            term = value * sparse.eye_array(self.size, format="csr")
+            for mode, step in product.ladders:
+                term = term @ (self.annihilators[mode].T if step > 0 else self.annihilators[mode])
+            total = total + term
+        return total
+
+    def number(self, *modes: int) -> Sparse:
+        return self.matrix(density(*modes))
 
     def annihilator(self, coefficients: Array) -> Sparse:
         """Σ_j coefficients[j] c_j"""
@@ -48,14 +58,8 @@ class FockSpace:
 
     @cached_property
     def hamiltonian(self) -> Sparse:
-        system, half = self.dynamics.system, sparse.eye_array(self.size) / 2
-        total = sum(
-            c.T @ self.annihilator(row)
-            for c, row in zip(self.annihilators, system.hamiltonian, strict=True)
-        )
-        for i, j, strength in system.interactions:
-            total = total + strength * (self.number(i) - half) @ (self.number(j) - half)
-        return sparse.csr_array(total)
+        dynamics = self.dynamics
+        return self.matrix(one_body(dynamics.system.hamiltonian) + dynamics.interaction.operator)
 
     @cached_property
     def jumps(self) -> list[Sparse]:

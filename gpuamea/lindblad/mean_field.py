@@ -8,11 +8,6 @@ from gpuamea.lindblad.system import Dynamics
 _CONSISTENT = 1e-7
 
 
-def mean_field(interaction: Array, density: Array) -> Array:
-    """The one-body potential of Σ U_ij (n_i − ½)(n_j − ½), where D_ij = ⟨c_j†c_i⟩."""
-    return np.asarray(np.diag(interaction @ (np.diag(density).real - 0.5)) - interaction * density)
-
-
 def density_in_field(dynamics: Dynamics, field: Array) -> Array:
     """The steady D_ij with a potential in place of the interaction. A state that no dissipation
     reaches is half filled."""
@@ -29,7 +24,7 @@ def hartree_fock(dynamics: Dynamics) -> Array:
     """The self-consistent D_ij that grows out of the free one as U is turned on, or the last that
     could be found on the way. Newton's method keeps it on a symmetric branch, stable or not."""
     interaction, scale = dynamics.interaction, dynamics.energy_scale
-    acts = (interaction != 0) | np.diag(interaction.any(axis=1))
+    acts = interaction.mean_field_entries
 
     def field_of(unknowns: Array) -> Array:
         packed = np.zeros(acts.shape)
@@ -37,7 +32,7 @@ def hartree_fock(dynamics: Dynamics) -> Array:
         return unpack_hermitian(packed)
 
     def miss(unknowns: Array, strength: float) -> Array:
-        field = mean_field(strength * interaction, density_in_field(dynamics, field_of(unknowns)))
+        field = strength * interaction.mean_field(density_in_field(dynamics, field_of(unknowns)))
         return np.asarray(pack_hermitian(field)[acts] / scale - unknowns)
 
     unknowns, reached, stride = np.zeros(acts.sum()), 0.0, 1.0

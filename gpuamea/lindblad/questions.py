@@ -109,7 +109,7 @@ class Spectra(Question):
         size = self.dynamics.system.modes
         inverse = self.omega[:, None, None] * np.eye(size) - self.dynamics.retarded
         commutator = inverse @ retarded - np.eye(size)[:, self.modes]
-        commutator[:, ~self.dynamics.interaction.any(axis=1)] = 0
+        commutator[:, ~self.dynamics.interaction.acting] = 0
         rows, columns = zip(*((i, self.modes.index(j)) for i, j in self.entries), strict=True)
         half = half_keldysh[:, rows, columns]
         return {
@@ -161,9 +161,3 @@ class Noise(Question):
 
     def default_tolerance(self, main: list[Samples]) -> float:
         return max(0.025 * abs(float(main[0].mean)), 1e-5 * self.dynamics.energy_scale)
-
-
-def outflow(hamiltonian: Array, modes: tuple[int, ...] | Array) -> Array:
-    """O such that Σ O_ij ⟨c_i†c_j⟩ is the current that hopping carries out of the `modes`."""
-    inside = np.isin(np.arange(len(hamiltonian)), modes).astype(float)
-    return np.asarray(1j * (inside[:, None] - inside) * hamiltonian)

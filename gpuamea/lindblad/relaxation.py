@@ -7,6 +7,7 @@ import numpy as np
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.errors import InputError
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.algebra import commutator, one_body
 
 _DARK = 1e-12  # a decay rate below this fraction of the largest energy is none
 _WORST_CONDITION = 50
@@ -52,11 +53,11 @@ def eigenbasis(retarded: Array) -> tuple[Array, Array, Array]:
 
 def energy_spread(dynamics: Dynamics) -> float:
     """The standard deviation of H_eff over all states of half filling."""
-    one_body = (
-        dynamics.effective
-        - np.trace(dynamics.effective) * np.eye(dynamics.system.modes) / dynamics.system.modes
+    size = dynamics.system.modes
+    traceless = dynamics.effective - np.trace(dynamics.effective) * np.eye(size) / size
+    return float(
+        np.sqrt(np.sum(np.abs(traceless) ** 2) / 4 + np.sum(dynamics.interaction.sizes**2) / 32)
     )
-    return float(np.sqrt(np.sum(np.abs(one_body) ** 2) / 4 + np.sum(dynamics.interaction**2) / 32))
 
 
 def relaxation(dynamics: Dynamics) -> Relaxation:
@@ -65,7 +66,7 @@ def relaxation(dynamics: Dynamics) -> Relaxation:
     retarded = dynamics.retarded
     # Only the interaction may open a dark state. A mean field of irregular occupations stands in.
     occupations = _irregular(len(retarded))
-    mean_field = retarded + np.diag(dynamics.interaction @ (occupations - 0.5))
+    mean_field = retarded + dynamics.interaction.mean_field(np.diag(occupations))
     if slowest_rate(mean_field) > 100 * slowest_rate(retarded):
         retarded = mean_field
     if slowest_rate(retarded) <= _DARK * dynamics.energy_scale:
@@ -103,23 +104,20 @@ def require_steady_state(dynamics: Dynamics) -> None:
 def _conserved_weights(dynamics: Dynamics) -> Array:
     """How much each mode takes part in one-body operators that commute with H and all jumps."""
     size, interaction = dynamics.system.modes, dynamics.interaction / dynamics.energy_scale
-    # In normal order the interaction shifts the levels, and its rest acts on pairs alone.
-    one_body = dynamics.retarded / dynamics.energy_scale - np.diag(interaction.sum(axis=1)) / 2
-    levels, vectors = np.linalg.eig(one_body)
+    alone = dynamics.retarded / dynamics.energy_scale + interaction.on_one_particle
+    levels, vectors = np.linalg.eig(alone)
     dark = np.linalg.qr(vectors[:, -levels.imag < _DARK])[0]
     if not dark.size:
         return np.zeros(size)
     candidates = np.einsum("ia,jb->abij", dark, dark.conj()).reshape(-1, size, size)
-    # A term of Q that moves a particle from j to i must not change its energy with a third mode.
-    third = 1 - np.maximum(np.eye(size)[:, None, :], np.eye(size)[None, :, :])
-    change = (interaction[:, None, :] - interaction[None, :, :]) * third
-    commutators = np.concatenate(
+    on_pairs = [commutator(one_body(own), interaction.terms).coefficients for own in candidates]
+    products = list({product: None for terms in on_pairs for product in terms})
+    commutators = np.hstack(
         [
-            one_body @ candidates - candidates @ one_body,
-            candidates * np.linalg.norm(change, axis=-1),
-        ],
-        axis=1,
-    ).reshape(len(candidates), -1)
+            (alone @ candidates - candidates @ alone).reshape(len(candidates), -1),
+            [[terms.get(product, 0) for product in products] for terms in on_pairs],
+        ]
+    )
     left, singular, _ = np.linalg.svd(commutators, full_matrices=False)
     conserved = np.tensordot(left[:, singular < np.sqrt(_DARK)].conj().T, candidates, 1)
     return np.asarray(np.sum(np.abs(conserved) ** 2, axis=(0, 1)))

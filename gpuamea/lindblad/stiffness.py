@@ -17,7 +17,7 @@ _LEAST_DECAY = 5.0  # e-foldings of G(t) that the longest window must hold
 
 def coupling(dynamics: Dynamics) -> float:
     """The largest rate, hopping or hybridization that acts on an interacting mode."""
-    acting = np.asarray(dynamics.interaction.any(axis=1))
+    acting = dynamics.interaction.acting
     own, rest = (dynamics.retarded[np.ix_(modes, modes)] for modes in (acting, ~acting))
     direct = np.abs(own - np.diag(np.diag(own).real)).max(initial=0)
     points = np.linalg.eigvals(rest).conj() + 1e-12j * dynamics.energy_scale
@@ -28,7 +28,7 @@ def coupling(dynamics: Dynamics) -> float:
 
 def stiffness(dynamics: Dynamics) -> float:
     """The largest U over the `coupling`."""
-    strongest = float(np.abs(dynamics.interaction).max())
+    strongest = dynamics.interaction.strength
     return strongest and strongest / max(coupling(dynamics), 1e-30 * strongest)
 
 

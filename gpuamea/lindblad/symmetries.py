@@ -105,7 +105,7 @@ class _Search:
             own = slice(side * count, (side + 1) * count)
             propagators[own, own] = np.stack([np.abs(f[among]) for f in functions], axis=-1)
         charges = np.array([self.dynamics.charge_of(mode) for mode in self.anchors.tolist()])
-        interaction = self.dynamics.interaction[among]
+        interaction = self.dynamics.interaction.density_part[among]
         return np.dstack(
             [
                 propagators,
@@ -152,12 +152,8 @@ class _Search:
     def _symmetry(self, images: Array) -> Symmetry | None:
         dynamics, anchors = self.dynamics, self.anchors
         sides, partners = images // len(anchors), anchors[images % len(anchors)]
-        interaction, signs = dynamics.interaction, 1 - 2 * sides
-        moved = np.outer(signs, signs) * interaction[np.ix_(partners, partners)]
-        miss = np.abs(moved - interaction[np.ix_(anchors, anchors)]).max()
-        if miss > _EXACT * np.abs(interaction).max():
-            return None
-        unitary, flipped = np.eye(len(interaction), dtype=complex), np.zeros(len(interaction), bool)
+        size = dynamics.system.modes
+        unitary, flipped = np.eye(size, dtype=complex), np.zeros(size, bool)
         for modes in dynamics.charges:
             own = np.isin(anchors, modes)
             if not own.any():
@@ -170,7 +166,9 @@ class _Search:
                 return None
             unitary[modes] = 0
             unitary[np.ix_(modes, sources)], flipped[sources] = block, side
-        return Symmetry(unitary, flipped)
+        moves = zip(anchors.tolist(), partners.tolist(), strict=True)
+        images_of = {i: (a, unitary[i, a], flipped[a]) for i, a in moves}
+        return Symmetry(unitary, flipped) if dynamics.interaction.is_kept_by(images_of) else None
 
     def _block(
         self, modes: Array, sources: Array, side: int, anchors: Array, partners: Array

@@ -12,7 +12,9 @@ from gpuamea.base.errors import InputError, finite, whole
 from gpuamea.base.limits import MAX_ENERGY, MAX_MODES
 from gpuamea.base.messages import Kind, Warnings
 from gpuamea.base.serialisation import stored
-from gpuamea.lindblad.dissipation import ROUNDING, connected_sets, jump_channels, negative_blocks
+from gpuamea.lindblad.dissipation import ROUNDING, jump_channels, negative_blocks
+from gpuamea.operators.charges import connected_sets, conserved_charges
+from gpuamea.operators.interaction import Interaction
 
 
 @stored("system")
@@ -96,7 +98,7 @@ class LindbladSystem:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The one-body quantities that follow from a system."""
+    """What follows from a system, and all solvers need."""
 
     system: LindbladSystem
 
@@ -141,19 +143,14 @@ class Dynamics:
         return np.asarray(self.system.hamiltonian - 1j * (self.loss - self.gain))
 
     @cached_property
-    def interaction(self) -> Array:
-        """The symmetric matrix U, with H = ... + Σ_{i<j} U_ij (n_i − ½)(n_j − ½)."""
-        matrix = np.zeros((self.system.modes,) * 2)
-        for i, j, strength in self.system.interactions:
-            matrix[i, j] += strength
-        return matrix + matrix.T
+    def interaction(self) -> Interaction:
+        return Interaction.of_pairs(self.system.interactions, self.system.modes, filling=0.5)
 
     @cached_property
     def interacting(self) -> Array:
         """The modes named in an interaction, even one of strength zero."""
-        return np.array(
-            sorted({mode for *pair, _ in self.system.interactions for mode in pair}), int
-        )
+        named = {mode for *pair, _ in self.system.interactions for mode in pair}
+        return np.array(sorted(named | self.interaction.terms.modes), int)
 
     @cached_property
     def linked(self) -> Array:
@@ -162,8 +159,8 @@ class Dynamics:
 
     @cached_property
     def charges(self) -> list[Array]:
-        """The sets of modes that hopping and dissipation connect; H_eff keeps their numbers."""
-        return connected_sets(self.linked)
+        """The sets of modes whose particle numbers H_eff keeps."""
+        return conserved_charges(self.linked, self.interaction.terms)
 
     def charge_of(self, mode: int) -> int:
         return next(index for index, modes in enumerate(self.charges) if mode in modes)
@@ -171,7 +168,7 @@ class Dynamics:
     @cached_property
     def energy_scale(self) -> float:
         """A power of two of the size of the largest energy or rate."""
-        largest = max(np.abs(self.retarded).max(), np.abs(self.interaction).max())
+        largest = max(np.abs(self.retarded).max(), self.interaction.strength)
         return float(2 ** np.round(np.log2(largest))) if largest > 0 else 1.0
 
 

@@ -22,15 +22,16 @@ _ZERO = 1e-8
 @lru_cache(maxsize=1)  # the next question is usually about the same system
 def require_unique_steady_state(dynamics: Dynamics) -> None:
     require_steady_state(dynamics)
-    if not dynamics.interaction.any():
+    if not dynamics.interaction:
         return
-    # Alone, a particle feels the interaction as a shift of its level.
-    alone = (
-        dynamics.retarded - np.diag(dynamics.interaction.sum(axis=1)) / 2
-    ) / dynamics.energy_scale
+    alone = (dynamics.retarded + dynamics.interaction.on_one_particle) / dynamics.energy_scale
     dark, modes = np.linalg.eigvals(alone).imag.max() > -1e-12, dynamics.system.modes
     cause = None
-    if dark and (moved := _permutation(dynamics, alone)):
+    if (
+        dark
+        and dynamics.interaction.is_density_density
+        and (moved := _permutation(dynamics, alone))
+    ):
         cause = f"exchanging modes {moved} leaves the Hamiltonian and all jumps as they are"
     elif modes <= (_SEARCHED if dark else _ALWAYS_SEARCHED) and _splits(dynamics):
         cause = "a symmetry of the Hamiltonian and all jumps keeps some states apart for ever"
@@ -46,13 +47,13 @@ def _permutation(dynamics: Dynamics, alone: Array) -> list[int] | None:
 
     Such a map exists if it keeps the propagators among those modes and the jump operators.
     """
-    acting = np.flatnonzero(dynamics.interaction.any(axis=1))
+    acting = np.flatnonzero(dynamics.interaction.acting)
     jumps = np.vstack([dynamics.losses, dynamics.gains])
     vectors = np.vstack([jumps / np.abs(jumps).max(), np.eye(len(alone))[acting]]).T
     points = np.array([0.37 + 0.9j, -0.61 + 0.5j, 2j])[:, None, None]
     links = adjoint(vectors) @ np.linalg.inv(points * np.eye(len(alone)) - alone) @ vectors
     links = np.concatenate([links, adjoint(links)])
-    energies = np.pad(dynamics.interaction[np.ix_(acting, acting)], (len(jumps), 0))
+    energies = np.pad(dynamics.interaction.density_part[np.ix_(acting, acting)], (len(jumps), 0))
     energies /= dynamics.energy_scale
 
     def extend(sources: list[int], images: list[int], phases: list[complex]) -> Iterator[list[int]]:

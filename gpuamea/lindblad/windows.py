@@ -19,10 +19,7 @@ _FREQUENCIES = 401
 def bandwidth(dynamics: Dynamics) -> float:
     """The frequency beyond which a single particle has next to no weight."""
     poles = np.linalg.eigvals(dynamics.retarded)
-    return float(
-        np.max(np.abs(poles.real) - poles.imag)
-        + 0.75 * np.abs(dynamics.interaction).sum(axis=1).max()
-    )
+    return float(np.max(np.abs(poles.real) - poles.imag) + 0.75 * dynamics.interaction.reach)
 
 
 def resolving_step(dynamics: Dynamics) -> float:

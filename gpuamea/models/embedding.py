@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
-from gpuamea.lindblad.questions import outflow
 from gpuamea.lindblad.system import Dynamics, LindbladSystem
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.impurity import Model
+from gpuamea.operators.motion import outflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Embedding:
         impurity, size = self.model.general(), sum(place.size for place in self._places)
         hamiltonian, gamma1, gamma2 = np.zeros((3, size, size), complex)
         # A system's interactions count occupations from ½.
-        for spin, block in enumerate(impurity.in_potential(impurity.potential(0.5))):
+        for spin, block in enumerate(impurity.half_filled):
             orbitals = self.orbital_modes[spin]
             hamiltonian[np.ix_(orbitals, orbitals)] = block
             for bath, modes, contact in zip(
@@ -59,9 +59,8 @@ class Embedding:
                 hamiltonian[own], gamma1[own], gamma2[own] = bath.energy, bath.gamma1, bath.gamma2
                 hamiltonian[modes[spin], orbitals[contact]] = bath.coupling
                 hamiltonian[orbitals[contact], modes[spin]] = bath.coupling.conj()
-        modes, strengths = self.orbital_modes.ravel(), impurity.between_modes()
-        pairs = np.argwhere(np.triu(impurity.between_modes(self.model.interacting())))
-        interactions = [(modes[a], modes[b], strengths[a, b]) for a, b in pairs]
+        modes, pairs = self.orbital_modes.ravel(), impurity.pairs(self.model.interacting())
+        interactions = [(modes[i], modes[j], strength) for i, j, strength in pairs]
         return LindbladSystem(hamiltonian, gamma1, gamma2, interactions)
 
     @cached_property

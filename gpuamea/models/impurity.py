@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpuamea.base.errors import InputError, finite, whole
 from gpuamea.base.keywords import spelled
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.system import hermitian_matrix
+from gpuamea.operators.interaction import Interaction
 from gpuamea.statistics.estimates import Estimates
 
 
@@ -153,17 +155,40 @@ class Impurity(Model):
         signs = np.array([1, -1])[: self.spins, None, None]
         return np.asarray(self.hamiltonian - signs * self.field * np.eye(self.orbitals))
 
-    def between_modes(self, matrix: Array | None = None) -> Array:
-        """U, or another matrix over orbitals, as [(spin, a), (spin, b)]."""
-        tiled = np.tile(self.interaction if matrix is None else matrix, (self.spins,) * 2)
-        return np.asarray(tiled * ~np.eye(len(tiled), dtype=bool))
+    def pairs(self, listed: Array | None = None) -> list[tuple[int, int, float]]:
+        """(i, j, U) over the modes (spin, orbital): where U is not zero, or for the `listed` pairs
+        of orbitals."""
+        strengths = np.tile(self.interaction, (self.spins,) * 2)
+        chosen = strengths if listed is None else np.tile(listed, (self.spins,) * 2)
+        return [(i, j, strengths[i, j]) for i, j in np.argwhere(np.triu(chosen, 1)).tolist()]
+
+    @cached_property
+    def two_body(self) -> Interaction:
+        """The interaction, over the modes (spin, orbital). All other code asks this for it."""
+        return Interaction.of_pairs(self.pairs(), self.spins * self.orbitals, filling=0.0)
+
+    @property
+    def interacting_orbitals(self) -> Array:
+        return np.flatnonzero(self.two_body.acting[: self.orbitals])
+
+    def keeps_interaction(self, order: Array, signs: Array | None = None) -> bool:
+        """Under c_a → c_order[a]; or with `signs` s, under c_a → s_a c_order[a]†."""
+        images = {}
+        for spin, a in np.ndindex(self.spins, self.orbitals):
+            first, sign = spin * self.orbitals, 1 if signs is None else signs[a]
+            images[first + a] = first + int(order[a]), complex(sign), signs is not None
+        return self.two_body.is_kept_by(images)
 
     def potential(self, occupations: ArrayLike) -> Array:
         """[spin, a]: the Hartree potential of occupations [spin, a]."""
         shape = (self.spins, self.orbitals)
-        return np.asarray(
-            self.between_modes() @ np.broadcast_to(occupations, shape).ravel()
-        ).reshape(shape)
+        density = np.diag(np.broadcast_to(occupations, shape).ravel())
+        return np.diag(self.two_body.mean_field(density)).real.reshape(shape)
+
+    @property
+    def half_filled(self) -> Array:
+        """[spin, a, b]: h with the field, and with the potential of half filling."""
+        return self.in_potential(self.potential(0.5))
 
     def in_potential(self, potential: Array) -> Array:
         """[..., spin, a, b]"""

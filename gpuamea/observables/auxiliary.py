@@ -94,7 +94,7 @@ class Auxiliary:
             or scales.kondo > _SLOW_MOMENT * scales.narrowest
         ):
             return ()
-        acting = self.problem.model.general().interaction.any(axis=1)
+        acting = self.problem.model.general().interacting_orbitals
         return tuple(self.embedding.orbital_modes[0, acting].tolist())
 
     @cached_property
@@ -114,7 +114,7 @@ class Auxiliary:
     @cached_property
     def layout(self) -> Layout:
         problem, model = self.problem, self.problem.model
-        acting = np.flatnonzero(model.general().interaction.any(axis=1)).tolist()
+        acting = model.general().interacting_orbitals.tolist()
         block = tuple(acting) if self.shares_currents or is_dressed(problem) else ()
         return Layout(self.embedding, chosen_orbitals(problem) + checked_contact(problem), block)
 

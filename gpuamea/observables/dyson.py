@@ -72,7 +72,7 @@ class Dyson:
         self.problem, self.layout, self.omega = problem, layout, omega
         impurity = problem.model.general()
         self.hartree = impurity.potential(0.5)[: layout.spins]
-        self.hamiltonian = impurity.in_potential(impurity.potential(0.5))[: layout.spins]
+        self.hamiltonian = impurity.half_filled[: layout.spins]
         self._block: Any = (..., *np.ix_(layout.block, layout.block))
 
     @cached_property

@@ -36,7 +36,7 @@ def with_own_baths(problem: Problem) -> Problem:
     modes = impurity.spins * (impurity.orbitals + size * len(problem.reservoirs))
     own = replace(problem, noise=True, start=(), bath_sites=1)  # the noise needs such baths too
     affordable = own.most_bath_sites
-    if impurity.interaction.any():
+    if impurity.two_body:
         room = max(modes + _MORE_MODES, _CHEAP_MODES) // impurity.spins - impurity.orbitals
         affordable = min(affordable, max(room // len(problem.leads), 1))
     return replace(own, bath_sites=min(size, affordable))

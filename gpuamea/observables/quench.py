@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.lindblad.questions import Transient, outflow
+from gpuamea.lindblad.questions import Transient
 from gpuamea.lindblad.relaxation import steady_density
 from gpuamea.lindblad.system import interacting_pairs
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.embedding import Embedding
 from gpuamea.models.problem import Problem
+from gpuamea.operators.motion import outflow
 from gpuamea.statistics.samples import Samples, combination
 
 

@@ -68,7 +68,7 @@ class StandIns:
     ) -> None:
         self.problem, self.baths, impurity = problem, baths, problem.model.general()
         self.occupations = np.clip(np.nan_to_num(occupations, nan=0.5), 0, 1)
-        strengths = impurity.between_modes()
+        strengths = impurity.two_body.density_part
         mean = impurity.potential(self.occupations)
         total = np.maximum(np.abs(strengths).sum(axis=1), 1e-300)
         self.partners = (np.abs(strengths) @ self.occupations.ravel() / total).reshape(mean.shape)

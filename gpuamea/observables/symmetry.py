@@ -11,7 +11,7 @@ def symmetric_orbitals(problem: Problem) -> set[int]:
     """Those with A(ω) = A(−ω). Particles and holes are exchanged, with a sign on each orbital, and
     the order of the orbitals is kept or reversed."""
     impurity = problem.model.general()
-    h, found = impurity.in_potential(impurity.potential(0.5))[0], set[int]()
+    h, found = impurity.half_filled[0], set[int]()
     images = [lead.mirrored() for lead in problem.leads]
     if impurity.field or None in images:
         return found
@@ -20,20 +20,21 @@ def symmetric_orbitals(problem: Problem) -> set[int]:
         before = list(zip(problem.leads, problem.lead_orbitals, strict=True))
         after = [(image, order[a]) for image, a in zip(images, problem.lead_orbitals, strict=True)]
         same_leads = all(before.count(pair) == after.count(pair) for pair in before)
-        same_interaction = np.array_equal(impurity.interaction[moved], impurity.interaction)
-        if same_leads and same_interaction and _differ_by_signs(-h[moved].conj(), h):
+        signs = _signs_between(-h[moved].conj(), h)
+        if same_leads and signs is not None and impurity.keeps_interaction(order, signs):
             found |= set(np.flatnonzero(order == np.arange(len(h))).tolist())
     return found
 
 
-def _differ_by_signs(one: Array, other: Array) -> bool:
-    """Whether s_a one_ab s_b = other_ab for some signs s."""
+def _signs_between(one: Array, other: Array) -> Array | None:
+    """The signs s with s_a one_ab s_b = other_ab, if there are any."""
     signs = np.zeros(len(one))
     while not signs.all():
         votes = ((one * other.conj()).real @ signs) * (signs == 0)
         next_one = np.abs(votes).argmax() if votes.any() else np.abs(signs).argmin()
         signs[next_one] = np.sign(votes[next_one]) or 1
-    return bool(np.abs(np.outer(signs, signs) * one - other).max() <= 1e-12 * np.abs(one).max())
+    miss = np.abs(np.outer(signs, signs) * one - other).max()
+    return signs if miss <= 1e-12 * np.abs(one).max() else None
 
 
 def mirror_places(omega: Array) -> Array:

@@ -82,9 +82,8 @@ def at_rest(problem: Problem, unshifted: Fits | None) -> Rest | None:
     if not unshifted:
         return _of_shared_bath(problem)
     edges, impurity = problem.all_leads.fermi_edges(), problem.model.general()
-    mirrored = all(
-        np.array_equal(m, m[::-1, ::-1]) for m in (impurity.hamiltonian, impurity.interaction)
-    )
+    h, reversed_order = impurity.hamiltonian, np.arange(impurity.orbitals)[::-1]
+    mirrored = np.array_equal(h, h[::-1, ::-1]) and impurity.keeps_interaction(reversed_order)
     mirrored &= len(unshifted) == 2 and sum(problem.contacts) == impurity.orbitals - 1
     if np.ptp(edges.imag) or (mirrored and unshifted[0] is unshifted[1]):
         return None

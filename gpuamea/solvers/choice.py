@@ -59,7 +59,7 @@ def _cheapest(questions: Sequence[Question], effort: Effort) -> Method:
 
 
 def _hint(session: Session, questions: Sequence[Question], method: Method, effort: Effort) -> None:
-    if questions[0].stationary and questions[0].dynamics.interaction.any():
+    if questions[0].stationary and questions[0].dynamics.interaction:
         best = max(quickest(questions, effort.tolerance, noise=False)[0], _WORTH_A_HINT)
         if method.solver.seconds(questions, effort.tolerance) > _FAR_QUICKER * best:
             session.log.say("--method auto would probably be far quicker here, and has no noise")

@@ -176,7 +176,7 @@ class EvolveStudy:
         shared, method = main.main.quench.problem, Method(main.main.outcome.method)
         if not needs_own_baths(shared):
             return of_each_lead(shared, main.currents(), None), ()
-        if not shared.model.general().interaction.any():  # it is then exact, and quick
+        if not shared.model.general().two_body:  # it is then exact, and quick
             method = without_noise(main.main.quench.question, Method())
         elif not method.has_noise:
             method = without_noise(main.main.quench.question, Method(excitations=self.excitations))

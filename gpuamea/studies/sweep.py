@@ -146,9 +146,7 @@ class SweepStudy:
 
     def execute(self, session: Session) -> SweepResult:
         grid, warnings = self.grid, session.log.warn_early(self.warnings)
-        dearest = max(
-            grid.models, key=lambda own: np.count_nonzero(own.model.general().interaction)
-        )
+        dearest = max(grid.models, key=lambda own: len(own.model.general().two_body))
         method = plan_method(session, dearest, self.problem.solver(AUTO))
         if session.tolerance is None and method.has_noise:
             warnings += session.log.warn_early(default_tolerance_warnings(grid.models[0]))

@@ -72,7 +72,7 @@ def default_tolerance_warnings(problem: Problem) -> Iterator[ResultWarning]:
 
 def huge_interaction_warnings(problem: Problem) -> Iterator[ResultWarning]:
     """For positive baths."""
-    interaction = np.abs(problem.model.general().interaction).max()
+    interaction = problem.model.general().two_body.strength
     if (
         allowed_transitions(problem) is not None
         and interaction > _HUGE * scales_of(problem).broadest
@@ -125,9 +125,7 @@ def _too_warm(problem: Problem, baths: Sequence[AuxiliaryBath]) -> Iterator[Resu
             np.ptp(edges.real) / 4,
         )
         features[Kind.TOO_WARM_FOR_KONDO, "the scale of the Kondo effect"] = max(cutoffs)
-    levels = np.append(
-        scales.levels, np.linalg.eigvalsh(impurity.in_potential(impurity.potential(0.5)))
-    )
+    levels = np.append(scales.levels, np.linalg.eigvalsh(impurity.half_filled))
     distance = np.abs(levels[:, None] - edges.real).min()
     width = max(scales.narrowest, distance / 3)
     features[Kind.TOO_WARM_FOR_LEVEL, "the width of the level at the Fermi edge"] = width
@@ -174,7 +172,7 @@ def _too_coarse(
 
 
 def _outside_band(problem: Problem, free: StandIns) -> Iterator[ResultWarning]:
-    interacting = problem.model.general().interaction.any()
+    interacting = problem.model.general().two_body
     if (bound := free.bound_weight[0].max()) > 0.02:
         unless = ", unless the interaction does" if interacting else ""
         yield Kind.BOUND_STATE.warning(

@@ -118,7 +118,7 @@ def _causality(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
     sigma = dyson.sigma(*answers)[0]
     gain = np.linalg.eigvalsh((sigma - adjoint(sigma)) / 2j)[..., -1].max(axis=0)
     width = scales_of(problem).narrowest
-    least = 1 / (np.abs(problem.model.general().interaction).max() + width)
+    least = 1 / (problem.model.general().two_body.strength + width)
     size = np.clip(np.abs(dyson.retarded(sigma)).max(axis=(0, 2, 3)), least, 1 / width)
     effect = gain * size * frequencies.relevance**2
     at = effect.argmax()

@@ -92,7 +92,7 @@ def _temperature(problem: Problem) -> float:
 
 def _strength(problem: Problem) -> float:
     """U/πΓ, or its like for several orbitals and at high temperature."""
-    interaction = np.linalg.norm(problem.model.general().between_modes(), axis=1).max()
+    interaction = problem.model.general().two_body.norms.max()
     width = np.hypot(scales_of(problem).narrowest, _temperature(problem))
     if (allowed := allowed_transitions(problem)) is not None:
         # A level at the distance x has the exchange of a half-filled one with U = 4x.

@@ -36,8 +36,8 @@ class SteadyErrors:
         self.omega = frequencies.all[frequencies.reported] if problem.spectrum else None
         self._settings = {self.largest: self._setting(self.largest)}
         self.budgets = {name: self._budget(name, self.largest) for name in self.found[self.largest]}
-        interacting = problem.model.general().interaction.any()
-        self.uncompared = compared and interacting and self._below(self.largest) is None
+        interacting = problem.model.general().two_body
+        self.uncompared = compared and bool(interacting) and self._below(self.largest) is None
 
     def _below(self, size: int) -> int | None:
         """The next smaller size that has a result."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
-from gpuamea.lindblad.questions import outflow
 from gpuamea.lindblad.relaxation import steady_density
 from gpuamea.lindblad.system import Dynamics, LindbladSystem
+from gpuamea.operators.motion import outflow
 
 
 def one_body(dynamics: Dynamics) -> Array:

@@ -70,7 +70,7 @@ class Convergence:
         it has two truncations to compare."""
         self._report = report
         if is_stiff(self.dynamics):
-            require_resolvable(np.abs(self.dynamics.interaction).max(), coupling(self.dynamics))
+            require_resolvable(self.dynamics.interaction.strength, coupling(self.dynamics))
         outcome = self._converged(question, tolerance, excitations, seconds_left)
         if (
             isinstance(question, Steady)
@@ -92,7 +92,7 @@ class Convergence:
         seconds_left: Callable[[], float],
     ) -> Outcome:
         full = sizing.most_pairs(self.dynamics)
-        if not self.dynamics.interaction.any():  # Wick's theorem holds, and two pairs are exact
+        if not self.dynamics.interaction:  # Wick's theorem holds, and two pairs are exact
             return _outcome(self._level(question, min(2, full), 1e-9), None)
         if excitations is not None and excitations >= full:
             return _outcome(self._level(question, full, 1e-9), None)
@@ -238,7 +238,7 @@ class Convergence:
         better one than Hartree-Fock's, and does not need that to have converged."""
         if self._expansion is None:
             density = first_guess(self.dynamics)
-            worthwhile = self.dynamics.interaction.any() and not isinstance(question, Transient)
+            worthwhile = self.dynamics.interaction and not isinstance(question, Transient)
             affordable = not self._is_small and not self._lack_of_memory(question, LEAST_TRUSTED)
             if worthwhile and affordable:
                 density = self._improved(density)
@@ -248,7 +248,7 @@ class Convergence:
     def _improved(self, density: Array) -> Array:
         """In a small field Hartree-Fock polarises a moment fully. Rough solutions then swing
         about the true occupations, so the later ones are averaged."""
-        acting = self.dynamics.interaction.any(axis=1)
+        acting = self.dynamics.interaction.acting
         for step in range(_ROUGH_STEPS):
             expansion = Expansion(self.dynamics, density)
             rough = Truncated(expansion, LEAST_TRUSTED, self.ranks, self.threads, None)
@@ -268,7 +268,7 @@ class Convergence:
     def _is_plausible(self, density: Array) -> bool:
         """The modes of a signed bath have no occupations in any physical sense."""
         if self.dynamics.system.signed:
-            acting = self.dynamics.interaction.any(axis=1)
+            acting = self.dynamics.interaction.acting
             density = density[np.ix_(acting, acting)]
         return bool(np.abs(np.linalg.eigvalsh(density) - 0.5).max() < 0.55)
 
@@ -296,7 +296,7 @@ def _settled(question: Question, tolerance: float | None, levels: list[_Level]) 
 
 def _acausal(question: Spectra, answers: Answers) -> bool:
     """Where a charge has one interacting mode, Σ = F/G there."""
-    acting = np.asarray(question.dynamics.interaction.any(axis=1))
+    acting = question.dynamics.interaction.acting
     for place, (i, j) in enumerate(question.entries):
         charge = question.dynamics.charges[question.dynamics.charge_of(i)]
         if i == j and acting[i] and acting[charge].sum() == 1:
@@ -304,7 +304,7 @@ def _acausal(question: Spectra, answers: Answers) -> bool:
             # A few frequencies near the Fermi edge do not show how large Σ gets.
             size = max(
                 np.abs(sigma.imag).max(),
-                np.abs(question.dynamics.interaction).max() / 4 * (len(sigma) < 400),
+                question.dynamics.interaction.strength / 4 * (len(sigma) < 400),
             )
             if np.max(question.relevance * sigma.imag) > 1e-3 * size:
                 return True

@@ -6,25 +6,27 @@ With that state's D_ij = ⟨c_j†c_i⟩, the operators that act on ρ from the 
 
 where a bar creates. The trace is the amplitude of the state without excitations, and
 
-    i𝓛 = p̄ M p − h̄ M* h + p̄ S h̄ + Σ U (:n_i n_j: − the same from the right).
+    i𝓛 = p̄ M p − h̄ M* h + p̄ S h̄ + (:H_U: − the same from the right).
 
 M is the retarded matrix with the mean field of D. The source S = M D − D M† + 2iΓ2 vanishes where D
 is self-consistent, but any D will do. See Werner, Lotze and Arrigoni, arXiv:2210.09623.
 """
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 from scipy.linalg import schur
 
 from gpuamea.base.arrays import Array, adjoint
-from gpuamea.lindblad.mean_field import density_in_field, hartree_fock, mean_field
+from gpuamea.lindblad.mean_field import density_in_field, hartree_fock
 from gpuamea.lindblad.relaxation import eigenbasis
 from gpuamea.lindblad.stiffness import STIFF, coupling, stiffness
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.algebra import Operator, Product
+from gpuamea.operators.wick import reordered
 from gpuamea.solvers.ci.space import Ladder, Space, Term, compound
 
 Fermion = tuple[Ladder, Ladder]  # the part that creates an excitation, and the one that annihilates
@@ -69,16 +71,19 @@ class Charge:
         return eigenbasis(self.retarded)
 
 
+Side = Callable[[Charge, int], tuple[Fermion, Fermion]]
+
+
 class Expansion:
     """Energies are in units of the system's energy scale."""
 
     def __init__(self, dynamics: Dynamics, density: Array) -> None:
         self.dynamics, scale = dynamics, dynamics.energy_scale
-        self.is_stiff, interacts = is_stiff(dynamics), np.asarray(dynamics.interaction.any(axis=1))
+        self.is_stiff, interacts = is_stiff(dynamics), dynamics.interaction.acting
         if self.is_stiff:  # U then stays among the excitations of the interacting modes
             density = density * (interacts[:, None] == interacts)
         self.density = density
-        self.retarded = dynamics.retarded + mean_field(dynamics.interaction, density)
+        self.retarded = dynamics.retarded + dynamics.interaction.mean_field(density)
         source = self.retarded @ density - density @ adjoint(self.retarded) + 2j * dynamics.gain
         self.charges = []
         for number, modes in enumerate(dynamics.charges):
@@ -118,11 +123,9 @@ class Expansion:
     def _terms_with(self, matrices: Sequence[Array]) -> list[Term]:
         """i𝓛 with these in the place of each charge's M."""
         terms: list[Term] = []
-        interaction = self.dynamics.interaction / self.dynamics.energy_scale
-        for i, j in np.argwhere(np.triu(interaction)).tolist():
-            first, second = self.charge_of(i), self.charge_of(j)
-            terms += _normal_product(interaction[i, j], [*first.left(i), *second.left(j)])
-            terms += _normal_product(-interaction[i, j], [*first.right(i), *second.right(j)])
+        for product, value in (self.dynamics.interaction / self.dynamics.energy_scale).terms:
+            terms += _normal_product(value, self._fermions(product, Charge.left))
+            terms += _normal_product(-value, self._fermions(product, Charge.right))
         for charge, matrix in zip(self.charges, matrices, strict=True):
             particles, holes = 2 * charge.number, 2 * charge.number + 1
             terms += _bilinear(charge.source, (particles, 1), (holes, 1))
@@ -130,26 +133,19 @@ class Expansion:
             terms += _bilinear(-matrix.conj(), (holes, 1), (holes, -1))
         return terms
 
-    def one_body_terms(self, operator: Array) -> list[Term]:
-        """Σ O_ij c_i†c_j from the left, less its mean in the Gaussian state."""
+    def terms_of(self, operator: Operator) -> list[Term]:
+        """From the left, for an operator that keeps the particle number."""
         terms: list[Term] = []
-        for i, j in np.argwhere(operator).tolist():
-            pair = [self.charge_of(i).left(i)[0], self.charge_of(j).left(j)[1]]
-            terms += _normal_product(operator[i, j], pair)
+        for product, value in reordered(operator, self.density):
+            terms += _normal_product(value, self._fermions(product, Charge.left))
         return terms
 
-    def density_terms(self, modes: Sequence[int]) -> list[Term]:
-        """n_i or n_i n_j from the left, by Wick's theorem."""
-        filled = self.density
-        numbers = [self.charge_of(mode).left(mode) for mode in modes]
-        terms = list(_normal_product(1, [fermion for pair in numbers for fermion in pair]))
-        if len(modes) == 1:
-            return [*terms, (filled[modes[0], modes[0]], [])]
-        (i, j), contracted = modes, np.zeros_like(filled)
-        contracted[i, i], contracted[j, j] = filled[j, j], filled[i, i]
-        contracted[i, j], contracted[j, i] = -filled[i, j], -filled[j, i]
-        constant = filled[i, i] * filled[j, j] - abs(filled[i, j]) ** 2
-        return [*terms, *self.one_body_terms(contracted), (constant, [])]
+    def _fermions(self, product: Product, side: Side) -> list[Fermion]:
+        """Its factors in pairs c†c, which in normal order changes no sign."""
+        fermions = []
+        for i, k in zip(*product, strict=True):
+            fermions += [side(self.charge_of(i), i)[0], side(self.charge_of(k), k)[1]]
+        return fermions
 
     def density_of(self, state: Array) -> Array:
         """D_ij of a state with trace 1."""
@@ -163,7 +159,7 @@ class Expansion:
 
 
 def is_stiff(dynamics: Dynamics) -> bool:
-    few = np.count_nonzero(dynamics.interaction.any(axis=1)) <= _MOST_STIFF_MODES
+    few = np.count_nonzero(dynamics.interaction.acting) <= _MOST_STIFF_MODES
     return bool(few and stiffness(dynamics) > STIFF)
 
 
@@ -171,7 +167,7 @@ def first_guess(dynamics: Dynamics) -> Array:
     """Of D. The mean field of a huge U would all but empty the modes, so those start half full."""
     if not is_stiff(dynamics):
         return hartree_fock(dynamics)
-    interacts = np.asarray(dynamics.interaction.any(axis=1))
+    interacts = dynamics.interaction.acting
     density = density_in_field(dynamics, 0 * dynamics.retarded)
     return np.asarray(density * np.outer(~interacts, ~interacts) + np.diag(interacts) / 2)
 
@@ -193,7 +189,7 @@ def gaussian_state(expansion: Expansion, density: Array, space: Space) -> Array:
 
 def _normal_product(coefficient: complex, fermions: Sequence[Fermion]) -> Iterator[Term]:
     """The product without contractions: creators stand to the left."""
-    for ladders in product(*fermions):
+    for ladders in itertools.product(*fermions):
         order = sorted(range(len(ladders)), key=lambda k: (-ladders[k].step, ladders[k].kind))
         swaps = sum(a > b for k, a in enumerate(order) for b in order[k:])
         yield (-1) ** swaps * coefficient, [ladders[k] for k in order]

@@ -13,7 +13,7 @@ _USUAL_PAIRS = 4  # at which a single interaction mostly settles
 
 def usual_pairs(question: questions.Question) -> int:
     """Several interactions need one more, and so does an evolution. Without any, two are exact."""
-    interactions = int(np.count_nonzero(question.dynamics.interaction)) // 2
+    interactions = len(question.dynamics.interaction)
     if not interactions:
         return 2
     pairs = _USUAL_PAIRS + (interactions > 1)
@@ -37,7 +37,7 @@ def states(dynamics: Dynamics, pairs: int, extra: int | None = None) -> float:
 
 def _entries_per_row(dynamics: Dynamics, pairs: int) -> float:
     """Of the interaction's matrix; fitted to Anderson impurities and the IRLM."""
-    return 2 + 0.3 * pairs**2 * np.count_nonzero(dynamics.interaction) ** 1.5 / 2.8
+    return float(2 + 0.3 * pairs**2 * (2 * len(dynamics.interaction)) ** 1.5 / 2.8)
 
 
 def _odd_states(question: questions.Question, pairs: int) -> float:
@@ -65,7 +65,7 @@ def seconds(question: questions.Question, pairs: int) -> float:
     work = 70 * states(dynamics, pairs)
     if isinstance(question, questions.Spectra):
         charges = {dynamics.charge_of(mode) for mode in question.modes}
-        solves = sum(dynamics.interaction[dynamics.charges[c]].any(axis=1).sum() for c in charges)
+        solves = sum(dynamics.interaction.acting[dynamics.charges[c]].sum() for c in charges)
         work += 250 * solves * _odd_states(question, pairs)
     elif isinstance(question, questions.TwoTimes):
         work += 1000 * len(question.modes) * _odd_states(question, pairs)

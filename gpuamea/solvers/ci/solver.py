@@ -32,7 +32,7 @@ class ConfigurationInteraction(Solver):
     def check(self, question: Question, method: Method) -> None:
         dynamics, ranks = question.dynamics, self.session.ranks
         pairs = min(method.excitations or sizing.LEAST_TRUSTED, sizing.most_pairs(dynamics))
-        if not dynamics.interaction.any():
+        if not dynamics.interaction:
             pairs = min(pairs, 2)
         needed, available = sizing.memory(question, pairs), available_memory() / ranks.node_size
         what = f"{self.title} with {dynamics.system.modes} modes and K = {pairs}"

@@ -10,6 +10,8 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad import questions
+from gpuamea.operators.algebra import density, one_body
+from gpuamea.operators.motion import outflow
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.ci.expansion import Expansion, gaussian_state
 from gpuamea.solvers.ci.generator import Generator
@@ -81,7 +83,7 @@ class Truncated:
         raise TypeError(question)
 
     def _observe(self, state: Array, densities: Sequence[Sequence[int]]) -> dict[str, Array]:
-        values = [self._mean(self.expansion.density_terms(m), state).real for m in densities]
+        values = [self._mean(self.expansion.terms_of(density(*m)), state).real for m in densities]
         return {"one_body": self.expansion.density_of(state).T, "densities": np.array(values)}
 
     def _mean(self, terms: list[Term], state: Array) -> complex:
@@ -93,13 +95,13 @@ class Truncated:
         return np.asarray(operator(terms, self.space, target) @ self.state)
 
     def _noise(self, question: questions.Noise) -> Array:
-        current = questions.outflow(question.dynamics.system.hamiltonian, question.bath)
-        terms = self.expansion.one_body_terms(current / self.scale)
+        current = outflow(question.dynamics.system.hamiltonian, question.bath)
+        terms = self.expansion.terms_of(one_body(current / self.scale))
         return np.array(2 * self._fluctuation(terms, max(self.accuracy, 1e-8)) * self.scale)
 
     def correlation_time(self, mode: int) -> float:
         """See `Steady`."""
-        return 4 * self._fluctuation(self.expansion.density_terms([mode]), _ROUGH) / self.scale
+        return 4 * self._fluctuation(self.expansion.terms_of(density(mode)), _ROUGH) / self.scale
 
     def _fluctuation(self, terms: list[Term], precision: float) -> float:
         """Re ∫_0^∞ dt ⟨δO(t) δO⟩, where ∫ exp(−iHt) dt = i (0 − H)⁻¹."""
@@ -143,7 +145,7 @@ class Truncated:
             sources = np.vstack([left + right, left - right])
             single = len(charge.modes)  # the states of one particle come first
             driven = np.tile(charge.basis @ sources[:, :single].T, (len(omega), 1, 1))
-            acting = np.flatnonzero(question.dynamics.interaction[charge.modes].any(axis=1))
+            acting = np.flatnonzero(question.dynamics.interaction.acting[charge.modes])
             retarded = self.expansion.retarded[np.ix_(charge.modes, charge.modes)]
             free = np.linalg.inv(omega[:, None, None] * np.eye(single) - retarded)
             if acting.size and self.expansion.is_stiff:
@@ -154,7 +156,7 @@ class Truncated:
             elif acting.size and space.size > single:
                 # Where the interaction removes a sharp free peak, F has to cancel it.
                 peak = np.abs(free[:, acting, acting] * question.relevance[:, None]).max()
-                cancelling = max(1, peak * np.abs(question.dynamics.interaction).max() / 8)
+                cancelling = max(1, peak * question.dynamics.interaction.strength / 8)
                 precision = float(np.clip(100 * self.accuracy / cancelling, 1e-7, 1e-3))
                 generator = Generator(self.expansion, space, transposed=True)
                 for row in acting:
@@ -214,7 +216,7 @@ class Truncated:
     def _density_correlation(self, question: questions.TwoTimes) -> Array:
         modes = question.density_modes
         found = np.zeros((len(question.times), len(modes), len(modes)), complex)
-        numbers = [self.expansion.density_terms([mode]) for mode in modes]
+        numbers = [self.expansion.terms_of(density(mode)) for mode in modes]
         for column, terms in enumerate(numbers):
             start = self._apply(terms, self.space)
             for time, state in enumerate(self._propagate(self.generator, start, question.times)):
@@ -224,7 +226,7 @@ class Truncated:
     def _propagate(self, generator: AnyGenerator, state: Array, times: Array) -> Iterator[Array]:
         dynamics = self.expansion.dynamics
         levels = np.linalg.eigvals(self.expansion.retarded).real
-        fastest = np.abs(levels).max() + np.abs(dynamics.interaction).sum(axis=1).max()
+        fastest = np.abs(levels).max() + dynamics.interaction.reach
         if self.expansion.is_stiff:  # the states at U have next to no weight
             fastest = self.expansion.coupling * self.scale + 1 / times[1]
         rate = (2 * fastest + 10 / times[-1]) / self.scale

@@ -13,6 +13,8 @@ from gpuamea.lindblad.fock_space import FockSpace, Sparse
 from gpuamea.lindblad.stiffness import STIFF, require_decay, stiffness
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.lindblad.windows import resolving_step
+from gpuamea.operators import algebra
+from gpuamea.operators.motion import outflow
 from gpuamea.solvers.exact import density_matrix as exact
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import exact as without_noise
@@ -75,17 +77,20 @@ class DensityMatrix:
                     "densities": values[:, size**2 :].real,
                 }
             case questions.Noise():
-                current = questions.outflow(self.dynamics.system.hamiltonian, question.bath)
-                return {"noise": np.array(exact.noise(space, self.density, current))}
+                current = outflow(self.dynamics.system.hamiltonian, question.bath)
+                return {
+                    "noise": np.array(
+                        exact.noise(space, self.density, space.matrix(algebra.one_body(current)))
+                    )
+                }
         raise TypeError(question)
 
     def _correlation_times(self, modes: tuple[int, ...]) -> dict[str, Array]:
-        numbers = (np.diag(row) for row in np.eye(self.dynamics.system.modes)[list(modes)])
-        times = [2 * exact.noise(self.space, self.density, number) for number in numbers]
+        times = [2 * exact.noise(self.space, self.density, self.space.number(m)) for m in modes]
         return {"correlation_times": np.array(times)} if modes else {}
 
     def _pairs(self, question: questions.Steady | questions.Transient) -> list[Sparse]:
-        return [self.space.number(i) @ self.space.number(j) for i, j in question.densities]
+        return [self.space.number(*modes) for modes in question.densities]
 
     def _spectra(self, question: questions.Spectra) -> dict[str, Array]:
         """G(t) until it has decayed, then its Fourier integral."""

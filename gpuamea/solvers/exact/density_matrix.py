@@ -189,10 +189,8 @@ def steady_state(space: FockSpace) -> Sparse:
     return density / density.trace().real
 
 
-def noise(space: FockSpace, density: Sparse, one_body_current: Array) -> float:
-    """∫_0^∞ dt ⟨{δI(t), δI}⟩, for I = Σ O_ij c_i†c_j."""
-    rows = zip(space.annihilators, one_body_current, strict=True)
-    current = sparse.csr_array(sum(c.T @ space.annihilator(row) for c, row in rows))
+def noise(space: FockSpace, density: Sparse, current: Sparse) -> float:
+    """∫_0^∞ dt ⟨{δI(t), δI}⟩, for the `current` I or any other observable."""
     kicked = (
         current @ density + density @ current - 2 * expectation(current, density).real * density
     )

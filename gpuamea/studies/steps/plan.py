@@ -63,7 +63,7 @@ def plan_method(
             f"{method.solver.title} cannot sample the negative rates of signed baths; use "
             "--method ci or exact, or --rates positive"
         )
-    strength = np.abs(problem.model.general().interaction).max()
+    strength = problem.model.general().two_body.strength
     require_resolvable(strength, scales_of(problem).broadest)
     if _may_be_signed(problem) and method.takes_signed_rates:
         method = replace(method, signed=True)
@@ -93,7 +93,7 @@ def advise(session: Session, problem: Problem, question: Question | None = None)
         return
     impurity, width = problem.model.general(), scales_of(problem).narrowest
     cold = -problem.all_leads.fermi_edges().imag.min() / np.pi < _COLD * width
-    blockaded = np.abs(impurity.interaction).max() > _BLOCKADED * width
+    blockaded = impurity.two_body.strength > _BLOCKADED * width
     if (cold or blockaded) and _signed_method(session, problem, question):
         session.log.note(
             f"this problem is {'blockaded' if blockaded else 'cold'}, and --method auto would "

@@ -31,7 +31,7 @@ def comparison_sizes(problem: Problem) -> list[int]:
     """Any that is solved only to be compared with the largest. Without interaction the stand-ins
     know the error exactly."""
     smaller = problem.sizes[-1] - 1
-    if not problem.model.general().interaction.any():
+    if not problem.model.general().two_body:
         return []
     return [smaller] if smaller and smaller not in problem.sizes else []
 

@@ -65,16 +65,16 @@ def test_two_body_controls_on_each_device(gpu, case):
 
 
 @given(st.integers(0, 10**6), st.integers(2, 5), st.integers(1, 4))
-def test_the_second_force_is_the_time_derivative_of_the_first(seed, modes, pairs):
+def test_the_second_commutator_is_the_time_derivative_of_the_first(seed, modes, pairs):
     dynamics = Dynamics(random_system(seed, modes, 2, pairs))
     space, mode = FockSpace(dynamics), int(dynamics.interacting[0])
     potential = sum(
         strength * (space.number(other).toarray() - np.eye(space.size) / 2)
-        for other, strength in enumerate(dynamics.interaction[mode])
+        for other, strength in enumerate(dynamics.interaction.density_part[mode])
     )
     found = np.zeros((space.size, space.size), complex)
-    terms = second_commutator(dynamics.retarded, dynamics.gain, dynamics.interaction, mode)
-    for term, coefficient in zip(*terms, strict=True):
+    terms, coefficients = second_commutator(dynamics, np.eye(modes), mode)
+    for term, coefficient in zip(terms, coefficients * dynamics.energy_scale**2, strict=True):
         for row in range(space.size):
             if row & term.filled == term.filled and not row & term.empty:
                 found[row, row ^ term.flipped] += (

@@ -60,7 +60,7 @@ class MemoryPool(Protocol):
 
 
 class CuPy(Protocol):
-    ndarray: type
+    ndarray: type[Any]
     cuda: Cuda
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any: ...

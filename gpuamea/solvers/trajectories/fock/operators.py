@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.lindblad.dissipation import connected_sets
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.charges import connected_sets
 from gpuamea.solvers.trajectories.fock.commutators import second_commutator
 from gpuamea.solvers.trajectories.fock.patterns import (
+    BitProduct,
     Packing,
-    Term,
     build_patterns,
     entry_count,
     sector_slices,
@@ -25,10 +25,10 @@ _PADDING = 1.3  # entries that are stored, for each that is not zero
 
 
 @dataclass(frozen=True)
-class Operator:
+class SparseOperator:
     """Σ_k coefficients[k] terms[k], which adds `shift` particles to a charge."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[BitProduct, ...]
     coefficients: Array
     charge: int = 0
     shift: int = 0
@@ -46,7 +46,7 @@ class OperatorSet:
     dynamics: Dynamics
     basis: Array
     densities: tuple[tuple[int, ...], ...] = ()
-    extras: tuple[Operator, ...] = ()
+    extras: tuple[SparseOperator, ...] = ()
     controls: Controls | None = None
     commuted: tuple[int, ...] = ()
 
@@ -67,33 +67,35 @@ class OperatorSet:
         return self.first_density + len(self.densities)
 
     @cached_property
-    def operators(self) -> list[Operator]:
+    def operators(self) -> list[SparseOperator]:
         dynamics, pairs = self.dynamics, hops(self.effective)
         root = np.sqrt(dynamics.energy_scale)
-        hopping = Operator(
-            tuple(Term.hop(*pair) for pair in pairs),
+        hopping = SparseOperator(
+            tuple(BitProduct.hop(*pair) for pair in pairs),
             np.array([self.effective[p] for p in pairs], complex),
         )
         return [
             hopping,
-            *(ladder(dynamics, self.basis, row / root, -1) for row in dynamics.losses),
-            *(ladder(dynamics, self.basis, row / root, +1) for row in dynamics.gains),
+            *(orbital_ladder(dynamics, self.basis, row / root, -1) for row in dynamics.losses),
+            *(orbital_ladder(dynamics, self.basis, row / root, +1) for row in dynamics.gains),
             *(
-                Operator(
-                    tuple(map(Term.annihilate, modes.tolist())), np.ones(len(modes)), charge, -1
+                SparseOperator(
+                    tuple(map(BitProduct.annihilate, modes.tolist())),
+                    np.ones(len(modes)),
+                    charge,
+                    -1,
                 )
                 for charge, modes in enumerate(dynamics.charges)
             ),
-            *(Operator((Term.density(modes),), np.ones(1)) for modes in self.densities),
+            *(SparseOperator((BitProduct.density(modes),), np.ones(1)) for modes in self.densities),
             *self.extras,
             *map(self._second_commutator, self.commuted),
         ]
 
-    def _second_commutator(self, mode: int) -> Operator:
-        dynamics, scale = self.dynamics, self.dynamics.energy_scale
-        retarded, gain = (rotate(m, self.basis) / scale for m in (dynamics.retarded, dynamics.gain))
-        terms = second_commutator(retarded, gain, dynamics.interaction / scale, mode)
-        return Operator(*terms, dynamics.charge_of(mode), -1)
+    def _second_commutator(self, mode: int) -> SparseOperator:
+        dynamics = self.dynamics
+        terms = second_commutator(dynamics, self.basis, mode)
+        return SparseOperator(*terms, dynamics.charge_of(mode), -1)
 
     @property
     def commutator_operators(self) -> Array:
@@ -105,7 +107,7 @@ class OperatorSet:
         return found if self.commuted else found[:, :0]
 
     @cached_property
-    def patterns(self) -> list[tuple[Term, ...]]:
+    def patterns(self) -> list[tuple[BitProduct, ...]]:
         """Operators with the same terms share one pattern."""
         return list(dict.fromkeys(operator.terms for operator in self.operators))
 
@@ -140,13 +142,15 @@ class SectorOperators:
     arrays: dict[str, Array | int]  # by their names in kernels/job.hpp
 
 
-def ladder(dynamics: Dynamics, basis: Array, orbital: Array, shift: int) -> Operator:
+def orbital_ladder(dynamics: Dynamics, basis: Array, orbital: Array, shift: int) -> SparseOperator:
     """Creates (+1) or annihilates (−1) a particle in `orbital`, given in the user's basis."""
     rotated = basis.conj().T @ orbital
     modes = np.flatnonzero(rotated).tolist()
-    term = Term.create if shift > 0 else Term.annihilate
+    term = BitProduct.create if shift > 0 else BitProduct.annihilate
     coefficients = rotated[modes] if shift > 0 else rotated[modes].conj()
-    return Operator(tuple(map(term, modes)), coefficients, dynamics.charge_of(modes[0]), shift)
+    return SparseOperator(
+        tuple(map(term, modes)), coefficients, dynamics.charge_of(modes[0]), shift
+    )
 
 
 def build_operators(plan: OperatorSet, packing: Packing) -> SectorOperators:
@@ -202,7 +206,7 @@ def _starts(parts: Sequence[Array]) -> Array:
 def _diagonals(plan: OperatorSet, states: Array) -> tuple[Array, Array]:
     """The diagonal of H_eff, and e_j = Σ_k U_jk (n_k − ½) for each interacting mode j."""
     scale = plan.dynamics.energy_scale
-    interaction = plan.dynamics.interaction / scale
+    interaction = plan.dynamics.interaction.density_part / scale
     modes = np.concatenate(plan.potential_modes)
     diagonal = (
         _sum_over_bits(np.diag(plan.effective))[states]

@@ -9,15 +9,14 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.interruptions import look_up
+from gpuamea.operators.algebra import Ladder
 from gpuamea.solvers.trajectories.fock.sectors import Sectors, bit_mask
 
 _ROWS_AT_A_TIME = 1 << 13
 _WORD_BITS = 32
 
-Ladder = tuple[int, int]  # a mode, and +1 to create a particle in it or −1 to annihilate one
 
-
-class Term(NamedTuple):
+class BitProduct(NamedTuple):
     """A product of ladder operators, seen from the state that it leads to."""
 
     filled: int  # bits that are set in that state
@@ -26,21 +25,23 @@ class Term(NamedTuple):
     passed: int  # bits whose parity is the fermionic sign
 
     @staticmethod
-    def create(i: int) -> "Term":
-        return Term(1 << i, 0, 1 << i, (1 << i) - 1)
+    def create(i: int) -> "BitProduct":
+        return BitProduct(1 << i, 0, 1 << i, (1 << i) - 1)
 
     @staticmethod
-    def annihilate(j: int) -> "Term":
-        return Term(0, 1 << j, 1 << j, (1 << j) - 1)
+    def annihilate(j: int) -> "BitProduct":
+        return BitProduct(0, 1 << j, 1 << j, (1 << j) - 1)
 
     @staticmethod
-    def hop(i: int, j: int) -> "Term":
+    def hop(i: int, j: int) -> "BitProduct":
         """c_i† c_j"""
-        return Term(1 << i, 1 << j, 1 << i | 1 << j, bit_mask(range(min(i, j) + 1, max(i, j))))
+        return BitProduct(
+            1 << i, 1 << j, 1 << i | 1 << j, bit_mask(range(min(i, j) + 1, max(i, j)))
+        )
 
     @staticmethod
-    def product(ladders: Sequence[Ladder]) -> "tuple[int, Term] | None":
-        """A sign and a term, or None if the product vanishes. Its last factor acts first."""
+    def product(ladders: Sequence[Ladder]) -> "tuple[int, BitProduct]":
+        """With its sign, for factors in normal order."""
         filled = empty = flipped = passed = swaps = 0
         for mode, step in ladders:
             bit = 1 << mode
@@ -52,15 +53,14 @@ class Term(NamedTuple):
             swaps += (flipped & bit - 1).bit_count()
             flipped ^= bit
         swaps += (passed & filled).bit_count()  # so that equal operators give equal terms
-        term = Term(filled, empty, flipped, passed & ~(filled | empty))
-        return None if filled & empty else ((-1) ** swaps, term)
+        return (-1) ** swaps, BitProduct(filled, empty, flipped, passed & ~(filled | empty))
 
     @staticmethod
-    def density(modes: Iterable[int]) -> "Term":
-        return Term(bit_mask(modes), 0, 0, 0)
+    def density(modes: Iterable[int]) -> "BitProduct":
+        return BitProduct(bit_mask(modes), 0, 0, 0)
 
 
-def entry_count(terms: Sequence[Term], modes: int) -> int:
+def entry_count(terms: Sequence[BitProduct], modes: int) -> int:
     return sum(1 << modes - (term.filled | term.empty).bit_count() for term in terms)
 
 
@@ -101,7 +101,7 @@ class Packing:
 
 
 def build_patterns(
-    sectors: Sectors, patterns: Sequence[Sequence[Term]], packing: Packing
+    sectors: Sectors, patterns: Sequence[Sequence[BitProduct]], packing: Packing
 ) -> tuple[Array, Array, int]:
     """Where each band of each slice starts, by pattern; the entries; and the number of bands."""
     height, run, most = packing.height, packing.run, packing.terms_of_a_band

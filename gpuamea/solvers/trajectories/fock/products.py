@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.solvers.trajectories.fock.patterns import Term
+from gpuamea.solvers.trajectories.fock.patterns import BitProduct
 from gpuamea.solvers.trajectories.fock.sectors import Sectors, bit_mask
 from gpuamea.solvers.trajectories.measures.closure import Equation
 
@@ -96,7 +96,7 @@ class Controls:
 def _product(modes: list[int], potentials: dict[int, int]) -> list[int]:
     passed = 0
     for mode in modes:
-        passed ^= Term.annihilate(mode).passed
+        passed ^= BitProduct.annihilate(mode).passed
     rows = [potentials[mode] for mode in modes if mode in potentials]
     return [bit_mask(modes), passed, *rows, *[-1] * (2 - len(rows))]
 

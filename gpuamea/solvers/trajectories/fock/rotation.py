@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
-from gpuamea.lindblad.dissipation import connected_sets
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.charges import connected_sets
 
 _ZERO = 1e-13
 

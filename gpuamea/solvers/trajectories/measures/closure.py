@@ -14,8 +14,8 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.interruptions import look_up
-from gpuamea.lindblad.mean_field import mean_field
 from gpuamea.lindblad.relaxation import eigenbasis
+from gpuamea.operators.interaction import Interaction
 
 # A residual of 1% does as well as an exact solution; the IRLM at U = 2 needs 50 steps for that.
 _RESIDUAL, _MOST_STEPS = 0.01, 60
@@ -63,7 +63,7 @@ class Equation:
 
     retarded: Array
     gain: Array
-    interaction: Array
+    interaction: Interaction
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -77,8 +77,8 @@ class Equation:
         where e_a adds up the potentials e_k = Σ_m U_km (n_m − ½) of both modes of a pair.
         """
         pairs, identity = self.pairs, np.eye(len(self.gain))
-        energies = self.interaction[pairs.first, pairs.second]
-        shifted = self.retarded - np.diag(self.interaction.sum(axis=1)) / 2
+        energies = self.interaction.density_part[pairs.first, pairs.second]
+        shifted = self.retarded + self.interaction.on_one_particle
         on_pairs = pairs.wedge(self.retarded, identity) + np.diag(energies)
         half = -1j * (two @ on_pairs + pairs.wedge(one, identity) * energies)
         return (
@@ -95,13 +95,13 @@ class Closure:
 
     def __init__(self, equation: Equation, density: Array, damping: float) -> None:
         self.equation, self.pairs, self.density = equation, equation.pairs, density
-        self.acting = np.flatnonzero(equation.interaction.any(axis=1))
-        retarded = equation.retarded + mean_field(equation.interaction, density)
+        self.acting = np.flatnonzero(equation.interaction.acting)
+        retarded = equation.retarded + equation.interaction.mean_field(density)
         self._drift = 2 * equation.gain - 1j * (retarded @ density - density @ adjoint(retarded))
         levels, vectors, _ = eigenbasis(retarded)
         inverse, pairs = np.linalg.inv(vectors), self.pairs
         sums = levels[pairs.first] + levels[pairs.second]
-        self._links = np.argwhere(np.triu(equation.interaction))
+        self._links = np.argwhere(np.triu(equation.interaction.density_part))
         linked, empty = pairs.place[*self._links.T], np.eye(pairs.modes) - density
         self._filled = (pairs.wedge(density, density)[linked] / 2).astype(np.complex64)
         self._empty = (pairs.wedge(empty, empty)[linked] / 2).astype(np.complex64)
@@ -152,7 +152,11 @@ class Closure:
         return np.asarray((weights.mT @ basis[:, :k])[:, 0] * lengths[:, None], np.float32)
 
     def _on_one_particle(self, one: Array, two: Array) -> Array:
-        pairs, density, interaction = self.pairs, self.density, self.equation.interaction
+        pairs, density, interaction = (
+            self.pairs,
+            self.density,
+            self.equation.interaction.density_part,
+        )
         # The mean field follows the density, and the density itself may still be moving.
         moved = 1j * (one @ density - density @ one)
         found = pairs.contracted(two, self._drift) - interaction * moved
@@ -174,7 +178,7 @@ class Closure:
         pairs, acting, density = self.pairs, self.acting, self.density.astype(np.complex64)
         x = pairs.unfolded(pairs.rows(two, acting))
         terms, closed = np.zeros_like(x), x @ density[:, acting]
-        among = self.equation.interaction[np.ix_(acting, acting)]
+        among = self.equation.interaction.density_part[np.ix_(acting, acting)]
         for a, b in np.argwhere(among):
             i, m, strength = acting[a], acting[b], float(among[a, b])
             blocked = np.tensordot(density[m], x[:, a], (0, 1))

@@ -10,8 +10,8 @@ from gpuamea.base import fourier
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad.symmetries import Symmetry, average, find_symmetries
 from gpuamea.lindblad.windows import resolving_step
-from gpuamea.solvers.trajectories.fock.operators import Operator, OperatorSet, ladder
-from gpuamea.solvers.trajectories.fock.patterns import Term, entry_count
+from gpuamea.solvers.trajectories.fock.operators import OperatorSet, SparseOperator, orbital_ladder
+from gpuamea.solvers.trajectories.fock.patterns import BitProduct, entry_count
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
 from gpuamea.solvers.trajectories.measures.measurement import Realisations
 from gpuamea.solvers.trajectories.measures.steady import BURN_IN
@@ -65,7 +65,7 @@ class Correlations(Realisations):
         if not self.modes:
             return Estimator()
         estimator = Estimator(find_symmetries(self.dynamics, [(mode,) for mode in self.modes]))
-        if not (self.controlled and self.dynamics.interaction.any()):
+        if not (self.controlled and self.dynamics.interaction):
             return estimator
         plan, size = OperatorSet(self.dynamics, basis, commuted=self._commuted), len(basis)
         hopping, *others = (entry_count(operator.terms, size) for operator in plan.operators)
@@ -90,16 +90,19 @@ class Correlations(Realisations):
 
     @property
     def is_exact(self) -> bool:
-        return self.controlled and not self.dynamics.interaction.any()
+        return self.controlled and not self.dynamics.interaction
 
-    def excitations(self, basis: Array) -> tuple[Operator, ...]:
+    def excitations(self, basis: Array) -> tuple[SparseOperator, ...]:
         unit = np.eye(self.dynamics.system.modes)
         odd = (
-            ladder(self.dynamics, basis, unit[mode], shift)
+            orbital_ladder(self.dynamics, basis, unit[mode], shift)
             for mode in self.modes
             for shift in (1, -1)
         )
-        return (*odd, *(Operator((Term.density(modes),), np.ones(1)) for modes in self.densities))
+        return (
+            *odd,
+            *(SparseOperator((BitProduct.density(modes),), np.ones(1)) for modes in self.densities),
+        )
 
     @cached_property
     def _acting(self) -> list[Array]:
@@ -193,7 +196,7 @@ class Correlations(Realisations):
             modes,
             rows,
             self.dynamics.retarded[np.ix_(modes, modes)],
-            np.linalg.norm(self.dynamics.interaction[modes[rows]], axis=1) / 2,
+            self.dynamics.interaction.norms[modes[rows]] / 2,
             self.sample_step,
             *(values[..., place] for place in self._places(self.modes[index])),
         )
@@ -203,7 +206,7 @@ class Correlations(Realisations):
         where the interaction has hardly acted, two realisations in which it would have."""
         if not self.controlled:
             return max(self.rounding, 1e-7)
-        rare = self.dynamics.interaction.any() and column.interaction_is_rare(self.rounding)
+        rare = self.dynamics.interaction and column.interaction_is_rare(self.rounding)
         return _SPLINE_ERROR + (2 / float(weights.sum()) if rare else 0)
 
 

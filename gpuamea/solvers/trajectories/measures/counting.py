@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.messages import Kind
-from gpuamea.lindblad.mean_field import hartree_fock, mean_field
+from gpuamea.lindblad.mean_field import hartree_fock
 from gpuamea.lindblad.questions import Noise
 from gpuamea.lindblad.relaxation import steady_density
 from gpuamea.solvers.trajectories.fock.operators import OperatorSet
@@ -61,7 +61,7 @@ class Counting(Measurement):
         dynamics, density = self.dynamics, hartree_fock(self.dynamics)
         inside = np.isin(np.arange(len(density)), self.question.bath)
         rates = (dynamics.loss + dynamics.gain) * np.outer(inside, inside)
-        retarded = dynamics.retarded + mean_field(dynamics.interaction, density)
+        retarded = dynamics.retarded + dynamics.interaction.mean_field(density)
         retarded -= 1e-9j * dynamics.energy_scale * np.eye(len(density))
         control = steady_density(-adjoint(retarded), -rates)
         current = 2 * (np.diag(dynamics.gain) @ inside - np.trace(rates @ density)).real

@@ -155,7 +155,7 @@ class GreenInFrequency(Correlations):
             column = self._column(tally, index, 1, sign)
             series = self._entries(column, rows)
             values = np.tensordot(self._fourier, series, (1, 1)).swapaxes(0, 1)
-            free = self.controlled and not self.dynamics.interaction.any()
+            free = self.controlled and not self.dynamics.interaction
             if free:
                 values = self._entries(self._without_interaction(column), rows)
             elif self.controlled:
@@ -220,7 +220,7 @@ class GreenInFrequency(Correlations):
             yield Kind.NO_CONTROLS.warning(
                 "dt is too long for the control variates, so they were left out"
             )
-        if self.controlled and not self.dynamics.interaction.any():
+        if self.controlled and not self.dynamics.interaction:
             return
         remedy = (
             "the rest was predicted"

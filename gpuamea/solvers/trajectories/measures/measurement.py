@@ -13,7 +13,7 @@ from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
 from gpuamea.lindblad.relaxation import Relaxation, energy_spread, relaxation
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.solvers.trajectories.batch import Component
-from gpuamea.solvers.trajectories.fock.operators import Operator, OperatorSet, ladder
+from gpuamea.solvers.trajectories.fock.operators import OperatorSet, SparseOperator, orbital_ladder
 from gpuamea.solvers.trajectories.fock.rotation import sparse_basis
 from gpuamea.solvers.trajectories.measures import one_body
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
@@ -211,12 +211,14 @@ class Measurement(ABC):
 
     def plan(self, basis: Array | None = None) -> OperatorSet:
         basis = self.sparse_basis() if basis is None else basis
-        creators = (ladder(self.dynamics, basis, orbital, +1) for orbital in self.start.orbitals)
+        creators = (
+            orbital_ladder(self.dynamics, basis, orbital, +1) for orbital in self.start.orbitals
+        )
         return OperatorSet(
             self.dynamics, basis, self.densities, (*creators, *self.excitations(basis))
         )
 
-    def excitations(self, basis: Array) -> tuple[Operator, ...]:
+    def excitations(self, basis: Array) -> tuple[SparseOperator, ...]:
         """The operators that make the further components of a multi-state."""
         return ()
 

@@ -96,7 +96,7 @@ def interaction_is_rare(dynamics: Dynamics, means: Array, rounding: float) -> bo
     occupations = np.column_stack([means[:, : size**2 : size + 1], np.ones(len(means))])
     for row, mode in enumerate(dynamics.interacting):
         commutator = means[:, (row - 2 * len(dynamics.interacting)) * size + mode]
-        near = [mode, *np.flatnonzero(dynamics.interaction[mode]), size]
+        near = [mode, *np.flatnonzero(dynamics.interaction.density_part[mode]), size]
         if len(near) > 2 and rarely_nonlinear(
             commutator[:, None], occupations[:, None, near], rounding
         ):

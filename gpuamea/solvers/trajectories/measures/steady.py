@@ -73,7 +73,7 @@ class SteadyState(Measurement):
     def best_estimator(self, basis: Array) -> Estimator:
         dynamics, size = self.dynamics, self.dynamics.system.modes
         estimator = Estimator(find_symmetries(dynamics, self.densities))
-        if not dynamics.interaction.any():
+        if not dynamics.interaction:
             return estimator
         quantities = replace(self._quantities, estimator=estimator)
         main = quantities.averaged[:, quantities.main].T
@@ -110,7 +110,7 @@ class SteadyState(Measurement):
 
     @property
     def is_exact(self) -> bool:
-        return self.control_variates and not self.dynamics.interaction.any()
+        return self.control_variates and not self.dynamics.interaction
 
     @property
     def needs_potentials(self) -> bool:
@@ -292,7 +292,7 @@ class SteadyState(Measurement):
         )
         block_time = lengths.mean() * repeats * self.sample_step * size
         # Without interaction the best coefficients are exact, and need no caution.
-        event = _EVENT / block_time if self.dynamics.interaction.any() else 0.0
+        event = _EVENT / block_time if self.dynamics.interaction else 0.0
         share = np.zeros_like(values)
         if controls.size:
             fits = coefficients_by_fold(long_values, long_controls, event, always_centred=count > 0)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuamea.base.arrays import Array, pack_hermitian, unpack_hermitian
-from gpuamea.lindblad.mean_field import mean_field
 from gpuamea.lindblad.relaxation import steady_density
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.solvers.trajectories.fock.products import Controls, product_sets
@@ -39,7 +38,7 @@ def control_operators(
     the steady state without interaction."""
     equation, density = _equation(dynamics, basis), basis.conj().T @ density @ basis
     one_body = basis.conj().T @ one_body @ basis
-    strength = np.abs(equation.interaction).max()
+    strength = equation.interaction.strength
     closures = [Closure(equation, density, _STRONG_DAMPING * strength)]
     mixtures = _noisiest(closures[0], one_body, densities)
     if 2 * len(mixtures) <= _MOST_CONTROLS:
@@ -71,7 +70,7 @@ def _equation(dynamics: Dynamics, basis: Array) -> Equation:
 def _noisiest(closure: Closure, one_body: Array, densities: Array) -> Array:
     """[combination, quantity]. The one-body controls leave the noise of [H_U, x], where x is the
     free solution; its size follows from the rows of x that belong to interacting modes."""
-    strengths = np.linalg.norm(closure.equation.interaction, axis=1)
+    strengths = closure.equation.interaction.norms
     rows = closure.free_solution(one_body) * (strengths[:, None] * (1 - np.eye(len(strengths))))
     rows = rows[:, closure.acting].reshape(len(rows), -1)
     noise = np.hstack([rows.real, rows.imag, densities])
@@ -83,7 +82,7 @@ def _relaxed(equation: Equation, density: Array) -> Array:
     """Part of the way to Hartree-Fock, for a level that U moves far."""
     faint = 1e-9 * np.eye(len(density))  # fills an undamped state by half
     for _ in range(_MEAN_FIELD_STEPS):
-        retarded = equation.retarded + mean_field(equation.interaction, density) - 2j * faint
+        retarded = equation.retarded + equation.interaction.mean_field(density) - 2j * faint
         density = density + _MEAN_FIELD_MIXING * (
             steady_density(retarded, equation.gain + faint) - density
         )

@@ -1,0 +1,1 @@
+"""Sums of products of ladder operators, and what follows from them."""
