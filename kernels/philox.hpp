@@ -1,4 +1,4 @@
-// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC11). gpuamea/philox.py is its plain twin.
+// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC11). philox.py is its plain twin.
 #pragma once
 #include "job.hpp"
 

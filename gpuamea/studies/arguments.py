@@ -25,22 +25,19 @@ FIT_KEYS = (*vars(FitOptions()), "fit_window")
 SOLVER_KEYS = (*PROBLEM_KEYS, "fit", *FIT_KEYS)  # with those of `Sampling`, the keys of [solver]
 
 
-def problem_file(source: ProblemSource, sampling: Sampling | None, **changes: Any) -> ProblemFile:
-    """The `changes` that are not None, and what `sampling` sets, override what a file says."""
+def problem_file(source: ProblemSource, sampling: Sampling, **changes: Any) -> ProblemFile:
+    """The `changes`, and what `sampling` sets, override what a file says."""
     if isinstance(source, str | Path):
         source = read_problem(source)
         for note in source.notes:
             LOG.info(note)
-    if sampling is not None:
-        instance("sampling", sampling, Sampling)
     if not isinstance(source, ProblemFile):
         instance("problem", source, Problem, "a Problem, or the name of a problem file")
         source = ProblemFile(source, Sampling(), ())
-    given = (*source.given, *(name for name, value in changes.items() if value is not None))
-    file = replace(source, problem=changed(source.problem, **changes), given=given)
-    file = replace(file, sampling=(sampling or Sampling()).over(file.sampling))
-    if file.sampling.output is not None:
-        require_distinct(Path(file.sampling.output), file.paths)
+    problem, sampling = changed(source.problem, **changes), sampling.over(source.sampling)
+    if sampling.output is not None:
+        require_distinct(Path(sampling.output), source.paths)
+    file = replace(source, problem=problem, sampling=sampling, given=(*source.given, *changes))
     idle = map(Kind.IDLE_SETTING.warning, _idle_settings(file))
     return replace(file, warnings=tuple(dict.fromkeys([*file.warnings, *idle])))
 
@@ -63,7 +60,7 @@ def _idle_settings(file: ProblemFile) -> Iterator[str]:
             yield f"{', '.join(idle)}: no effect with the method {method.name}"
 
 
-def impurity_file(source: ProblemSource, sampling: Sampling | None, **changes: Any) -> ProblemFile:
+def impurity_file(source: ProblemSource, sampling: Sampling, **changes: Any) -> ProblemFile:
     file = problem_file(source, sampling, **changes)
     if file.lattice is not None:
         raise InputError("this problem has a [lattice]; solve it with `gpuamea dmft`")
@@ -75,17 +72,15 @@ def as_site(source: Model | ProblemSource) -> ProblemSource:
     return Problem(model=source, leads=[Semicircle()]) if isinstance(source, Model) else source
 
 
-def system_file(path: str | Path, sampling: Sampling | None) -> LindbladSystem:
-    if output := getattr(sampling, "output", None):
-        require_distinct(Path(output), [Path(path)])
+def system_file(path: str | Path, sampling: Sampling) -> LindbladSystem:
+    if sampling.output:
+        require_distinct(Path(sampling.output), [Path(path)])
     return read_system(path)
 
 
 def changed(problem: Problem, **changes: Any) -> Problem:
-    """With the fields of `Problem` and `FitOptions` that are not None. What the problem says in
-    conflict with them gives way."""
-    given = {name: value for name, value in changes.items() if value is not None}
-    given = overriding(given.get("method"), given.get("excitations")) | given
+    """With these fields of `Problem` and `FitOptions`. What is in conflict with them gives way."""
+    given = overriding(changes.get("method"), changes.get("excitations")) | changes
     if "bath_sites" in given:
         given.setdefault("accuracy", None)
     if of_fit := {name: given.pop(name) for name in FIT_KEYS if name in given}:
@@ -93,27 +88,24 @@ def changed(problem: Problem, **changes: Any) -> Problem:
     return replace(problem, **given) if given else problem
 
 
-def fit_with(options: FitOptions | None, **changes: Any) -> FitOptions:
-    given = {name: value for name, value in changes.items() if value is not None}
+def fit_with(options: FitOptions | None, **given: Any) -> FitOptions:
     if "fit_window" in given:
         given["window"] = given.pop("fit_window")
     return replace(instance("fit", options or FitOptions(), FitOptions), **given)
 
 
 def with_options(
-    study: Callable[..., object],
-    sampling: Sampling | None,
-    options: dict[str, Any],
-    others: Collection[str] = (),
+    study: Callable[..., object], arguments: dict[str, Any], keys: Collection[str] = ()
 ) -> tuple[Sampling, dict[str, Any]]:
-    """Takes the fields of `Sampling` out of the further keyword arguments of a `study`, and returns
-    the rest. Those must be among the `others`."""
+    """From the `locals()` with which a `study` begins: its `sampling`, with any fields among its
+    further `settings`; and the options with these `keys`, whether it names them or not."""
     named = [name for name in inspect.signature(study).parameters if name != "settings"]
-    for name in options:
-        if name not in (*SAMPLING_FIELDS, *others):
-            known = dict.fromkeys([*named, *others, *SAMPLING_FIELDS])
+    sampling, settings = arguments["sampling"], arguments["settings"]
+    for name in settings:
+        if name not in (*SAMPLING_FIELDS, *keys):
+            known = dict.fromkeys([*named, *keys, *SAMPLING_FIELDS])
             raise unknown_keyword(f"{study.__name__}()", name, known)
     sampling = Sampling() if sampling is None else instance("sampling", sampling, Sampling)
-    own = {name: value for name, value in options.items() if name in SAMPLING_FIELDS}
-    rest = {name: value for name, value in options.items() if name not in own}
-    return Sampling(**{k: v for k, v in own.items() if v is not None}).over(sampling), rest
+    given = {name: value for name, value in (arguments | settings).items() if value is not None}
+    own = {name: value for name, value in given.items() if name in SAMPLING_FIELDS}
+    return Sampling(**own).over(sampling), {name: given[name] for name in given if name in keys}

@@ -21,9 +21,12 @@ from gpuamea.models.lattice import Bethe
 from gpuamea.models.problem import Problem, SpectrumOptions
 from gpuamea.results import DmftResult
 from gpuamea.runtime.session import Session
-from gpuamea.studies.arguments import FIT_KEYS, as_site, changed, problem_file, with_options
+from gpuamea.studies.arguments import FIT_KEYS, as_site, problem_file, with_options
 from gpuamea.studies.self_consistency import Loop, Map
 from gpuamea.studies.start import run_study
+
+_OF_PROBLEM = ("bath_sites", "fit", "method", "excitations")
+_OF_LOOP = ("filling", "iterations", "convergence", "mixing")
 
 
 def dmft(
@@ -76,27 +79,14 @@ def dmft(
     >>> free.converged, round(float(free.spectrum.spectral.max()), 2)
     (True, 0.64)
     """
-    sampling, changes = with_options(dmft, sampling, settings, FIT_KEYS)
-    source = as_site(model)
-    file = problem_file(
-        source, sampling, bath_sites=bath_sites, fit=fit, method=method, excitations=excitations
-    )
-    problem = changed(file.problem, cost=cost, rates=rates, **changes)
-    lattice = lattice or file.lattice
+    sampling, changes = with_options(dmft, locals(), (*_OF_PROBLEM, *FIT_KEYS, *_OF_LOOP))
+    given = {name: changes.pop(name) for name in _OF_LOOP if name in changes}
+    file = problem_file(as_site(model), sampling, **changes)
+    problem, loop, lattice = file.problem, file.loop | given, lattice or file.lattice
     _check(problem, lattice)
-    given = {
-        "filling": filling,
-        "iterations": iterations,
-        "convergence": convergence,
-        "mixing": mixing,
-    }
-    loop: dict[str, Any] = file.loop | {
-        name: value for name, value in given.items() if value is not None
-    }
     spectrum = problem.spectrum or SpectrumOptions()
-    spectrum = (
-        spectrum if omega is None else replace(spectrum, omega=finite_array("omega", omega, float))
-    )
+    if omega is not None:
+        spectrum = replace(spectrum, omega=finite_array("omega", omega, float))
     bethe = lattice if isinstance(lattice, Bethe) else None
     if bethe and temperature is not None:
         bethe = replace(bethe, temperature=temperature)

@@ -42,6 +42,8 @@ from gpuamea.studies.steps.result import answered, lead_states, rates_of, triple
 from gpuamea.studies.steps.sizes import size_cost
 from gpuamea.uncertainty.evolution import EvolutionErrors, Evolved
 
+_OF_SOLVER = ("method", "excitations")
+_KEYS = (*_OF_SOLVER, "bath_sites", "fit", *FIT_KEYS)
 _DEFAULT_TIME = 10.0
 _SUITED = 0.3, 1e3  # lifetimes in that time; with fewer little happens, and with more all at once
 _MAIN_SHARE = 0.3  # of the time, where a dearer evolution with a bath for each lead follows
@@ -82,18 +84,17 @@ def evolve(
     >>> evolve(level, [1], t_max=1, dt=1, method="exact").occupation.round(3).tolist()
     [[1.0], [0.368]]
     """
-    sampling, changes = with_options(evolve, sampling, settings, ("bath_sites", "fit", *FIT_KEYS))
-    changes |= {"rates": rates}
+    sampling, changes = with_options(evolve, locals(), _KEYS)
     if isinstance(system, str | Path) and Path(system).suffix.lower() != ".toml":
         system = system_file(system, sampling)
     warnings: Warnings = ()
     if isinstance(system, LindbladSystem):
-        if idle := [name for name, value in changes.items() if value is not None]:
+        if idle := [name for name in changes if name not in _OF_SOLVER]:
             raise InputError(f"{idle[0]} is for fitted baths, and a system has none to fit")
         count, rate = system.modes, Dynamics(system).energy_scale
         chosen = Method.of(method, excitations)
     else:
-        file = impurity_file(system, sampling, method=method, excitations=excitations, **changes)
+        file = impurity_file(system, sampling, **changes)
         system, sampling, warnings = file.problem, file.sampling, file.warnings
         if len(system.sizes) > 1 or system.accuracy is not None:
             raise InputError("a time evolution takes one value of bath_sites, and no accuracy")

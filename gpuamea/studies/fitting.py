@@ -49,13 +49,13 @@ def fit_lead(
     >>> [bath.bath_sites for bath in fit_lead(gpuamea.Semicircle(), 2).fits]
     [1, 2]
     """
-    sampling, changes = with_options(fit_lead, sampling, settings, FIT_KEYS)
+    sampling, changes = with_options(fit_lead, locals(), FIT_KEYS)
     bath_sites = whole("bath_sites", bath_sites, 1, MAX_BATH_SITES)
     if start is not None and instance("start", start, AuxiliaryBath).bath_sites != bath_sites:
         raise InputError(f"start has {start.bath_sites} sites, but bath_sites is {bath_sites}")
     if not isinstance(lead, Lead):
         lead = LeadSum(tuple(lead) if isinstance(lead, Iterable) else ())
-    options = fit_with(options, cost=cost, rates=rates, **changes)
+    options = fit_with(options, **changes)
     return run_study(FitStudy(lead, options, bath_sites, start), sampling)
 
 

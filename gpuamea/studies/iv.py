@@ -73,7 +73,7 @@ def iv(
     >>> round(point.extrapolated / point.exact, 2)
     1.0
     """
-    sampling, changes = with_options(iv, sampling, settings, FIT_KEYS)
+    sampling, changes = with_options(iv, locals(), FIT_KEYS)
     hoppings, biases = (
         tuple(finite_array(name, values, float).ravel().tolist())
         for name, values in (("hopping", hopping), ("bias", bias))
@@ -86,7 +86,7 @@ def iv(
         biases,
         finite("temperature", temperature),
         tuple(np.ravel(np.array(sites, object)).tolist()),
-        fit_with(fit, cost=cost, rates=rates, **changes),
+        fit_with(fit, **changes),
         method,
         excitations,
         accuracy,

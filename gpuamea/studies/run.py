@@ -13,7 +13,6 @@ from gpuamea.models.problem import Problem, SpectrumOptions
 from gpuamea.results import ImpurityResult, IrlmResult
 from gpuamea.runtime.session import Session
 from gpuamea.studies.arguments import (
-    FIT_KEYS,
     SOLVER_KEYS,
     ProblemSource,
     impurity_file,
@@ -26,7 +25,7 @@ from gpuamea.studies.steps.result import impurity_result
 from gpuamea.studies.steps.steady import solve_steady
 from gpuamea.uncertainty.diagnostics import default_tolerance_warnings
 
-_CHAIN_KEYS = (*FIT_KEYS, "aim", "conductance")
+_CHAIN_KEYS = tuple(key for key in SOLVER_KEYS if key not in ("bath_sites", "fit"))
 
 
 def run(
@@ -64,18 +63,8 @@ def run(
     >>> round(run(dot, method="ci").double_occupancy, 2)
     0.15
     """
-    sampling, changes = with_options(run, sampling, settings, SOLVER_KEYS)
-    file = impurity_file(
-        problem,
-        sampling,
-        method=method,
-        excitations=excitations,
-        accuracy=accuracy,
-        noise=noise,
-        cost=cost,
-        rates=rates,
-        **changes,
-    )
+    sampling, changes = with_options(run, locals(), SOLVER_KEYS)
+    file = impurity_file(problem, sampling, **changes)
     return run_study(ImpurityStudy(file.problem, warnings=file.warnings), file.sampling)
 
 
@@ -115,20 +104,9 @@ def current(
     >>> round(current(interaction=0, sites=9, method="ci").current, 2)
     0.15
     """
-    sampling, changes = with_options(current, sampling, settings, _CHAIN_KEYS)
+    sampling, changes = with_options(current, locals(), _CHAIN_KEYS)
     problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
-    found = run(
-        problem,
-        sampling,
-        method=method,
-        excitations=excitations,
-        accuracy=accuracy,
-        noise=noise,
-        cost=cost,
-        rates=rates,
-        **changes,
-    )
-    return cast(IrlmResult, found)
+    return cast(IrlmResult, run(problem, sampling, **changes))
 
 
 def spectrum(
@@ -165,23 +143,12 @@ def spectrum(
     (1,)
     """
     wanted = {name: settings.pop(name) for name in vars(SpectrumOptions()) if name in settings}
-    sampling, changes = with_options(spectrum, sampling, settings, _CHAIN_KEYS)
+    sampling, changes = with_options(spectrum, locals(), _CHAIN_KEYS)
     problem = chain_problem(interaction, hopping, bias, temperature, [sites], fit)
     problem = replace(problem, spectrum=options or SpectrumOptions())
     if wanted and problem.spectrum:
         problem = replace(problem, spectrum=replace(problem.spectrum, **wanted))
-    found = run(
-        problem,
-        sampling,
-        method=method,
-        excitations=excitations,
-        accuracy=accuracy,
-        noise=noise,
-        cost=cost,
-        rates=rates,
-        **changes,
-    )
-    return cast(IrlmResult, found)
+    return cast(IrlmResult, run(problem, sampling, **changes))
 
 
 def chain_problem(

@@ -62,7 +62,7 @@ def solve(
     >>> solve(level, method="exact").one_body.real.round(3)
     array([[0.25]])
     """
-    sampling, _ = with_options(solve, sampling, settings)
+    sampling, _ = with_options(solve, locals())
     if isinstance(system, str | Path):
         system = system_file(system, sampling)
     instance("system", system, LindbladSystem, "a LindbladSystem; a Problem goes to `run`")

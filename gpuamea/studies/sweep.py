@@ -75,18 +75,8 @@ def sweep(
     >>> (2 * np.pi * sweep(dot, {"level": [0, 1]}).conductance).round(1)
     array([2., 1.])
     """
-    sampling, changes = with_options(sweep, sampling, settings, SOLVER_KEYS)
-    file = impurity_file(
-        problem,
-        sampling,
-        method=method,
-        excitations=excitations,
-        accuracy=accuracy,
-        noise=noise,
-        cost=cost,
-        rates=rates,
-        **changes,
-    )
+    sampling, changes = with_options(sweep, locals(), SOLVER_KEYS)
+    file = impurity_file(problem, sampling, **changes)
     instance("vary", vary, Mapping, "a dict from names to values")
     axes = {
         plain_name(name): finite_array(name, values, float).ravel() for name, values in vary.items()
@@ -98,11 +88,10 @@ def sweep(
     if not 1 <= (count := Grid(file.problem, axes).size) <= MAX_SWEEP_POINTS:
         raise InputError(f"a sweep must have 1 to {MAX_SWEEP_POINTS} points, but has {count}")
     base = replace(file.problem, start=())
-    if conductance is None and "conductance" in file.given:
-        conductance = base.conductance
-    if conductance is None:
-        conductance = len(base.leads) > 1 and all(lead.thermal() for lead in base.leads[:2])
-    grid = Grid(replace(base, conductance=conductance), axes)
+    if "conductance" not in file.given:
+        possible = len(base.leads) > 1 and all(lead.thermal() for lead in base.leads[:2])
+        base = replace(base, conductance=possible)
+    grid = Grid(base, axes)
     grid.check()
     warnings = file.warnings
     if "temperature" in axes:

@@ -83,6 +83,14 @@ def test_with_interaction_they_end_at_the_steady_currents():
     assert found.currents[-1] == pytest.approx(steady, rel=0.05)
 
 
+def test_auto_keeps_its_choice_for_the_second_evolution():
+    leads = [Lorentzian(gamma=0.5, mu=mu, temperature=1) for mu in (1.5, -1.5)]
+    problem = gpuamea.Problem(model=gpuamea.Anderson(interaction=2), leads=leads, bath_sites=1)
+    asked = {"t_max": 1, "dt": 0.5, "rates": "positive", "sampling": cpu(tolerance=0.02)}
+    auto, named = (gpuamea.evolve(problem, method=m, **asked) for m in ("auto", "trajectories"))
+    assert np.array_equal(auto.currents, named.currents) and auto.currents[-1].all()
+
+
 def test_leads_that_differ_by_a_factor_share_in_proportion():
     leads = [Lorentzian(gamma=gamma, temperature=0.5) for gamma in (0.1, 0.3)]
     found = gpuamea.evolve(gpuamea.Problem(model=LEVEL, leads=leads), t_max=2, dt=1, method="ci")

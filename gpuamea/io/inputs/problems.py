@@ -19,7 +19,7 @@ from gpuamea.io.inputs.members import split_name
 from gpuamea.io.inputs.systems import matrix
 from gpuamea.io.inputs.tables import read_and_describe
 from gpuamea.io.inputs.text import read_text, unknown_key
-from gpuamea.io.inputs.toml import Table
+from gpuamea.io.inputs.toml import Table, keys_of, table_with
 from gpuamea.models.anderson import Anderson
 from gpuamea.models.bath import FitOptions
 from gpuamea.models.impurity import Impurity, Model
@@ -36,6 +36,7 @@ _SHAPES: dict[str, Callable[..., Lead]] = {
     "lorentzian": Lorentzian,
 }
 _COLDEST = 5e-4  # of Γ; a default temperature below it suggests another unit of energy
+_OF_ANY_LEAD = ("file", "columns", "shape", "mu", "temperature", "orbital")  # the rest is a shape's
 _LOOP = ("iterations", "convergence", "mixing")
 
 
@@ -63,19 +64,6 @@ class _File(Table):
     title: str = ""
 
 
-class _Anderson(Table):
-    interaction: float
-    level: float | None = None
-    field: float | None = None
-
-
-class _Irlm(Table):
-    interaction: float | None = None
-    hopping: float | None = None
-    hopping_right: float | None = None
-    level: float | None = None
-
-
 class _Impurity(Table):
     hamiltonian: list[Any] | dict[str, Any]
     interaction: list[Any] | None = None
@@ -86,7 +74,7 @@ class _Impurity(Table):
 class _Lead(Table):
     file: str | None = None
     columns: list[str] | str | None = None
-    shape: Literal["semicircle", "flat", "lorentzian"] | None = None
+    shape: Literal[*_SHAPES] | None = None  # type: ignore[valid-type]
     gamma: float | None = None
     half_width: float | None = None
     edge_width: float | None = None
@@ -107,36 +95,6 @@ class _Lattice(Table):
     mixing: float | None = None
 
 
-class SolverKeys(Table):
-    bath_sites: int | list[int] = 4
-    method: str | None = None
-    excitations: int | None = None
-    accuracy: float | None = None
-    noise: bool | None = None
-    conductance: bool | None = None
-    aim: str | None = None
-    tolerance: float | None = None
-    time_limit: float | None = None
-    trajectories: int | None = None
-    seed: int | None = None
-    threads: int | None = None
-    device: str | None = None
-    precision: str | None = None
-    matvec: str | None = None
-    checkpoint_every: float | None = None
-    keep_states: int | None = None
-    control_variates: bool | None = None
-    roulette: bool | None = None
-    rates: str | None = None
-    cost: str | None = None
-    optimizer: str | None = None
-    fit_window: float | None = None
-    outside_weight: float | None = None
-    fermi_weight: float | None = None
-    fermi_width: float | None = None
-    rate_penalty: float | None = None
-
-
 class _Measure(Table):
     spectrum: bool = False
     orbitals: list[int] | int | None = None
@@ -149,14 +107,26 @@ class _Measure(Table):
     current_check: bool | None = None
 
 
+PROBLEM_KEYS = ("bath_sites", "method", "excitations", "accuracy", "noise", "conductance", "aim")
+_ONLY_IN_A_CALL = ("output", "force", "communicator", "progress")
+_FIT_KEYS = keys_of(FitOptions)
+SolverKeys = table_with(
+    keys_of(Problem, PROBLEM_KEYS),
+    {"bath_sites": (int | list[int], None)},
+    keys_of(Sampling, [name for name in SAMPLING_FIELDS if name not in _ONLY_IN_A_CALL]),
+    {"fit_window" if name == "window" else name: key for name, key in _FIT_KEYS.items()},
+)
 _HOMES: dict[str, type[Table]] = {
     "[solver]": SolverKeys,
     "[measure]": _Measure,
     "[[leads]]": _Lead,
     "[lattice]": _Lattice,
 }
-_MODELS: dict[str, type[Table]] = {"anderson": _Anderson, "irlm": _Irlm, "impurity": _Impurity}
-PROBLEM_KEYS = ("bath_sites", "method", "excitations", "accuracy", "noise", "conductance", "aim")
+_MODELS: dict[str, type[Table]] = {
+    "anderson": table_with(keys_of(Anderson)),
+    "irlm": table_with(keys_of(Irlm)),
+    "impurity": _Impurity,
+}
 _Kind = TypeVar("_Kind", bound=Table)
 
 
@@ -204,7 +174,7 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
         model=model,
         leads=leads or [Semicircle()],
         orbitals=_orbitals(tables, model),
-        fit=FitOptions(window=solver.fit_window, **solver.given(*vars(FitOptions()))),
+        fit=FitOptions(**solver.given("fit_window", *_FIT_KEYS)),
         spectrum=_spectrum(measure) if measure.spectrum or lattice else None,
         **solver.given(*PROBLEM_KEYS),
     )
@@ -275,7 +245,7 @@ def _orbitals(tables: list[_Lead], model: Model) -> list[int] | None:
 def _lead(
     lead: _Lead, number: int, paths: list[Path], notes: list[str], warnings: list[ResultWarning]
 ) -> Lead:
-    numbers = lead.given("gamma", "half_width", "edge_width", "centre", "center")
+    numbers = {key: value for key, value in lead.given().items() if key not in _OF_ANY_LEAD}
     for key in numbers.keys() & {"centre", "center"}:
         with suppress(ValueError):  # a number in quotes, as for any other key
             numbers[key] = float(numbers[key])

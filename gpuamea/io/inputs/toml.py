@@ -2,10 +2,13 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import MISSING, fields
+from functools import reduce
+from operator import or_
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
 from gpuamea.base.errors import InputError
 from gpuamea.io.inputs.text import plain_characters, unknown_key
@@ -22,6 +25,20 @@ class Table(BaseModel):
             for name in type(self).model_fields
             if name in self.model_fields_set and (name in names or not names)
         }
+
+
+Keys = dict[str, Any]  # for each key its type, and None or, if it is required, ...
+
+
+def keys_of(cls: type, names: Collection[str] = ()) -> Keys:
+    """The fields of a dataclass, or those with these names."""
+    chosen = (own for own in fields(cls) if own.name in names or not names)
+    return {own.name: (own.type, ... if own.default is MISSING else None) for own in chosen}
+
+
+def table_with(*keys: Keys) -> type[Table]:
+    """Of two entries for one key, the later holds."""
+    return create_model("Table", __base__=Table, **reduce(or_, keys))
 
 
 _Kind = TypeVar("_Kind", bound=Table)

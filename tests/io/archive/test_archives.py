@@ -27,7 +27,7 @@ from tests.support import (
     wait_for,
 )
 
-VERSION_1 = ROOT / "tests" / "storage" / "version-1.h5"
+VERSION_1 = ROOT / "tests" / "io" / "archive" / "version-1.h5"
 ENDLESS = [
     "solve",
     path_of("irlm-9"),
