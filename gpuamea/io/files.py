@@ -27,6 +27,7 @@ from gpuamea.statistics.samples import combine, comparable
 from gpuamea.studies import dmft, evolve, fitting, iv, solve, sweep  # noqa: F401
 from gpuamea.studies import run as impurity  # noqa: F401
 from gpuamea.studies.start import execute
+from gpuamea.studies.steps.result import is_sampled
 
 _FIXED = ("seed", "trajectories", "precision", "control_variates", "roulette")
 
@@ -136,7 +137,7 @@ def merge(
             raise InputError(
                 f"{path} is a sweep or a loop; resume it with a tighter tolerance instead"
             )
-        if not any(map(_has_noise, archive.outcomes.values())):
+        if not any(map(is_sampled, archive.outcomes.values())):
             raise InputError(f"{path} holds no sampled result, so there is nothing to merge")
         if difference := _difference(first, archive):
             if difference.startswith("fitted baths"):
@@ -190,17 +191,13 @@ def _difference(first: Archive, second: Archive) -> str | None:
     return None
 
 
-def _has_noise(outcome: Outcome) -> bool:
-    return Method(outcome.method).has_noise
-
-
 def _merged(outcomes: Sequence[Outcome]) -> Outcome:
     found = [
         o for o in outcomes if not any(np.isnan(s.values).any() for s in o.samples.values())
     ] or outcomes[:1]
-    if not _has_noise(found[0]):
+    if not is_sampled(found[0]):
         return found[0]
-    found = list(filter(_has_noise, found))
+    found = list(filter(is_sampled, found))
     measured = [name for name, samples in found[0].samples.items() if samples.values.size]
     main = ["observables"] if "observables" in measured else measured
     runs = comparable([outcome.samples for outcome in found], main)

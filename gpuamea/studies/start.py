@@ -15,9 +15,8 @@ from gpuamea.io.archive.lock import writing_alone
 from gpuamea.results import Result, Run
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.runtime.session import Session
-from gpuamea.solvers.table import Method
 from gpuamea.statistics.outcome import last_ending
-from gpuamea.studies.steps.result import summary
+from gpuamea.studies.steps.result import is_sampled, summary
 
 Found = TypeVar("Found", bound=Result, covariant=True)
 _NO_DEVICE = {"device": "cpu", "device_detail": "nothing was sampled", "ranks": 1}
@@ -52,23 +51,17 @@ def execute(study: Study[Found], session: Session) -> Found:
     if result.method is not None:
         fields |= {"method": result.method, "excitations": result.excitations}
     # A sampled comparison may use up its share of the time; it has an answer all the same.
-    cut = [
-        o for o in ledger.comparisons if o.stopped_by == "signal" or not Method(o.method).has_noise
-    ]
+    cut = [own for own in ledger.comparisons if own.stopped_by == "signal" or not is_sampled(own)]
     ending = last_ending([*ledger.used, *cut])
-    sampled = any(Method(outcome.method).has_noise for outcome in ledger.outcomes)
+    sampled = any(map(is_sampled, ledger.outcomes))
     if (sampled and "run" in settings) or ledger.replaces_sampling:
-        precisions = {o.precision for o in ledger.outcomes if o.precision} or {
-            settings["precision"]
-        }
+        used = {outcome.precision for outcome in ledger.outcomes} - {None}
         fields["run"] = Run(
             seed=settings["seed"],
-            precision="single" if "single" in precisions else "double",
+            precision="single" if "single" in (used or {settings["precision"]}) else "double",
             trajectories=max(outcome.trajectories for outcome in ledger.used or ledger.outcomes),
             stopped_by=ending,
-            simulated_time=sum(
-                outcome.simulated_time for outcome in ledger.used + ledger.comparisons
-            ),
+            simulated_time=sum(own.simulated_time for own in ledger.used + ledger.comparisons),
             solve_seconds=ledger.seconds,
             **settings.get("run", _NO_DEVICE),
         )

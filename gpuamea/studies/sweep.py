@@ -34,6 +34,9 @@ from gpuamea.studies.steps.steady import solve_steady
 from gpuamea.uncertainty.diagnostics import default_tolerance_warnings
 
 _LEFT_OUT = ("retarded", "keldysh", "self_energy", "auxiliary", "conserved")
+_BYTES_PER_ENTRY = (
+    200  # of a spectrum: its values and errors, and their copies on the way to a file
+)
 _FREQUENCIES, _MARGIN = 201, 4  # of a default grid, which reaches that many widths past a level
 
 
@@ -114,7 +117,9 @@ def _with_frequencies(grid: Grid) -> Problem:
         else problem.spectrum.omega
     )
     entries = grid.size * len(omega) * problem.model.general().one_body()[..., 0].size
-    require_memory(200 * entries, "a spectrum at each point", "use fewer points or frequencies")
+    require_memory(
+        _BYTES_PER_ENTRY * entries, "a spectrum at each point", "use fewer points or frequencies"
+    )
     return replace(problem, spectrum=replace(problem.spectrum, omega=omega))
 
 

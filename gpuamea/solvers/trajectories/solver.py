@@ -35,6 +35,7 @@ from gpuamea.statistics.outcome import Outcome
 _VERY_STIFF = 5 * STIFF
 _MARGIN = 10.0  # times the limit
 _PATIENCE = 10_000.0  # seconds, without a limit or with a file to resume from
+_COST_OF_HALVING = 1.2  # for each trajectory, since fewer fill the SIMD lanes less well
 _CORES_OF_A_CARD = 100  # an estimate from its bandwidth, on the generous side
 
 
@@ -223,7 +224,7 @@ class Trajectories(Solver):
             and count * each > limit / 2
             and count >= 2 * FEWEST_REALISATIONS
         ):
-            count, each = count // 2, each * 1.2  # fewer trajectories fill the SIMD lanes less well
+            count, each = count // 2, each * _COST_OF_HALVING
         if count * each > max(limit, 1) and not effort.for_comparison:
             self.session.log.note(
                 f"the time limit may end this run before its first result, which needs {count} "

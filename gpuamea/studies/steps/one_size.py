@@ -10,6 +10,7 @@ from gpuamea.observables.auxiliary import NOISE, SPECTRA, STEADY, Auxiliary, Out
 from gpuamea.runtime.session import Session
 from gpuamea.solvers.asking import ask, check
 from gpuamea.solvers.choice import choose
+from gpuamea.solvers.table import Method
 from gpuamea.statistics.estimates import derived
 from gpuamea.statistics.outcome import with_burn_in
 from gpuamea.studies.steps.fits import moved_baths
@@ -23,10 +24,13 @@ _DIFFERENCE = 4  # times the precision that a difference of two runs needs of ea
 
 def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved:
     """`name` names its stages in a file."""
-    plan = _with_solver(session, plan, baths, name)
-    problem, method, main = plan.problem, plan.method, plan.auxiliary(baths.baths)
+    problem, main = plan.problem, plan.auxiliary(baths.baths)
+    if (method := _method(session, plan, main, name)) != plan.method:
+        plan = replace(plan, method=method)
+        main = plan.auxiliary(baths.baths)
 
-    # Plan the runs.
+    # Plan the runs. At rest, one run may give the neighbours' currents too. Under bias, their
+    # average takes the place of the main run if that would find nothing else.
     steps = transport.displacements(problem, plan.scales, method.signed, method.has_noise)
     nearby = [near for step in steps.values() for near in step.problems]
     one_run = bool(steps) and transport.from_one_run(problem)
@@ -57,28 +61,25 @@ def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved
     else:
         beside = [run.estimates for run in solved[0 if averaged else 1 :][: len(nearby)]]
     if averaged:
-        found = {
-            key: derived(lambda a, b: (a + b) / 2, found[key], beside[1][key]) for key in found
-        }
+        above, below = beside[:2]
+        found = {key: derived(lambda a, b: (a + b) / 2, above[key], below[key]) for key in above}
     found = transport.without_offset(problem, found, rest, solved[-1].estimates)
+    found = transport.with_heat(problem, found) | transport.derivatives(steps, beside, one_run)
     return replace(
         first,
-        estimates=transport.with_heat(problem, found)
-        | transport.derivatives(steps, beside, one_run),
+        estimates=found,
         baths=baths.baths,
         asked=sum((run.asked for run in solved), ()),
         overshoots=sum((run.overshoots for run in solved), ()),
     )
 
 
-def _with_solver(session: Session, plan: Plan, baths: Baths, name: str) -> Plan:
+def _method(session: Session, plan: Plan, main: Auxiliary, name: str) -> Method:
+    """With positive baths, "auto" chooses anew for each size."""
     effort = plan.effort
-    if plan.method.signed:
-        return plan
     if plan.method.is_open and plan.problem.conductance:
         effort = replace(effort, tolerance=(effort.tolerance or DEFAULT_TOLERANCE) / _DIFFERENCE)
-    questions = list(plan.auxiliary(baths.baths).questions.values())
-    return replace(plan, method=choose(session, name, questions, plan.method, effort))
+    return choose(session, name, list(main.questions.values()), plan.method, effort)
 
 
 def _solve_run(session: Session, plan: Plan, auxiliary: Auxiliary, name: str) -> Solved:

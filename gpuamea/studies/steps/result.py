@@ -47,7 +47,7 @@ def _of_size(errors: SteadyErrors, size: int) -> results.ImpurityResult:
         group = functions if name in FUNCTIONS else self_energy if name in SELF_ENERGY else numbers
         group |= triple(name, found.value, found.error, errors.systematic(name, size))
     if errors.omega is not None:
-        sampled = Method(solved.outcomes[SPECTRA].method).has_noise
+        sampled = is_sampled(solved.outcomes[SPECTRA])
         times = solved.auxiliary.frequencies.times().tolist() if sampled else [None, None]
         numbers["spectrum"] = results.Spectrum(
             omega=errors.omega,
@@ -87,6 +87,10 @@ def _solver_fields(outcomes: Sequence[Outcome]) -> dict[str, Any]:
         "method": main_method([outcome.method for outcome in outcomes]),
         "excitations": max(outcome.excitations or 0 for outcome in outcomes) or None,
     }
+
+
+def is_sampled(outcome: Outcome) -> bool:
+    return Method(outcome.method).has_noise
 
 
 def main_method(names: Sequence[str]) -> str:
