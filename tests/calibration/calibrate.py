@@ -1,8 +1,8 @@
 """Sets every factor of the systematic error, on the tuning half of the problems.
 
-`python -m tests.calibration.calibrate [FOLDER]` rewrites gpuamea/impurity/factors.py. The results
-stay in FOLDER, by default build/calibration; empty it after a change to the fit or to a solver.
-test_held_out.py then judges the factors, on the other half.
+`python -m tests.calibration.calibrate [FOLDER]` rewrites gpuamea/uncertainty/factors.py. The
+results stay in FOLDER, by default build/calibration; empty it after a change to the fit or to a
+solver. test_held_out.py then judges the factors, on the other half.
 
 The factors make the bars as small as they can be, at a steep price for each miss that a bar does
 not cover. The margin comes last: it is what problems need that were left out of such a fit.
@@ -10,7 +10,7 @@ not cover. The margin comes last: it is what problems need that were left out of
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +49,22 @@ _TRUSTED_ERROR = 1 / 3  # the part of an answer's stated error that excuses a mi
 _DIGITS = 1e-6  # the relative precision of the integrals
 _FOLDS = 6
 _COVERED = 0.97  # of the problems that were left out
+_SOURCE = '''"""The systematic error's factors. tests/calibration/calibrate.py writes this file."""
+
+from gpuamea.uncertainty.budget import Factors
+
+# fmt: off
+_KINDS = {header}
+_TABLE = {{
+{rows}
+}}
+# fmt: on
+FACTORS = {{
+    kind: Factors(**{{name: row[column] for name, row in _TABLE.items()}})
+    for column, kind in enumerate(_KINDS)
+}}
+'''
+_NAME_WIDTH = 29  # characters before the first column
 
 
 class Table:
@@ -126,17 +142,15 @@ def calibrated(results):
 
 
 def source(by_kind):
-    lines = [
-        '"""The systematic error\'s factors. tests/calibration/calibrate.py writes this file."""',
-        "",
-        "from gpuamea.uncertainty.budget import Factors",
-        "",
-        "FACTORS = {",
-    ]
-    for kind, factors in by_kind.items():
-        values = [f"        {name}={float(f'{v:.3g}')}," for name, v in asdict(factors).items()]
-        lines += [f'    "{kind}": Factors(', *values, "    ),"]
-    return "\n".join([*lines, "}", ""])
+    """A table with a row for each factor, and a column for each kind of bath."""
+    titles = [f'"{kind}"' for kind in by_kind]
+    rows = []
+    for field in fields(Factors):
+        values = [float(f"{getattr(own, field.name):.3g}") for own in by_kind.values()]
+        cells = [f"{value:>{len(title)}}" for value, title in zip(values, titles, strict=True)]
+        rows.append(f'    "{field.name}":'.ljust(_NAME_WIDTH) + f"({','.join(cells)}),")
+    header = " " * (_NAME_WIDTH - len("_KINDS = ")) + f"({','.join(titles)})"
+    return _SOURCE.format(header=header, rows="\n".join(rows))
 
 
 def results_of(kind, half, folder, workers=2):
