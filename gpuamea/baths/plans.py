@@ -13,7 +13,10 @@ from gpuamea.models.bath import AuxiliaryBath, FitOptions
 from gpuamea.models.leads.lead import Lead
 from gpuamea.models.problem import Problem
 
+# Set by judgement:
 _SMALL_BIAS = 0.5  # in units of the leak's onset: below it, baths are shifted and not fitted anew
+_MOST_SHIFT = 0.03  # of the narrowest band, which a shift moves too
+_MOST_FERMI_WEIGHT = 100  # under the paper's cost, so that the rest of the band still counts
 
 
 @dataclass(frozen=True)
@@ -58,17 +61,16 @@ def recipes(
         if middle is not None:
             lead, shift, mu = lead.with_thermal(middle, temperature), mu - middle, middle
         image = lead.mirrored() if start is None else None
-        mirrored = image is not None and (
-            mu < 0 or (mu == 0 and (below or (side == 1 and not cold)))
-        )
-        if image is not None and mirrored:
-            lead, own = image, scales and scales.mirrored()
+        on_far_side = mu < 0 or (mu == 0 and (below or (side == 1 and not cold)))
+        mirrored = False
+        if image is not None and on_far_side:
+            lead, own, mirrored = image, scales and scales.mirrored(), True
         found.append(Recipe(FitRequest(lead, options, bath_sites, start, own), mirrored, shift))
     return found
 
 
 def assembled(steps: Sequence[Recipe], fits: Sequence[AuxiliaryBath]) -> Baths:
-    images = {id(fit): fit.mirrored() for fit in fits}
+    images = {id(fit): fit.mirrored() for fit in fits}  # a shared fit stays one object
     unshifted = tuple(
         images[id(fit)] if recipe.mirrored else fit for recipe, fit in zip(steps, fits, strict=True)
     )
@@ -85,7 +87,7 @@ def _common_mu(problem: Problem, scales: EnergyScales, signed: bool) -> float | 
     if len(states) < 2 or len(mus) < len(states):
         return None
     narrowest_band = min(np.ptp(lead.band()) for lead in problem.leads)
-    limit = min(_SMALL_BIAS * finest_feature(problem, scales), 0.03 * narrowest_band)
+    limit = min(_SMALL_BIAS * finest_feature(problem, scales), _MOST_SHIFT * narrowest_band)
     if signed:  # a shift moves the band too, which in a warm lead is far worse than their misfit
         limit = min(limit, _SMALL_BIAS * scales.narrowest)
     middle = float(np.mean(mus))
@@ -101,7 +103,7 @@ def fit_options(problem: Problem, lead: Lead, signed: bool) -> FitOptions:
         return options
     target = Target(lead, options)
     width = max(target.height, -lead.fermi_edges().imag.max())
-    weight = float(np.clip((target.width / (2 * width)) ** 2, 1, 100))
+    weight = float(np.clip((target.width / (2 * width)) ** 2, 1, _MOST_FERMI_WEIGHT))
     return replace(
         options,
         fermi_weight=float(f"{weight:.2g}"),

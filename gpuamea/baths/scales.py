@@ -8,15 +8,19 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.serialisation import stored
+from gpuamea.baths.edges import FermiEdges
 from gpuamea.baths.transitions import transitions_of
 from gpuamea.models.leads.lead import LESSER_AND_GREATER, Lead, LeadSum
 from gpuamea.models.problem import Problem
 
+# Set by judgement:
 LEAST_LEAK = 1e-3  # of Γ; holding a leak to less than this would starve the rest of a fit
 _MOST_LEVELS = 8
+_LEAST_WIDTH = 0.03  # of the broadest level's; one that no lead reaches would have none
 _KONDO_WIDTH = 0.6  # in units of T_K
 _DEEPEST = 0.01  # of a level's width: how near to a Fermi edge a dip in Γ is looked for
-_SHALLOW = 0.9  # of that width: a Γ above it has no dip
+_DIP_POINTS = 12  # on either side of an edge
+_SHALLOW = 0.9  # of a level's width: a Γ above it has no dip
 _FAR = 30.0  # times as far as the nearest transition; a signed fit reaches no farther
 _UNFED = 1e-4  # of Γ
 _FINEST = 0.15  # of a level's width: a few sites can resolve no narrower peak
@@ -69,7 +73,7 @@ class EnergyScales:
         return np.asarray(np.array(self.transitions) - 2j * np.array(self.widths))
 
     def without_pins(self) -> "EnergyScales":
-        """Positive fits that differ in no more than those are made only once. Files keep such fits
+        """Positive fits that differ only in their pins are made only once. Files keep such fits
         in the order of their requests, so this must not change."""
         return EnergyScales(self.narrowest, self.broadest, self.levels, self.resonance)
 
@@ -89,34 +93,30 @@ def scales_of(problem: Problem) -> EnergyScales:
     transitions."""
     impurity = problem.model.general()
     damping = np.zeros(impurity.orbitals)
+    touching = list(zip(problem.leads, problem.lead_orbitals, strict=True))
     for orbital in set(problem.lead_orbitals):
-        leads = [
-            a for a, b in zip(problem.leads, problem.lead_orbitals, strict=True) if b == orbital
-        ]
-        damping[orbital] = LeadSum(tuple(leads)).resonance_width()
-    half_filled = impurity.half_filled
-    widths = -np.linalg.eigvals(half_filled - 1j * np.diag(damping)).imag
-    narrowest = float(f"{max(widths.min(), 0.03 * widths.max()):.2g}")
+        leads = tuple(lead for lead, touched in touching if touched == orbital)
+        damping[orbital] = LeadSum(leads).resonance_width()
+    widths = -np.linalg.eigvals(impurity.half_filled - 1j * np.diag(damping)).imag
+    narrowest = float(f"{max(widths.min(), _LEAST_WIDTH * widths.max()):.2g}")
     levels = np.linalg.eigvalsh([impurity.in_potential(impurity.potential(n)) for n in (0, 1)])
     resonance = None
     if problem.spectrum or problem.conductance:
         kondo = _KONDO_WIDTH * kondo_temperature(problem, narrowest)
         resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
-    edges = problem.all_leads.fermi_edges()
-    isolated = transitions_of(impurity, damping, edges, depth_at_edges(problem))
+    isolated = transitions_of(impurity, damping, FermiEdges(problem), depth_at_edges(problem))
     broadest = float(f"{widths.max():.2g}")
-    scales = EnergyScales(narrowest, broadest, _few(levels, narrowest), resonance, **vars(isolated))
+    scales = EnergyScales(narrowest, broadest, _few(levels, narrowest), resonance, **isolated)
     return replace(scales, forbidden=_forbidden(problem, np.array(scales.transitions), broadest))
 
 
 def _forbidden(problem: Problem, transitions: Array, broadest: float) -> tuple[float, ...]:
     """Those far outside the Fermi edges of all leads, where none fills the higher state."""
-    edges = problem.all_leads.fermi_edges()
     if not (transitions.size and problem.model.general().two_body):
         return ()
-    nearest = np.abs(transitions[:, None] - edges.real).min()
-    scale = np.linalg.norm([nearest, broadest, edges.imag.min() / np.pi])
-    beyond = transitions - np.clip(transitions, edges.real.min(), edges.real.max())
+    edges = FermiEdges(problem)
+    scale = np.linalg.norm([edges.distance(transitions), broadest, edges.warmest])
+    beyond = edges.beyond(transitions)
     lesser, greater = LESSER_AND_GREATER @ np.array(problem.all_leads.imaginary_parts(transitions))
     fed = np.where(beyond > 0, lesser, greater) > _UNFED * broadest
     return tuple(transitions[(np.abs(beyond) > _FAR * scale) & ~fed].tolist())
@@ -131,18 +131,18 @@ def allowed_transitions(problem: Problem) -> Array | None:
 def depth_at_edges(problem: Problem) -> float:
     """Below 1 if Γ has a dip or a gap at the Fermi edges: its mean there on a logarithmic scale, as
     it enters the Kondo effect, over the width of a level."""
-    leads = problem.all_leads
-    width, edges = leads.resonance_width(), np.unique(leads.fermi_edges())
-    lowest = np.clip(-edges.imag.max() / np.pi, _DEEPEST * width, width / 2)
-    distances = np.geomspace(lowest, width, 12)
-    gamma = -leads.imaginary_parts(np.add.outer(edges.real, [*distances, *-distances]).ravel())[0]
+    width, edges = problem.all_leads.resonance_width(), FermiEdges(problem)
+    lowest = np.clip(edges.coldest, _DEEPEST * width, width / 2)
+    distances = np.geomspace(lowest, width, _DIP_POINTS)
+    omega = np.add.outer(edges.positions, [*distances, *-distances]).ravel()
+    gamma = -problem.all_leads.imaginary_parts(omega)[0]
     return float(min(gamma.mean() / (_SHALLOW * width), 1))
 
 
 def kondo_temperature(problem: Problem, width: float) -> float:
     """Haldane's estimate for levels of that `width`: the lowest over the orbitals that hold a
     moment, or else infinite."""
-    impurity, mu = problem.model.general(), np.real(problem.all_leads.fermi_window()).mean()
+    impurity, mu = problem.model.general(), FermiEdges(problem).middle
     levels = np.diag(impurity.hamiltonian).real - mu
     between_spins = np.diag(impurity.two_body.density_part, impurity.orbitals)
     strengths = between_spins if impurity.spin else 0 * levels

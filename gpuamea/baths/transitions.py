@@ -1,36 +1,30 @@
 """The isolated impurity: the energies at which it takes up a particle, and any moment it holds."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
+from gpuamea.baths.edges import FermiEdges
 from gpuamea.models.impurity import Impurity
 
+# Set by judgement:
 _MOST_MODES = 10  # beyond that, no bath with more than a site or two fits beside the impurity
 _MOST_TRANSITIONS = 8
 _VISITED = 3.0  # a state is visited if it lies within this many T or Γ of what the bias reaches
 _FAINT = 0.02  # of the strongest transition
+_MOST_EXPONENT = 100  # of the Kondo temperature, so that it stays above zero
 
 
-@dataclass(frozen=True)
-class Transitions:
-    """See `EnergyScales` for the fields."""
-
-    transitions: tuple[float, ...] = ()
-    widths: tuple[float, ...] = ()
-    kondo: float | None = None
-    splitting: float = 0.0
-
-
-def transitions_of(impurity: Impurity, damping: Array, edges: Array, depth: float) -> Transitions:
-    """`damping` is the Γ of each orbital, and `edges` are the Fermi edges, as μ − iπT. Near those,
-    Γ is smaller by the factor `depth`."""
+def transitions_of(
+    impurity: Impurity, damping: Array, edges: FermiEdges, depth: float
+) -> dict[str, Any]:
+    """The fields of `EnergyScales` that describe them. `damping` is the Γ of each orbital. Near the
+    Fermi edges, Γ is smaller by the factor `depth`."""
     if impurity.orbitals * impurity.spins > _MOST_MODES:
-        return Transitions()
+        return {}
     energies, numbers, strengths = _eigenstates(impurity, np.tile(damping, impurity.spins))
-    mu = (edges.real.min() + edges.real.max()) / 2
-    excitations = energies - mu * numbers
+    excitations = energies - edges.middle * numbers
     excitations -= excitations.min()
 
     def involving(states: Array) -> tuple[Array, Array]:
@@ -38,19 +32,18 @@ def transitions_of(impurity: Impurity, damping: Array, edges: Array, depth: floa
         fuller, emptier = np.nonzero(own > _FAINT * own.max())
         return energies[fuller] - energies[emptier], own[fuller, emptier]
 
-    blur = np.hypot(damping.max(), edges.imag.min() / np.pi)
-    visited = excitations <= np.ptp(edges.real) + _VISITED * blur
+    blur = np.hypot(damping.max(), edges.warmest)
+    visited = excitations <= edges.bias + _VISITED * blur
     # A moment flips between the two lowest states that an even number of hops connects.
     order = np.argsort(excitations, kind="stable")
     doublet = order[(numbers[order] - numbers[order[0]]) % 2 == 0][:2]
     in_doublet = np.isin(np.arange(len(energies)), doublet)
     positions, widths = involving(in_doublet)
     screening = widths * max(depth, _FAINT)
-    kondo = _haldane(positions, screening, mu) if impurity.two_body else None
-    if kondo is None:
-        return Transitions(*_merged(*involving(visited)))
-    splitting = float(excitations[doublet[-1]])
-    return Transitions(*_merged(*involving(visited)), kondo, splitting)
+    kondo = _haldane(positions, screening, edges.middle) if impurity.two_body else None
+    splitting = 0.0 if kondo is None else float(excitations[doublet[-1]])
+    centres, strongest = _merged(*involving(visited))
+    return {"transitions": centres, "widths": strongest, "kondo": kondo, "splitting": splitting}
 
 
 def _eigenstates(impurity: Impurity, damping: Array) -> tuple[Array, Array, Array]:
@@ -92,7 +85,7 @@ def _haldane(positions: Array, widths: Array, mu: float) -> float | None:
     below, above = mu - positions[positions < mu].max(), positions[positions > mu].min() - mu
     interaction, width = below + above, widths.max()
     exponent = np.pi * below * above / (2 * width * interaction)
-    return float(np.sqrt(interaction * width / 2) * np.exp(-min(exponent, 100)))
+    return float(np.sqrt(interaction * width / 2) * np.exp(-min(exponent, _MOST_EXPONENT)))
 
 
 def _merged(positions: Array, widths: Array) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -9,7 +9,6 @@ import gpuamea
 from gpuamea import Anderson, FlatBand, Lorentzian, Problem, Semicircle, TabulatedLead
 from gpuamea.baths.scales import EnergyScales, scales_of
 from gpuamea.baths.signed.matrices import from_poles, signed_bath, to_poles
-from gpuamea.baths.transitions import Transitions
 from gpuamea.models.leads.lead import LeadSum
 from tests import known
 
@@ -87,7 +86,7 @@ def test_pins_keep_leaks_from_outrunning_cotunnelling(rates, monkeypatch):
         return abs(gpuamea.run(problem, method="ci", rates=rates).currents[0] / 7.5e-5 - 1)
 
     pinned = miss()
-    monkeypatch.setattr("gpuamea.baths.scales.transitions_of", lambda *_: Transitions())
+    monkeypatch.setattr("gpuamea.baths.scales.transitions_of", lambda *_: {})
     scales_of.cache_clear()
     plain = miss()
     scales_of.cache_clear()
