@@ -1,7 +1,7 @@
 """One set of baths: what to ask about their system, and the physical results in the answers."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,8 +23,12 @@ from gpuamea.statistics.samples import Samples, combination, exact, jackknife
 
 Outcomes = dict[str, Outcome]  # by the names in Auxiliary.questions
 STEADY, SPECTRA, NOISE = "steady state", "spectrum", "noise"
-_FEW = 30  # frequencies
+# Set by judgement:
+_FEW = 30  # frequencies, which are cheaper than a whole spectrum
 _SLOW_MOMENT = 0.1  # T_K in widths of a level, below which a leak can outrun its relaxation
+_SPECTRUM_GOAL = 0.01  # the default tolerance, as a part of the highest peak
+_SAMPLED_GOAL, _NOISELESS_GOAL = 0.02, 0.004  # the same for currents from a spectrum
+_LEAST_GOAL = 1e-4  # of the largest possible current, so that one that vanishes ends too
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,7 @@ class Auxiliary:
     nearby: Sequence[Problem] = ()
     with_noise: bool = True
     guarded: bool = False
+    _stand_ins: dict[Problem, StandIns] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def embedding(self) -> Embedding:
@@ -66,13 +71,10 @@ class Auxiliary:
 
     @cached_property
     def steady(self) -> Steady:
-        operators, modes = (
-            self.embedding.current_operators()[0],
-            self.embedding.orbital_modes.ravel(),
-        )
-        currents_only = (
-            bool(operators) and (self.problem.aim or self.problem.model.aim) == "currents"
-        )
+        operators = self.embedding.current_operators()[0]
+        modes = self.embedding.orbital_modes.ravel()
+        aim = self.problem.aim or self.problem.model.aim
+        currents_only = bool(operators) and aim == "currents"
         if not currents_only:
             identity = np.eye(self.embedding.system.modes, dtype=complex)
             operators += [np.diag(identity[mode]) for mode in modes]
@@ -88,11 +90,8 @@ class Auxiliary:
     @property
     def _slow_modes(self) -> tuple[int, ...]:
         scales = scales_of(self.problem)
-        if (
-            not self.guarded
-            or scales.kondo is None
-            or scales.kondo > _SLOW_MOMENT * scales.narrowest
-        ):
+        is_slow = scales.kondo is not None and scales.kondo <= _SLOW_MOMENT * scales.narrowest
+        if not (self.guarded and is_slow):
             return ()
         acting = self.problem.model.general().interacting_orbitals
         return tuple(self.embedding.orbital_modes[0, acting].tolist())
@@ -140,8 +139,9 @@ class Auxiliary:
         def goal(values: Array) -> float:
             largest = float(np.abs(values).max())
             if not at_currents:
-                return 0.01 * largest
-            return max((0.02 if self.sampled else 0.004) * largest, 1e-4 * self._largest_current)
+                return _SPECTRUM_GOAL * largest
+            part = _SAMPLED_GOAL if self.sampled else _NOISELESS_GOAL
+            return max(part * largest, _LEAST_GOAL * self._largest_current)
 
         return Spectra(
             dynamics=self.embedding.dynamics,
@@ -166,9 +166,9 @@ class Auxiliary:
         return SpectrumReader(self.problem, self.layout, self.frequencies)
 
     @cached_property
-    def _integrators(self) -> dict[int, SharedCurrents]:
+    def _integrators(self) -> dict[Problem, SharedCurrents]:
         own = self.frequencies.own
-        return {id(p): SharedCurrents(p, self.layout, own) for p in (self.problem, *self.nearby)}
+        return {p: SharedCurrents(p, self.layout, own) for p in (self.problem, *self.nearby)}
 
     def _shared(self, problem: Problem, answers: Answers) -> Samples:
         """[(particles, energy, share), lead]"""
@@ -178,7 +178,7 @@ class Auxiliary:
             answers.get(name, retarded)[own] for name in ("retarded", "commutator", "keldysh")
         )
         with np.errstate(divide="ignore", invalid="ignore"):
-            return jackknife(self._integrators[id(problem)], *inputs)
+            return jackknife(self._integrators[problem], *inputs)
 
     def estimates(
         self, outcomes: Outcomes, with_misses: bool = True, problem: Problem | None = None
@@ -188,15 +188,14 @@ class Auxiliary:
         samples = self._samples(problem, {n: o.samples for n, o in outcomes.items()})
         coarser = samples
         if any(outcome.coarser for outcome in outcomes.values()):
-            coarser = self._samples(
-                problem, {n: o.coarser or o.samples for n, o in outcomes.items()}
-            )
+            answers = {name: own.coarser or own.samples for name, own in outcomes.items()}
+            coarser = self._samples(problem, answers)
         misses = self._misses(problem, samples["occupation"].mean) if with_misses else {}
         found = estimates_of(samples, coarser, misses)
-        currents = self._lead_currents(problem, found)
+        currents = self._lead_currents(problem, found)  # it takes the baths' flows out of `found`
         return found | currents
 
-    def _samples(self, problem: Problem, answers: dict[str, Answers]) -> dict[str, Samples]:
+    def _samples(self, problem: Problem, answers: Mapping[str, Answers]) -> dict[str, Samples]:
         embedding, steady = self.embedding, answers[STEADY]
         modes, (operators, weights) = embedding.orbital_modes.T, embedding.current_operators()
         energies = [embedding.energy_operator(k) * bool(operators) for k in range(len(self.baths))]
@@ -215,7 +214,9 @@ class Auxiliary:
             found["shared"] = self._shared(problem, answers.get(SPECTRA, {}))
         if problem.spectrum and problem is self.problem:
             found |= self._reader.samples(answers[SPECTRA])
-        return found | ({"noise": answers[NOISE]["noise"]} if NOISE in answers else {})
+        if NOISE in answers:
+            found["noise"] = answers[NOISE]["noise"]
+        return found
 
     @cached_property
     def _pair_weights(self) -> Array:
@@ -227,14 +228,11 @@ class Auxiliary:
         return weights
 
     def stand_ins(self, occupation: Array, problem: Problem | None = None) -> StandIns:
+        """They are made once for each problem, with the first `occupation` that is given."""
         problem = problem or self.problem
-        if id(problem) not in self._stand_ins:
-            self._stand_ins[id(problem)] = StandIns(problem, self.baths, occupation.T)
-        return self._stand_ins[id(problem)]
-
-    @cached_property
-    def _stand_ins(self) -> dict[int, StandIns]:
-        return {}
+        if problem not in self._stand_ins:
+            self._stand_ins[problem] = StandIns(problem, self.baths, occupation.T)
+        return self._stand_ins[problem]
 
     def _misses(self, problem: Problem, occupation: Array) -> dict[str, Array]:
         free = self.stand_ins(occupation, problem)

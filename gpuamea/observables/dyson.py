@@ -30,10 +30,7 @@ class Layout:
     @cached_property
     def places(self) -> list[tuple[int, int, int]]:
         """The spin and the two orbitals of each entry."""
-        pairs = [
-            *((a, a) for a in self.orbitals),
-            *((a, b) for b in self.block for a in self.block),
-        ]
+        pairs = [(a, a) for a in self.orbitals] + [(a, b) for b in self.block for a in self.block]
         modes, charge_of = self.embedding.orbital_modes, self.embedding.dynamics.charge_of
         return [
             (spin, a, b)
@@ -56,9 +53,8 @@ class Layout:
 
     def matrices(self, values: Array) -> Array:
         """From [sample, frequency, entry] to matrices over the block."""
-        found = np.zeros(
-            (len(values), self.spins, values.shape[1], *[len(self.block)] * 2), complex
-        )
+        size = len(self.block)
+        found = np.zeros((len(values), self.spins, values.shape[1], size, size), complex)
         for place, (spin, a, b) in enumerate(self.places):
             if a in self.block and b in self.block:
                 found[:, spin, :, self.block.index(a), self.block.index(b)] = values[..., place]
@@ -91,10 +87,9 @@ class Dyson:
         return Terminals.true(self.problem, self.omega).on_orbitals(self.problem)
 
     def sigma(self, retarded: Array, commutator: Array) -> Array:
-        """Σ^R = F G⁻¹"""
-        return self._on_orbitals(
-            self.layout.matrices(commutator) @ inverse(self.layout.matrices(retarded))
-        )
+        """Σ^R = F G⁻¹, where F is G with the `commutator` [c, H_U] in place of c."""
+        amputated = inverse(self.layout.matrices(retarded))
+        return self._on_orbitals(self.layout.matrices(commutator) @ amputated)
 
     def sigma_keldysh(self, retarded: Array, keldysh: Array) -> Array:
         """Σ^K = (G^R)⁻¹ G^K (G^A)⁻¹ − Δ^K"""
@@ -102,10 +97,11 @@ class Dyson:
         whole = amputated @ self.layout.matrices(keldysh) @ adjoint(amputated)
         return self._on_orbitals(whole - self._free_keldysh if self.layout.block else whole)
 
-    def retarded(self, sigma: Array) -> Array:
-        identity = np.eye(sigma.shape[-1])
+    def dressed(self, retarded: Array, commutator: Array) -> Array:
+        """G^R with the true leads, from the answers of the auxiliary system."""
+        identity = np.eye(self.hamiltonian.shape[-1])
         free = self.omega[:, None, None] * identity - self.delta[0] - self.hamiltonian[:, None]
-        return inverse(free - sigma)
+        return inverse(free - self.sigma(retarded, commutator))
 
     def keldysh(
         self, retarded: Array, sigma_keldysh: Array, delta_keldysh: Array | None = None

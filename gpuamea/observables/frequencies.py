@@ -14,8 +14,17 @@ from gpuamea.lindblad.windows import bandwidth, frequency_grid, time_grid
 from gpuamea.models.leads.lead import distribution
 from gpuamea.models.problem import Problem, SpectrumOptions
 
+# Set by judgement:
 _MOST_PHASE = 100  # radians per time step
 _THERMAL_REACH = 15  # in units of T, beyond which a Fermi function is 0 or 1
+_BAND_EDGE = 0.1  # of a band; the width with which the grid resolves its ends
+_PAST_BANDS, _PAST_LEVELS = 1.5, 2  # the grid reaches to the sum of these multiples of them,
+_MOST_BANDWIDTHS = 6  # but with sampling no farther than this, since time steps must resolve it
+_SAMPLED_POINTS, _NOISELESS_POINTS, _WINDOW_POINTS = 401, 801, 12  # the last is a least number
+SLOPE_REACH = 0.08  # of a level's width; Z comes from the slope of Σ that near to the Fermi edge
+_LEAST_MARGIN = 1e-3  # of that width, so that a window at T = 0 without bias is not empty
+_LEAST_RELEVANCE = 1e-2  # so that no frequency is ignored
+_LEAST_STEPS = 9  # in time
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,25 +49,23 @@ class Frequencies:
         leads = self.problem.all_leads
         scales, ends = scales_of(self.problem), np.array(leads.band())
         # At weak coupling, the peaks are at the levels of the empty and the full impurity.
-        features = np.append(
-            np.array(scales.levels) - 1j * scales.narrowest, ends - 0.1j * np.ptp(ends)
-        )
-        reach = 1.5 * np.abs(ends).max() + 2 * np.abs(scales.levels).max()
+        peaks = np.array(scales.levels) - 1j * scales.narrowest
+        features = np.append(peaks, ends - 1j * _BAND_EDGE * np.ptp(ends))
+        reach = _PAST_BANDS * np.abs(ends).max() + _PAST_LEVELS * np.abs(scales.levels).max()
         if self.sampled:
-            reach = min(reach, 6 * bandwidth(self.dynamics))
-        grid = frequency_grid(
-            self.dynamics, leads.fermi_edges(), features, reach, 401 if self.sampled else 801
-        )
+            reach = min(reach, _MOST_BANDWIDTHS * bandwidth(self.dynamics))
+        count = _SAMPLED_POINTS if self.sampled else _NOISELESS_POINTS
+        grid = frequency_grid(self.dynamics, leads.fermi_edges(), features, reach, count)
         if not self.window:
             return grid
         edges = np.concatenate([problem.all_leads.fermi_edges() for problem in self.window])
-        least = (0.08 if self.problem.spectrum else 1e-3) * scales.narrowest  # Z needs a slope
+        least = (SLOPE_REACH if self.problem.spectrum else _LEAST_MARGIN) * scales.narrowest
         margins = _THERMAL_REACH / np.pi * np.abs(edges.imag) + least
         low, high = np.clip([min(edges.real - margins), max(edges.real + margins)], *grid[[0, -1]])
         if not all(lead.thermal() for lead in self.problem.leads) or not high > low:
             return grid
         inside = grid[(grid > low) & (grid < high)]
-        places = np.linspace(0, len(inside) + 1, max(len(inside) + 2, 12))
+        places = np.linspace(0, len(inside) + 1, max(len(inside) + 2, _WINDOW_POINTS))
         points = np.concatenate([[low], inside, [high]])
         return np.asarray(np.interp(places, np.arange(len(points)), points))
 
@@ -81,13 +88,13 @@ class Frequencies:
             spreads.append(spread / max(spread.max(), 1e-300))
         largest = np.max(spreads, axis=0)
         uniform = self.problem.spectrum or not largest.any()
-        return np.asarray(np.ones_like(largest) if uniform else np.sqrt(largest) + 1e-2)
+        return np.asarray(np.ones_like(largest) if uniform else np.sqrt(largest) + _LEAST_RELEVANCE)
 
     def times(self) -> Array:
         times = time_grid(self.dynamics, self.options.t_max, self.options.dt)
-        if len(times) < 10:
+        if (steps := len(times) - 1) < _LEAST_STEPS:
             raise InputError(
-                f"a spectrum needs t_max / dt of at least 9, but it is {len(times) - 1}"
+                f"a spectrum needs t_max / dt of at least {_LEAST_STEPS}, but it is {steps}"
             )
         if np.abs(self.all).max() * times[1] > _MOST_PHASE:
             raise InputError(

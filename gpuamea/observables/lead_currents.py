@@ -14,8 +14,9 @@ from gpuamea.models.leads.lead import LeadSum
 from gpuamea.models.problem import Problem
 from gpuamea.observables.meir_wingreen import sharing
 
+# Set by judgement:
 _MORE_MODES = 4  # that the second evolution may have; each pair makes it some four times as dear
-_CHEAP_MODES = 10
+_CHEAP_MODES = 10  # it may always have so many
 
 
 class Flows(NamedTuple):

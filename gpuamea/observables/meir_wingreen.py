@@ -9,7 +9,7 @@ from gpuamea.models.problem import Problem
 from gpuamea.observables.dyson import Dyson, Layout
 from gpuamea.observables.stand_ins import Terminals
 
-_MOST_PANELS = 2000
+_MOST_PANELS, _MANY_PANELS = 2000, 300  # by judgement; many get two nodes each, and not three
 
 
 def current_density(
@@ -44,19 +44,17 @@ class SharedCurrents:
         self.problem, self.own, self.keldysh = problem, own, needs_keldysh(problem)
         edges, self._heights = problem.all_leads.breakpoints(), problem.all_leads.heights()
         edges = np.union1d(edges[:: 1 + len(edges) // _MOST_PANELS], np.clip(own, *edges[[0, -1]]))
-        if (
-            not self.keldysh
-            and np.count_nonzero(inside := (edges >= own[0]) & (edges <= own[-1])) > 1
-        ):
+        inside = (edges >= own[0]) & (edges <= own[-1])
+        if not self.keldysh and np.count_nonzero(inside) > 1:
             edges = edges[inside]
-        self.omega, self.weights = nodes_and_weights(edges, 3 if len(edges) < 300 else 2)
+        self.omega, self.weights = nodes_and_weights(edges, 3 if len(edges) < _MANY_PANELS else 2)
         self.dyson = Dyson(problem, layout, self.omega)
         self._stencils = stencils(own, np.clip(self.omega, own[0], own[-1]))
 
     def __call__(self, retarded: Array, commutator: Array, keldysh: Array) -> Array:
         """[sample, (particles, energy, share), lead], from arrays [sample, frequency, entry]."""
         retarded = self._interpolated(retarded)
-        dressed = self.dyson.retarded(self.dyson.sigma(retarded, self._interpolated(commutator)))
+        dressed = self.dyson.dressed(retarded, self._interpolated(commutator))
         sigma = np.zeros(())
         if self.keldysh:
             sigma = self.dyson.sigma_keldysh(retarded, self._interpolated(keldysh))
@@ -65,11 +63,8 @@ class SharedCurrents:
     def _interpolated(self, values: Array) -> Array:
         if not values.size:
             return np.zeros((len(values), len(self.omega), 0))
-        places, weights = self._stencils
-        parts = (
-            values[:, own] * weight[:, None] for own, weight in zip(places, weights, strict=True)
-        )
-        return np.asarray(sum(parts))
+        terms = zip(*self._stencils, strict=True)
+        return np.asarray(sum(values[:, places] * weight[:, None] for places, weight in terms))
 
     def _flows(self, dressed: Array, sigma_keldysh: Array) -> Array:
         problem = self.problem

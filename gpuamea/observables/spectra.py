@@ -1,30 +1,26 @@
 """The spectra that a problem asks for, as [orbital, spin, frequency]."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.baths.edges import FermiEdges
 from gpuamea.baths.scales import scales_of
 from gpuamea.lindblad.questions import Answers
 from gpuamea.models.problem import Problem
 from gpuamea.observables.dyson import Dyson, Layout
-from gpuamea.observables.frequencies import Frequencies
+from gpuamea.observables.frequencies import SLOPE_REACH, Frequencies
 from gpuamea.observables.meir_wingreen import current_density
 from gpuamea.observables.stand_ins import StandIns
 from gpuamea.observables.symmetry import mirror_places, symmetric_orbitals, symmetrised
+from gpuamea.statistics.estimates import STAND_INS
 from gpuamea.statistics.samples import Samples, jackknife
 
-# Each reported function, from G^R and G^K.
-FUNCTIONS: dict[str, Callable[[Array, Array], Array]] = {
-    "spectral": lambda retarded, _: -retarded.imag / np.pi,
-    "retarded": lambda retarded, _: retarded,
-    "keldysh": lambda _, keldysh: keldysh,
-    "distribution": lambda retarded, keldysh: 0.5 - keldysh.imag / (4 * retarded.imag),
-}
-AUXILIARY = ("spectral", "retarded", "keldysh")
+AUXILIARY = ("spectral", "retarded", "keldysh")  # reported for the auxiliary system too
+FUNCTIONS = (*AUXILIARY, "distribution")
 SELF_ENERGY = (
     "self_energy_retarded",
     "self_energy_keldysh",
@@ -68,25 +64,21 @@ class SpectrumReader:
 
     def samples(self, answers: Answers) -> dict[str, Samples]:
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = self._on_all_frequencies(answers)
-        own = self.frequencies.own
-        weight = jackknife(lambda a: np.trapezoid(a[..., : len(own)], own), found["spectral"])
-        numbers = self._contact_current(answers)
+            found = self._functions(answers)
+        own, numbers = self.frequencies.own, self._contact_current(answers)
         if not self.frequencies.window:
+            weight = jackknife(lambda a: np.trapezoid(a[..., : len(own)], own), found["spectral"])
             numbers["spectral_weight"] = weight
         if self.dressed:
-            numbers["quasiparticle_weight"] = self._quasiparticle_weight(
-                found["self_energy_retarded"]
-            )
+            sigma = found["self_energy_retarded"]
+            numbers["quasiparticle_weight"] = self._quasiparticle_weight(sigma)
         return numbers | {name: own[..., self.frequencies.reported] for name, own in found.items()}
 
     def _quasiparticle_weight(self, sigma: Samples) -> Samples:
         """Z = 1/(1 − ∂ Re Σ/∂ω), from a straight line around the middle of the Fermi edges."""
-        own, middle = self.frequencies.own, np.real(self.problem.all_leads.fermi_window()).mean()
-        distances = np.abs(own - middle)
-        near = np.flatnonzero(
-            distances <= max(0.08 * scales_of(self.problem).narrowest, np.sort(distances)[2])
-        )
+        own, reach = self.frequencies.own, SLOPE_REACH * scales_of(self.problem).narrowest
+        distances = np.abs(own - FermiEdges(self.problem).middle)
+        near = np.flatnonzero(distances <= max(reach, np.sort(distances)[2]))  # at least three
         offsets = own[near] - own[near].mean()
         return jackknife(
             lambda s: 1 / (1 - s.real @ offsets / (offsets @ offsets)), sigma[..., near]
@@ -95,10 +87,14 @@ class SpectrumReader:
     def misses(self, free: StandIns) -> dict[str, Array]:
         """With the true leads put back, a free impurity has none."""
         omega = self.frequencies.all[self.frequencies.reported]
-        prefix, names = ("auxiliary_", AUXILIARY) if self.dressed else ("", tuple(FUNCTIONS))
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = {prefix + name: free.spectrum_misses(omega, FUNCTIONS[name]) for name in names}
-        return {name: np.moveaxis(m[..., self.chosen], -1, 1) for name, m in found.items()}
+            true, fitted = free.spectra(omega)
+            pairs = zip(FUNCTIONS, _of_arrays(*true), _of_arrays(*fitted), strict=True)
+            found = {name: with_leads - with_baths for name, with_leads, with_baths in pairs}
+        if self.dressed:
+            found = _as_auxiliary(found)
+        for_all = {name: np.array([miss] * STAND_INS) for name, miss in found.items()}
+        return {name: np.moveaxis(miss[..., self.chosen], -1, 1) for name, miss in for_all.items()}
 
     @cached_property
     def _symmetry(self) -> tuple[Array, Array]:
@@ -106,12 +102,8 @@ class SpectrumReader:
         return mirror_places(self.frequencies.all), chosen
 
     def _symmetric(self, samples: Samples, keldysh: bool = False) -> Samples:
-        return (
-            symmetrised(samples, *self._symmetry, keldysh) if self._symmetry[1].any() else samples
-        )
-
-    def _functions(self, retarded: Samples, keldysh: Samples) -> dict[str, Samples]:
-        return _functions(self._symmetric(retarded), self._symmetric(keldysh, keldysh=True))
+        places, orbitals = self._symmetry
+        return symmetrised(samples, places, orbitals, keldysh) if orbitals.any() else samples
 
     def _auxiliary(self, samples: Samples) -> Samples:
         picked = samples[:, self.layout.diagonal(self.chosen)]
@@ -124,43 +116,39 @@ class SpectrumReader:
         return np.moveaxis(matrices[..., self.chosen, self.chosen][:, spins], -1, 1)
 
     def _retarded(self, answers: Answers) -> Samples:
-        auxiliary, dyson = self._auxiliary(answers["retarded"]), self._dyson
+        auxiliary = self._auxiliary(answers["retarded"])
         if not self.dressed:
             return auxiliary
-        dressed = jackknife(
-            lambda g, f: self._diagonal(dyson.retarded(dyson.sigma(g, f))),
-            answers["retarded"],
-            answers["commutator"],
-        )
+        inputs = answers["retarded"], answers["commutator"]
+        dressed = jackknife(lambda g, f: self._diagonal(self._dyson.dressed(g, f)), *inputs)
         return replace(dressed, floor=auxiliary.floor)
 
-    def _on_all_frequencies(self, answers: Answers) -> dict[str, Samples]:
-        green, commutator, summed = (
-            answers[name] for name in ("retarded", "commutator", "keldysh")
-        )
-        plain = self._auxiliary(green), self._auxiliary(summed)
+    def _keldysh(self, answers: Answers) -> Samples:
         if not self.dressed:
-            return self._functions(*plain)
-        auxiliary = _functions(*plain)
+            return self._auxiliary(answers["keldysh"])
         dyson = self._dyson
+
+        def dressed(g: Array, f: Array, k: Array) -> Array:
+            keldysh = dyson.keldysh(dyson.dressed(g, f), dyson.sigma_keldysh(g, k))
+            return np.asarray(1j * self._diagonal(keldysh).imag)
+
+        return jackknife(dressed, answers["retarded"], answers["commutator"], answers["keldysh"])
+
+    def _functions(self, answers: Answers) -> dict[str, Samples]:
+        """On all frequencies."""
+        retarded = self._symmetric(self._retarded(answers))
+        found = _of_samples(retarded, self._symmetric(self._keldysh(answers), keldysh=True))
+        if not self.dressed:
+            return found
+        dyson, green, keldysh = self._dyson, answers["retarded"], answers["keldysh"]
         hartree = dyson.hartree[:, None, :, None] * np.eye(dyson.hartree.shape[1])
-
-        def keldysh(g: Array, f: Array, k: Array) -> Array:
-            retarded = dyson.retarded(dyson.sigma(g, f))
-            dressed = dyson.keldysh(retarded, dyson.sigma_keldysh(g, k))
-            return np.asarray(1j * self._diagonal(dressed).imag)
-
-        return self._functions(
-            self._retarded(answers), jackknife(keldysh, green, commutator, summed)
-        ) | {
-            "self_energy_retarded": jackknife(
-                lambda g, f: self._diagonal(dyson.sigma(g, f) + hartree), green, commutator
-            ),
-            "self_energy_keldysh": jackknife(
-                lambda g, k: 1j * self._diagonal(dyson.sigma_keldysh(g, k)).imag, green, summed
-            ),
-            **{f"auxiliary_{name}": auxiliary[name] for name in AUXILIARY},
-        }
+        found["self_energy_retarded"] = jackknife(
+            lambda g, f: self._diagonal(dyson.sigma(g, f) + hartree), green, answers["commutator"]
+        )
+        found["self_energy_keldysh"] = jackknife(
+            lambda g, k: 1j * self._diagonal(dyson.sigma_keldysh(g, k)).imag, green, keldysh
+        )
+        return found | _as_auxiliary(_of_samples(self._auxiliary(green), self._auxiliary(keldysh)))
 
     def _contact_current(self, answers: Answers) -> dict[str, Samples]:
         """The first bath's current from the Green's functions of its contact, as a check."""
@@ -177,10 +165,17 @@ class SpectrumReader:
         return {"contact_current": current}
 
 
-def _functions(retarded: Samples, keldysh: Samples) -> dict[str, Samples]:
-    return {
-        "spectral": retarded.imag * (-1 / np.pi),
-        "retarded": retarded,
-        "keldysh": keldysh,
-        "distribution": jackknife(FUNCTIONS["distribution"], retarded, keldysh),
-    }
+def _of_arrays(retarded: Array, keldysh: Array) -> tuple[Array, ...]:
+    """The `FUNCTIONS`, from G^R and G^K."""
+    return -retarded.imag / np.pi, retarded, keldysh, 0.5 - keldysh.imag / (4 * retarded.imag)
+
+
+def _of_samples(retarded: Samples, keldysh: Samples) -> dict[str, Samples]:
+    """Only the distribution is not linear, and needs a jackknife."""
+    spectral = retarded.imag * (-1 / np.pi)
+    distribution = jackknife(lambda r, k: _of_arrays(r, k)[-1], retarded, keldysh)
+    return dict(zip(FUNCTIONS, (spectral, retarded, keldysh, distribution), strict=True))
+
+
+def _as_auxiliary(functions: dict[str, Any]) -> dict[str, Any]:
+    return {f"auxiliary_{name}": functions[name] for name in AUXILIARY}

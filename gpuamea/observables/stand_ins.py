@@ -5,7 +5,7 @@ Hartree potential of the measured occupations; at U = 0 it is the impurity itsel
 have the levels that a particle sees when its partners are away, and when they are there.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,8 +19,13 @@ from gpuamea.models.leads.lead import LESSER_AND_GREATER, distribution
 from gpuamea.models.problem import Problem
 from gpuamea.statistics.estimates import STAND_INS
 
-_MOST_BREAKPOINTS = 500
-_ORDER = 5
+# Of the integrals, set by judgement:
+_MOST_BREAKPOINTS = 500  # of the leads; more are thinned
+_ORDER, _TRIAL_ORDER = 5, 3  # the nodes of a panel, and those that decide whether to halve it
+_FAR = 1e5  # times the farthest feature; a tail of 1/ω² beyond it holds about the inverse of this
+_PANEL_MISS = 3e-6  # the spectral weight by which a panel may differ from its halves
+_MOST_HALVINGS, _MOST_HALVED = 12, 300  # rounds, and panels in each
+_LEAST_BOUND = 1e-4  # a missing weight below this is the integral's error, and no bound state
 
 
 @dataclass(frozen=True)
@@ -72,12 +77,10 @@ class StandIns:
         mean = impurity.potential(self.occupations)
         total = np.maximum(np.abs(strengths).sum(axis=1), 1e-300)
         self.partners = (np.abs(strengths) @ self.occupations.ravel() / total).reshape(mean.shape)
-        swing = np.copysign(np.linalg.norm(strengths, axis=1), strengths.sum(axis=1)).reshape(
-            mean.shape
-        )
-        potentials = np.array(
-            [mean, mean - swing * self.partners, mean + swing * (1 - self.partners)]
-        )
+        swing = np.copysign(np.linalg.norm(strengths, axis=1), strengths.sum(axis=1))
+        swing = swing.reshape(mean.shape)
+        away, there = mean - swing * self.partners, mean + swing * (1 - self.partners)
+        potentials = np.array([mean, away, there])
         if (allowed := allowed_transitions(problem)) is not None:  # no particle sees a huge U
             bare = np.einsum("saa->sa", impurity.one_body()).real
             clipped = np.clip(bare + potentials, allowed.min(), allowed.max()) - bare
@@ -91,16 +94,16 @@ class StandIns:
         edges = self.problem.all_leads.breakpoints()
         edges = np.union1d(edges[:: 1 + len(edges) // _MOST_BREAKPOINTS], edges[-1])
         poles = np.concatenate([self.resonances.ravel(), *(b.poles() for b in self.baths)])
-        far = 1e5 * max(np.abs(poles).max(), np.abs(edges).max())
+        far = _FAR * max(np.abs(poles).max(), np.abs(edges).max())
         edges = refine(np.concatenate([[-far], edges, [far]]), np.unique(poles), 1.0)
         suspects = np.arange(len(edges) - 1)
-        for _ in range(12):
+        for _ in range(_MOST_HALVINGS):
             low, high = edges[suspects], edges[suspects + 1]
             middles = (low + high) / 2
             whole, left, right = self._weight(
                 np.array([low, low, middles]), np.array([high, middles, high])
             )
-            split = middles[np.abs(left + right - whole) > 3e-6][:300]
+            split = middles[np.abs(left + right - whole) > _PANEL_MISS][:_MOST_HALVED]
             if not split.size:
                 break
             edges = np.union1d(edges, split)
@@ -118,15 +121,13 @@ class StandIns:
         for bath, contact, end in zip(self.baths, self.problem.contacts, ends, strict=True):
             own = slice(end - bath.bath_sites, end)
             matrix[..., own, own] = bath.energy - 1j * (bath.gamma1 + bath.gamma2)
-            matrix[..., own, contact], matrix[..., contact, own] = (
-                bath.coupling,
-                bath.coupling.conj(),
-            )
+            matrix[..., own, contact] = bath.coupling
+            matrix[..., contact, own] = bath.coupling.conj()
         return np.linalg.eigvals(matrix)
 
     def _weight(self, low: Array, high: Array) -> Array:
         """The true spectral weight between each pair of frequencies."""
-        nodes, weights = nodes_and_weights(np.array([0.0, 1.0]), 3)
+        nodes, weights = nodes_and_weights(np.array([0.0, 1.0]), _TRIAL_ORDER)
         omega = (low[..., None] + (high - low)[..., None] * nodes).ravel()
         delta = Terminals.true(self.problem, omega).on_orbitals(self.problem)[0]
         spectral = -np.einsum("ksfaa->f", green(self.hamiltonians, omega, delta)).imag / np.pi
@@ -154,27 +155,27 @@ class StandIns:
         direct = after[:, None] * after[..., None] - np.outer(before, before)
         return misses | {"pairs": direct - exchange.reshape(direct.shape)}
 
-    def spectrum_misses(self, omega: Array, function: Callable[[Array, Array], Array]) -> Array:
-        """Of a function of the diagonal G^R and G^K, as [stand-in, spin, frequency, orbital]. Only
-        the first stand-in has its peaks near the real ones, so it serves for all."""
-        found = []
-        for terminals in (Terminals.true(self.problem, omega), Terminals.fitted(self.baths, omega)):
+    def _true_and_fitted(self, omega: Array) -> tuple[Terminals, Terminals]:
+        return Terminals.true(self.problem, omega), Terminals.fitted(self.baths, omega)
+
+    def spectra(self, omega: Array) -> Iterator[tuple[Array, Array]]:
+        """The diagonal G^R and G^K as [spin, frequency, orbital]: with the true leads, then with
+        the baths. Only the first stand-in has its peaks near the real ones, so they are its own."""
+        for terminals in self._true_and_fitted(omega):
             delta, delta_keldysh = terminals.on_orbitals(self.problem)
             retarded = green(self.hamiltonians[0], omega, delta)
-            both = retarded, retarded @ delta_keldysh @ adjoint(retarded)
-            found.append(function(*(np.einsum("...aa->...a", part) for part in both)))
-        return np.array([found[0] - found[1]] * STAND_INS)
+            keldysh = retarded @ delta_keldysh @ adjoint(retarded)
+            yield np.einsum("...aa->...a", retarded), np.einsum("...aa->...a", keldysh)
 
     def misses_in_time(self, times: Array) -> tuple[Array, Array]:
         """|δG^<(t)| + |δG^>(t)| of the first stand-in, and the same for their rates of change. Both
         are [time, spin, orbital], at times after 0."""
         omega, contacts = self._grid[0], list(self.problem.contacts)
         spectra = []
-        for terminals in (Terminals.true(self.problem, omega), Terminals.fitted(self.baths, omega)):
+        for terminals in self._true_and_fitted(omega):
             retarded = green(self.hamiltonians[0], omega, terminals.on_orbitals(self.problem)[0])
-            rates = np.tensordot(
-                LESSER_AND_GREATER, [terminals.retarded.imag, terminals.keldysh], 1
-            )
+            parts = [terminals.retarded.imag, terminals.keldysh]
+            rates = np.tensordot(LESSER_AND_GREATER, parts, 1)
             spectra.append(np.einsum("sfar,prf->psaf", np.abs(retarded[..., contacts]) ** 2, rates))
         miss = (spectra[0] - spectra[1]) / np.pi
         detuning = omega - np.einsum("saa->sa", self.hamiltonians[0]).real[..., None]
@@ -187,10 +188,8 @@ class StandIns:
 
     def _integrals(self, terminals: Terminals) -> dict[str, Array]:
         (omega, weights), contacts = self._grid, list(self.problem.contacts)
-        gamma, filled = (
-            -terminals.retarded.imag.T,
-            distribution((terminals.retarded.imag, terminals.keldysh)).T,
-        )
+        gamma = -terminals.retarded.imag.T
+        filled = distribution((terminals.retarded.imag, terminals.keldysh)).T
         retarded = green(self.hamiltonians, omega, terminals.on_orbitals(self.problem)[0])
         waves = retarded[..., contacts]  # [..., orbital, reservoir]
 
@@ -225,4 +224,6 @@ class StandIns:
         weight, energy = (np.einsum("ksaa->ks", part).real for part in (missing, moment))
         low, high = self.problem.all_leads.band()
         filling = (high - energy / np.maximum(weight, 1e-12)) / (high - low)
-        return np.asarray(np.where(weight > 1e-4, np.clip(filling, 0, 1), 0.5)[..., None, None])
+        return np.asarray(
+            np.where(weight > _LEAST_BOUND, np.clip(filling, 0, 1), 0.5)[..., None, None]
+        )

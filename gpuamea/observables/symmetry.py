@@ -6,6 +6,9 @@ from gpuamea.base.arrays import Array
 from gpuamea.models.problem import Problem
 from gpuamea.statistics.samples import Samples
 
+# Relative, and well above rounding: equal entries of h, and opposite frequencies.
+_SAME_ENTRY, _SAME_FREQUENCY = 1e-12, 1e-9
+
 
 def symmetric_orbitals(problem: Problem) -> set[int]:
     """Those with A(ω) = A(−ω). Particles and holes are exchanged, with a sign on each orbital, and
@@ -34,13 +37,13 @@ def _signs_between(one: Array, other: Array) -> Array | None:
         next_one = np.abs(votes).argmax() if votes.any() else np.abs(signs).argmin()
         signs[next_one] = np.sign(votes[next_one]) or 1
     miss = np.abs(np.outer(signs, signs) * one - other).max()
-    return signs if miss <= 1e-12 * np.abs(one).max() else None
+    return signs if miss <= _SAME_ENTRY * np.abs(one).max() else None
 
 
 def mirror_places(omega: Array) -> Array:
     """For each frequency the place of its opposite, or −1."""
     order = np.argsort(omega, kind="stable")
-    slack = 1e-9 * np.abs(omega).max()
+    slack = _SAME_FREQUENCY * np.abs(omega).max()
     places = order[np.minimum(np.searchsorted(omega[order], -omega - slack), len(omega) - 1)]
     return np.where(np.abs(omega[places] + omega) <= slack, places, -1)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuamea.baths.edges import FermiEdges
 from gpuamea.baths.plans import finest_feature
 from gpuamea.baths.requests import Fits
 from gpuamea.baths.scales import EnergyScales, scales_of
@@ -13,7 +14,14 @@ from gpuamea.models.problem import Problem
 from gpuamea.observables.meir_wingreen import needs_keldysh
 from gpuamea.statistics.estimates import Estimate, Estimates, derived
 
+# Set by judgement:
 _NEAR_EQUILIBRIUM = 0.5  # in units of the narrowest feature that the fit resolves
+_STEP, _NOISY_STEP = 0.05, 0.25  # in the bias, of the peak's width; noise needs a larger difference
+_THERMAL_STEP = 0.4  # of T, added to that in quadrature
+_FINER_AT_REST, _FINER_IN_ONE_RUN = 4, 10  # divide the step at rest, where noise allows it
+_HEATING, _NOISY_HEATING = 0.05, 0.2  # the step in the temperature difference, of T
+_KONDO_PEAK, _MOST_NARROWING = 2, 10  # that width in T_K; and the most that it is below Γ
+_SMOOTH_IN_T, _SMOOTH_IN_WIDTH = 1.5, 0.4  # the bias over which a current bends, in these two
 
 
 @dataclass(frozen=True)
@@ -52,16 +60,17 @@ def displacements(
     scales = scales or scales_of(problem)
     width = scales.narrowest
     if signed and scales.kondo is not None:  # such baths resolve a narrower Kondo peak
-        bias = np.ptp(problem.all_leads.fermi_edges().real)
-        width = float(np.clip(2 * np.hypot(scales.kondo, bias), width / 10, width))
+        peak = _KONDO_PEAK * np.hypot(scales.kondo, FermiEdges(problem).bias)
+        width = float(np.clip(peak, width / _MOST_NARROWING, width))
     noisy = sampled and not from_one_run(problem)
-    sizes = {"bias": float(np.hypot(0.4 * temperature, (0.25 if noisy else 0.05) * width))}
+    cold_step = (_NOISY_STEP if noisy else _STEP) * width
+    sizes = {"bias": float(np.hypot(_THERMAL_STEP * temperature, cold_step))}
     if not (noisy or problem.driven):
-        sizes["bias"] /= 10 if from_one_run(problem) else 4
+        sizes["bias"] /= _FINER_IN_ONE_RUN if from_one_run(problem) else _FINER_AT_REST
     if not problem.driven and temperature > 0:
-        sizes["temperature_difference"] = (0.2 if noisy else 0.05) * temperature
+        sizes["temperature_difference"] = (_NOISY_HEATING if noisy else _HEATING) * temperature
     smoothness = {
-        "bias": np.hypot(1.5 * temperature, 0.4 * width),
+        "bias": np.hypot(_SMOOTH_IN_T * temperature, _SMOOTH_IN_WIDTH * width),
         "temperature_difference": temperature,
     }
     return {
@@ -138,6 +147,8 @@ def derivatives(
     steps: Mapping[str, Step], beside: Sequence[Estimates], same_noise: bool
 ) -> Estimates:
     """`beside` has the estimates of the steps' problems, in order. All is for the first lead."""
+    if not steps:
+        return {}
     slopes: dict[tuple[str, str], Estimate] = {}
     for number, (name, step) in enumerate(steps.items()):
         pair = [with_heat(near, beside[2 * number + k]) for k, near in enumerate(step.problems)]
@@ -149,8 +160,6 @@ def derivatives(
             )
             coarse = np.copysign(step.coarseness * slope.value, slope.truncation)
             slopes[flow, name] = replace(slope, truncation=slope.truncation + coarse)
-    if not steps:
-        return {}
     conductance = slopes["currents", "bias"]
     if "temperature_difference" not in steps:
         return {"conductance": conductance}

@@ -9,6 +9,7 @@ from gpuamea.base.arrays import Array
 from gpuamea.statistics.samples import Samples, by_part
 
 STAND_INS = 3
+_NUDGE = 1e-3  # of an error, to propagate it: linear, yet far above rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +53,20 @@ def derived(
 ) -> Estimate:
     """An elementwise function of estimates. Their noise is taken to be independent; or, with
     `same_noise`, to add up in the worst way."""
+
+    def total(shifts: Array) -> Array:
+        return np.asarray(1 / _NUDGE * np.linalg.norm(shifts, 1 if same_noise else 2, axis=0))
+
     values = [estimate.value for estimate in inputs]
     with np.errstate(divide="ignore", invalid="ignore"):
         value = np.asarray(function(*values))
-        shifts = np.array(
-            [
-                function(*values[:k], values[k] + 1e-3 * estimate.error, *values[k + 1 :]) - value
-                for k, estimate in enumerate(inputs)
-            ]
-        )
-        order = 1 if same_noise else 2
+        shifts = []
+        for k, estimate in enumerate(inputs):
+            nudged = values[k] + _NUDGE * estimate.error
+            shifts.append(function(*values[:k], nudged, *values[k + 1 :]) - value)
         return Estimate(
             value,
-            by_part(lambda part: np.asarray(1e3 * np.linalg.norm(part, order, axis=0)), shifts),
+            by_part(total, np.array(shifts)),
             value - function(*(estimate.value - estimate.truncation for estimate in inputs)),
             function(*(estimate.value + estimate.misses for estimate in inputs)) - value,
         )

@@ -14,16 +14,12 @@ from gpuamea.observables.auxiliary import SPECTRA, STEADY, Auxiliary, Outcomes
 from gpuamea.observables.dyson import Dyson
 from gpuamea.observables.stand_ins import StandIns
 from gpuamea.statistics.estimates import Estimates
+from gpuamea.uncertainty import thresholds
 
-FRACTIONS = ("occupation", "occupations", "double_occupancy")
+OCCUPATIONS = ("occupation", "occupations")
+FRACTIONS = (*OCCUPATIONS, "double_occupancy")  # always within [0, 1]
+PROBABILITIES = (*FRACTIONS, "pair_density", "distribution")  # their errors scale as √(n(1 − n))
 NOT_NEGATIVE = ("spectral", "pair_density", "noise", "fano")
-# The overshoots that are let pass. They are of the size of the solvers' own tolerances.
-PROBABILITY = 1e-4
-_MAGNETISATION = 1e-3
-_SPECTRUM = 1e-3  # Im Σ |G|, which is the relative change that it makes in G
-_SPECTRUM_IN_CURRENTS = 5e-3
-_HARMLESS = 3.0  # an overshoot up to this many times as large only widens the error bars
-_USELESS = 100.0  # and with one beyond this, positive baths do better
 
 
 @dataclass(frozen=True)
@@ -38,20 +34,27 @@ class Overshoot:
 def warnings_of(found: Iterable[Overshoot]) -> list[ResultWarning]:
     """For the worst of them, if it is not harmless."""
     worst = max(found, key=lambda overshoot: overshoot.excess, default=None)
-    if worst is None or worst.excess <= _HARMLESS:
+    if worst is None or worst.excess <= thresholds.HARMLESS:
         return []
     remedy = "The result is not physical; use more bath sites, or --rates positive"
     return [worst.kind.warning(f"a signed bath overshoots: {worst.text}. {remedy}")]
 
 
 def is_useless(found: Iterable[Overshoot]) -> bool:
-    return any(overshoot.excess > _USELESS for overshoot in found)
+    return any(overshoot.excess > thresholds.USELESS for overshoot in found)
+
+
+def clipped(name: str, values: Array) -> Array:
+    """To what is possible for the result with this name."""
+    if name in FRACTIONS:
+        return np.asarray(np.clip(values, 0, 1))
+    return np.asarray(np.maximum(values, 0) if name in NOT_NEGATIVE else values)
 
 
 def outside_range(name: str, values: Array) -> Array:
     """How far the result with this name lies outside of what is possible. Its error is no less."""
     if name in FRACTIONS:
-        return np.asarray(np.abs(values - np.clip(values, 0, 1)))
+        return np.asarray(np.abs(values - clipped(name, values)))
     if name == "self_energy_retarded":
         return np.asarray(np.maximum(values.imag, 0))
     return np.asarray(np.maximum(-values, 0) if name in NOT_NEGATIVE else np.zeros(values.shape))
@@ -59,39 +62,32 @@ def outside_range(name: str, values: Array) -> Array:
 
 def overshoots(auxiliary: Auxiliary, outcomes: Outcomes, found: Estimates) -> list[Overshoot]:
     """`found` is in the general form."""
-    if not np.isfinite(found["occupation"].value).all():
+    problem, occupation = auxiliary.problem, found["occupation"].value
+    if not np.isfinite(occupation).all():
         return []
+    double = np.diagonal(found["pair_density"].value) if problem.model.general().spin else None
     everything = (
-        *probabilities(found["occupation"].value, _double_occupancies(auxiliary, found)),
+        *probabilities(occupation, double),
         *_causality(auxiliary, outcomes),
-        *_against_the_field(auxiliary.problem, found["occupation"].value),
+        *_against_the_field(problem, occupation),
         *negative_values(found),
-        *growing_levels(auxiliary.stand_ins(found["occupation"].value)),
+        *growing_levels(auxiliary.stand_ins(occupation)),
         *_growing_moment(auxiliary, outcomes),
     )
     return [overshoot for overshoot in everything if overshoot.excess > 1]
-
-
-def _double_occupancies(auxiliary: Auxiliary, found: Estimates) -> Array | None:
-    spin = auxiliary.problem.model.general().spin
-    return np.diagonal(found["pair_density"].value) if spin else None
 
 
 def probabilities(occupation: Array, double: Array | None = None) -> Iterator[Overshoot]:
     """With the `double` occupancies, `occupation` is [orbital, spin]."""
     worst = float(occupation.flat[np.abs(occupation - 0.5).argmax()])
     outside = abs(worst - 0.5) - 0.5
-    yield Overshoot(
-        Kind.OUT_OF_RANGE, outside / PROBABILITY, f"an occupation is {worst:.5g}, outside [0, 1]"
-    )
-    if double is not None and outside <= PROBABILITY:
+    text = f"an occupation is {worst:.5g}, outside [0, 1]"
+    yield Overshoot(Kind.OUT_OF_RANGE, outside / thresholds.PROBABILITY, text)
+    if double is not None and outside <= thresholds.PROBABILITY:
         empty = 1 - occupation.sum(axis=1) + double
         lowest = float(np.min([empty, *(occupation.T - double), double]))
-        yield Overshoot(
-            Kind.OUT_OF_RANGE,
-            -lowest / PROBABILITY,
-            f"a state of an orbital has the probability {lowest:.2g}",
-        )
+        text = f"a state of an orbital has the probability {lowest:.2g}"
+        yield Overshoot(Kind.OUT_OF_RANGE, -lowest / thresholds.PROBABILITY, text)
 
 
 def _against_the_field(problem: Problem, occupation: Array) -> Iterator[Overshoot]:
@@ -99,11 +95,9 @@ def _against_the_field(problem: Problem, occupation: Array) -> Iterator[Overshoo
     field = problem.model.general().field
     if field and not problem.driven and all(lead.thermal() for lead in problem.leads):
         up, down = occupation.sum(axis=0)
-        yield Overshoot(
-            Kind.AGAINST_FIELD,
-            float(np.sign(field) * (down - up) / _MAGNETISATION),
-            f"the magnetisation of {up - down:.2g} points against the field",
-        )
+        excess = float(np.sign(field) * (down - up) / thresholds.MAGNETISATION)
+        text = f"the magnetisation of {up - down:.2g} points against the field"
+        yield Overshoot(Kind.AGAINST_FIELD, excess, text)
 
 
 def _causality(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
@@ -115,18 +109,16 @@ def _causality(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
     if not np.isfinite(answers).all():
         return
     dyson = Dyson(problem, auxiliary.layout, frequencies.all)
-    sigma = dyson.sigma(*answers)[0]
+    sigma, dressed = dyson.sigma(*answers)[0], dyson.dressed(*answers)[0]
     gain = np.linalg.eigvalsh((sigma - adjoint(sigma)) / 2j)[..., -1].max(axis=0)
     width = scales_of(problem).narrowest
     least = 1 / (problem.model.general().two_body.strength + width)
-    size = np.clip(np.abs(dyson.retarded(sigma)).max(axis=(0, 2, 3)), least, 1 / width)
+    size = np.clip(np.abs(dressed).max(axis=(0, 2, 3)), least, 1 / width)
     effect = gain * size * frequencies.relevance**2
     at = effect.argmax()
-    yield Overshoot(
-        Kind.ACAUSAL,
-        float(effect[at]) / (_SPECTRUM if problem.spectrum else _SPECTRUM_IN_CURRENTS),
-        f"Im Σ is +{gain[at]:.2g} at ω = {frequencies.all[at]:.3g}, which is not causal",
-    )
+    passing = thresholds.SPECTRUM if problem.spectrum else thresholds.SPECTRUM_IN_CURRENTS
+    text = f"Im Σ is +{gain[at]:.2g} at ω = {frequencies.all[at]:.3g}, which is not causal"
+    yield Overshoot(Kind.ACAUSAL, float(effect[at]) / passing, text)
 
 
 def negative_values(found: Estimates) -> Iterator[Overshoot]:
@@ -134,42 +126,32 @@ def negative_values(found: Estimates) -> Iterator[Overshoot]:
     zero within its errors."""
     if (spectral := found.get("spectral")) and np.isfinite(spectral.value).all():
         lowest, highest = spectral.value.min(), np.abs(spectral.value).max()
-        yield Overshoot(
-            Kind.ACAUSAL,
-            float(-lowest / (_SPECTRUM * highest or 1)),
-            f"the spectrum falls to {lowest:.2g}",
-        )
+        text = f"the spectrum falls to {lowest:.2g}"
+        yield Overshoot(Kind.ACAUSAL, float(-lowest / (thresholds.SPECTRUM * highest or 1)), text)
     if (noise := found.get("noise")) and noise.value < 0:
-        allowed = abs(noise.truncation) + np.abs(noise.misses).max() / _HARMLESS
-        yield Overshoot(
-            Kind.OUT_OF_RANGE,
-            float(-noise.value / max(allowed, 1e-3 * -noise.value)),
-            f"the noise is negative, {noise.value:.2g}",
-        )
+        allowed = abs(noise.truncation) + np.abs(noise.misses).max() / thresholds.HARMLESS
+        excess = float(-noise.value / max(allowed, thresholds.NOISE * -noise.value))
+        text = f"the noise is negative, {noise.value:.2g}"
+        yield Overshoot(Kind.OUT_OF_RANGE, excess, text)
 
 
 def growing_levels(free: StandIns) -> Iterator[Overshoot]:
     """Where a bath's Γ is negative, it amplifies a level. The levels are those that a particle sees
     when its partners are away, and when they are there."""
-    likely = np.array([1 - free.partners.mean(), free.partners.mean()]) > 0.05
+    likely = np.array([1 - free.partners.mean(), free.partners.mean()]) > thresholds.LIKELY
     resonances = free.resonances[1:][likely].ravel()
     fastest = resonances[resonances.imag.argmax()]
-    yield Overshoot(
-        Kind.GROWING_MODE,
-        float(fastest.imag / (1e-6 * scales_of(free.problem).narrowest)),
-        f"it makes a mode at ω = {fastest.real:.3g} grow with the rate {fastest.imag:.2g}",
-    )
+    excess = float(fastest.imag / (thresholds.GROWTH * scales_of(free.problem).narrowest))
+    text = f"it makes a mode at ω = {fastest.real:.3g} grow with the rate {fastest.imag:.2g}"
+    yield Overshoot(Kind.GROWING_MODE, excess, text)
 
 
 def _growing_moment(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
     """A mode that grows with the rate r adds −1/r to an occupation's correlation time, which is
     positive in any steady state. Times shorter than the fit resolves show nothing."""
     times = outcomes[STEADY].samples.get("correlation_times")
-    if times is not None and (shortest := float(times.mean.min())) < 0:
+    if times is not None and (time := -float(times.mean.min())) > 0:
         problem = auxiliary.problem
         finest = Resolution.of(problem.all_leads, scales_of(problem)).finest
-        yield Overshoot(
-            Kind.GROWING_MODE,
-            -shortest * finest * _HARMLESS,
-            f"the impurity's moment grows instead of relaxing, in a time of about {-shortest:.2g}",
-        )
+        text = f"the impurity's moment grows instead of relaxing, in a time of about {time:.2g}"
+        yield Overshoot(Kind.GROWING_MODE, time * finest * thresholds.HARMLESS, text)
