@@ -6,12 +6,12 @@ that is left then says how far it has still to go. And since two sizes can agree
 misfit also counts by itself. The last two matter the more, the stronger the interaction is.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.uncertainty import thresholds
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,17 @@ class ErrorBudget:
     def systematic(self) -> Array:
         return np.asarray(np.hypot(self.from_sizes, self.from_stand_ins) + self.truncation)
 
-    def widened(self, envelope: Callable[[Array], Array]) -> "ErrorBudget":
-        """Along frequency or time, an error does not vanish where two curves cross."""
+    def widened(self, omega: Array) -> "ErrorBudget":
+        """Along the last axis, that of `omega`: an error does not vanish where two curves cross."""
+        from scipy.ndimage import maximum_filter1d
+
+        order, width = np.argsort(omega), 1 + 2 * (len(omega) // thresholds.FREQUENCY_PARTS)
+
+        def envelope(values: Array) -> Array:
+            ascending = np.nan_to_num(values[..., order])
+            near = maximum_filter1d(ascending, width)[..., np.argsort(order)]
+            return np.asarray(np.maximum(values, thresholds.SPREAD_IN_FREQUENCY * near))
+
         parts = ("from_sizes", "from_stand_ins", "truncation")
         return replace(self, **{name: envelope(getattr(self, name)) for name in parts})
 
@@ -81,39 +90,20 @@ def budget(indicators: Indicators, factors: Factors) -> ErrorBudget:
 
     misfit = np.minimum(np.hypot(indicators.misfit, factors.pin_misfit * indicators.pin_misfit), 1)
     delicate = factors.moment * indicators.moment + factors.magnitude * indicators.magnitude
-    floor = misfit**factors.misfit_power * (
-        factors.fraction * indicators.fraction + blockade * delicate
-    )
-    change = indicators.change * np.minimum(indicators.shrinkage, 1) ** factors.shrinkage_power
-    change = change * np.where(
-        indicators.is_probability, factors.change_of_probability, factors.change
-    )
+    exposed = factors.fraction * indicators.fraction + blockade * delicate
+    floor = misfit**factors.misfit_power * exposed
+    on_change = np.where(indicators.is_probability, factors.change_of_probability, factors.change)
+    remaining = np.minimum(indicators.shrinkage, 1) ** factors.shrinkage_power
+    change = indicators.change * remaining * on_change
     from_sizes = np.where(np.isnan(change), factors.alone * floor, np.hypot(change, floor))
     from_sizes = from_sizes * np.where(indicators.steady, correlated, 1)
 
     on_hartree = factors.margin * factors.hartree * correlated**2 / blockade
     on_hartree = on_hartree + factors.free * (1 - correlated**2)
     on_partners = factors.margin * factors.partners * correlated
-    from_stand_ins = np.hypot(
-        on_hartree * np.abs(indicators.hartree), on_partners * indicators.partners
-    )
-    from_stand_ins = np.hypot(from_stand_ins, factors.margin * factors.in_time * indicators.in_time)
+    static = np.hypot(on_hartree * np.abs(indicators.hartree), on_partners * indicators.partners)
+    from_stand_ins = np.hypot(static, factors.margin * factors.in_time * indicators.in_time)
+    correction = indicators.hartree / (1 + indicators.strength**2) * indicators.steady
     return ErrorBudget(
-        factors.margin * from_sizes,
-        from_stand_ins,
-        indicators.truncation,
-        indicators.hartree / (1 + indicators.strength**2) * indicators.steady,
+        factors.margin * from_sizes, from_stand_ins, indicators.truncation, correction
     )
-
-
-def over_frequencies(omega: Array) -> Callable[[Array], Array]:
-    """An envelope along the last axis."""
-    from scipy.ndimage import maximum_filter1d
-
-    order, width = np.argsort(omega), 1 + 2 * (len(omega) // 50)
-
-    def envelope(values: Array) -> Array:
-        widened = maximum_filter1d(np.nan_to_num(values[..., order]), width)
-        return np.asarray(np.maximum(values, 0.7 * widened[..., np.argsort(order)]))
-
-    return envelope

@@ -15,20 +15,12 @@ from gpuamea.observables.stand_ins import StandIns
 from gpuamea.statistics.estimates import Estimates, estimates_of
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples
-from gpuamea.uncertainty import diagnostics
+from gpuamea.uncertainty import diagnostics, guards, thresholds
 from gpuamea.uncertainty.budget import Indicators, budget
 from gpuamea.uncertainty.factors import FACTORS
-from gpuamea.uncertainty.guards import (
-    Overshoot,
-    growing_levels,
-    outside_range,
-    probabilities,
-    warnings_of,
-)
 from gpuamea.uncertainty.indicators import Setting
 
 _OVER_TIME = ("change", "fraction", "moment", "magnitude", "in_time", "truncation")
-_MOST_TIMES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +51,13 @@ class Evolved:
         return StandIns(quench.problem, quench.baths, last.reshape(shape))
 
     @cached_property
-    def overshoots(self) -> tuple[Overshoot, ...]:
+    def overshoots(self) -> tuple[guards.Overshoot, ...]:
         if not (self.has_result and any(bath.signed for bath in self.quench.baths)):
             return ()
         occupation, pairs = (self._samples[name].mean for name in ("occupation", "pair_density"))
-        found = (*probabilities(occupation), *growing_levels(self.stand_ins))
+        found = (*guards.probabilities(occupation), *guards.growing_levels(self.stand_ins))
         if pairs.size:
-            found += (*probabilities(pairs),)
+            found += (*guards.probabilities(pairs),)
         return tuple(overshoot for overshoot in found if overshoot.excess > 1)
 
     def estimates(self, with_misses: bool = True) -> Estimates:
@@ -103,19 +95,14 @@ class EvolutionErrors:
         self.smaller = smaller if smaller and smaller.has_result else None
         self.found = main.estimates()
         self._before = self.smaller.estimates(with_misses=False) if self.smaller else {}
-        self._setting = Setting.of(
-            main.quench.problem,
-            main.quench.baths,
-            self.smaller.quench.baths if self.smaller else None,
-            float(main.stand_ins.partners.mean()),
-            steady=False,
-        )
+        quench, baths = main.quench, self.smaller.quench.baths if self.smaller else None
+        self._setting = Setting(quench.problem, quench.baths, baths, main.stand_ins, steady=False)
 
     @cached_property
     def _in_time(self) -> dict[str, Array]:
         """What the first stand-in's misses in G(t) suggest for each result."""
         quench = self.main.quench
-        some = quench.times[1 :: 1 + len(quench.times) // _MOST_TIMES]
+        some = quench.times[1 :: 1 + len(quench.times) // thresholds.MOST_TIMES]
 
         def at_all_times(values: Array) -> Array:
             columns = values.reshape(len(some), -1).T
@@ -133,16 +120,14 @@ class EvolutionErrors:
 
     def indicators(self, name: str) -> Indicators:
         counts_as = "occupation" if name == "one_body" else name
-        indicators = self._setting.indicators(counts_as, self.found[name], self._before.get(name))
-        indicators = replace(indicators, in_time=self._in_time[name])
-        return replace(
-            indicators, **{key: _over_time(getattr(indicators, key)) for key in _OVER_TIME}
-        )
+        found = self._setting.indicators(counts_as, self.found[name], self._before.get(name))
+        found = replace(found, in_time=self._in_time[name])
+        return replace(found, **{key: _over_time(getattr(found, key)) for key in _OVER_TIME})
 
     def systematic(self, name: str) -> Array:
         factors = FACTORS["signed evolution" if self.signed else "positive evolution"]
         total = budget(self.indicators(name), factors).systematic
-        return np.asarray(np.maximum(total, outside_range(name, self.found[name].value)))
+        return np.asarray(np.maximum(total, guards.outside_range(name, self.found[name].value)))
 
     def currents(self) -> Flows:
         """Out of each bath."""
@@ -165,16 +150,16 @@ class EvolutionErrors:
         }
 
     def warnings(self) -> Warnings:
-        main, quench = self.main, self.main.quench
-        found = [
-            *warnings_of(main.overshoots),
-            *diagnostics.bath_warnings(quench.problem, quench.baths, main.stand_ins, main.scales),
-        ]
-        uncompared = self.smaller is None and main.has_result
-        return (*found, diagnostics.UNCOMPARED) if uncompared else tuple(found)
+        main, problem, baths = self.main, self.main.quench.problem, self.main.quench.baths
+        found = guards.warnings_of(main.overshoots)
+        found += diagnostics.bath_warnings(problem, baths, main.stand_ins, main.scales)
+        if self.smaller is None and main.has_result:
+            found.append(diagnostics.UNCOMPARED)
+        return tuple(found)
 
 
 def _over_time(values: Array) -> Array:
     """An error does not vanish where two curves cross, or where the value does."""
     ahead = np.concatenate([0 * values[:1], values[2:], values[-1:]])[: len(values)]
-    return np.asarray(np.maximum(values, np.maximum(np.maximum.accumulate(values), ahead) / 2))
+    near = np.maximum(np.maximum.accumulate(values), ahead)
+    return np.asarray(np.maximum(values, thresholds.SPREAD_IN_TIME * near))

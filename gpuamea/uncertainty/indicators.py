@@ -1,58 +1,37 @@
-"""The indicators to a systematic error, from a problem, its baths and its estimates."""
+"""The indicators of a systematic error, from a problem, its baths and its estimates."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from gpuamea.baths.edges import FermiEdges
+from gpuamea.baths.requests import Fits
 from gpuamea.baths.scales import allowed_transitions, depth_at_edges, scales_of
 from gpuamea.baths.signed.matrices import contour_misfits
 from gpuamea.baths.weights import BLOCKADED
-from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.problem import Problem
+from gpuamea.observables.stand_ins import StandIns
 from gpuamea.statistics.estimates import Estimate
+from gpuamea.uncertainty import thresholds
 from gpuamea.uncertainty.budget import Indicators
-
-_LEAST_DEPTH = 0.1
-_FORBIDDING = 8.0  # the U that a huge one counts as, over the distance of its level; with a margin
-_OCCUPATIONS = ("occupation", "occupations")
-_PROBABILITIES = (*_OCCUPATIONS, "double_occupancy", "pair_density", "distribution")
+from gpuamea.uncertainty.guards import OCCUPATIONS, PROBABILITIES
 
 
-@dataclass(frozen=True)
 class Setting:
-    """What all results of one size share. `partners` is the mean occupation of the modes that a
-    particle interacts with. See `Indicators` for the rest."""
+    """The `Indicators` that all results of one size share. `smaller` has the next smaller baths."""
 
-    strength: float
-    polarisation: float
-    partners: float
-    misfit: float
-    pin_misfit: float
-    shrinkage: float
-    steady: bool
-
-    @staticmethod
-    def of(
-        problem: Problem,
-        baths: Sequence[AuxiliaryBath],
-        smaller: Sequence[AuxiliaryBath] | None,
-        partners: float,
-        steady: bool = True,
-    ) -> "Setting":
+    def __init__(
+        self, problem: Problem, baths: Fits, smaller: Fits | None, free: StandIns, steady: bool
+    ) -> None:
         misfit, pin_misfit = _misfits(problem, baths, steady)
-        shrinkage = misfit / max(_misfits(problem, smaller, steady)[0], 1e-300) if smaller else 1.0
+        self.steady, self.shrinkage = steady, 1.0
+        if smaller:
+            self.shrinkage = misfit / max(_misfits(problem, smaller, steady)[0], 1e-300)
         # A misfit is relative to the whole lead, but in a dip it competes with less.
-        depth = max(depth_at_edges(problem), _LEAST_DEPTH) if steady else 1.0
-        return Setting(
-            _strength(problem) / depth,
-            _polarisation(problem),
-            partners,
-            misfit / depth,
-            pin_misfit / depth,
-            shrinkage,
-            steady,
-        )
+        depth = max(depth_at_edges(problem), thresholds.LEAST_DEPTH) if steady else 1.0
+        self.misfit, self.pin_misfit = misfit / depth, pin_misfit / depth
+        self.strength, self.polarisation = _strength(problem) / depth, _polarisation(problem)
+        self.partners = float(free.partners.mean())  # the occupation that a particle meets
 
     def indicators(self, name: str, estimate: Estimate, smaller: Estimate | None) -> Indicators:
         """For the result with this `name`."""
@@ -60,7 +39,7 @@ class Setting:
         if smaller is not None:
             noise = np.abs(estimate.error) ** 2 + np.abs(smaller.error) ** 2
             change = np.sqrt(np.maximum(np.abs(estimate.value - smaller.value) ** 2 - noise, 0))
-        is_probability = name in _PROBABILITIES
+        is_probability = name in PROBABILITIES
         fraction = np.sqrt(np.abs(size * (1 - size))) * is_probability
         hartree, away, there = estimate.misses
         return Indicators(
@@ -70,7 +49,7 @@ class Setting:
             shrinkage=np.array(self.shrinkage),
             is_probability=np.array(is_probability),
             fraction=fraction,
-            moment=fraction * self.polarisation * (name in _OCCUPATIONS),
+            moment=fraction * self.polarisation * (name in OCCUPATIONS),
             magnitude=size * (not is_probability),
             strength=np.array(self.strength),
             steady=np.array(self.steady),
@@ -81,49 +60,37 @@ class Setting:
         )
 
 
-def kind_of_baths(problem: Problem, signed: bool) -> str:
-    """Each kind has its own factors."""
-    return "signed" if signed else "paper" if problem.fit.cost == "paper" else "positive"
-
-
-def _temperature(problem: Problem) -> float:
-    return float(-problem.all_leads.fermi_edges().imag.max() / np.pi)
-
-
 def _strength(problem: Problem) -> float:
     """U/πΓ, or its like for several orbitals and at high temperature."""
     interaction = problem.model.general().two_body.norms.max()
-    width = np.hypot(scales_of(problem).narrowest, _temperature(problem))
+    edges = FermiEdges(problem)
+    width = np.hypot(scales_of(problem).narrowest, edges.coldest)
     if (allowed := allowed_transitions(problem)) is not None:
         # A level at the distance x has the exchange of a half-filled one with U = 4x.
-        nearest = np.abs(allowed[:, None] - problem.all_leads.fermi_edges().real).min()
-        interaction = min(interaction, _FORBIDDING * np.hypot(nearest, width))
+        nearest = np.hypot(edges.distance(allowed), width)
+        interaction = min(interaction, thresholds.FORBIDDING * nearest)
     return float(interaction / (np.pi * width))
 
 
 def _polarisation(problem: Problem) -> float:
     """From 0 to 1: how far a splitting polarises a moment, against T, T_K and the bias."""
-    scales, bias = scales_of(problem), np.ptp(problem.all_leads.fermi_edges().real)
+    scales, edges = scales_of(problem), FermiEdges(problem)
     if scales.kondo is None or not scales.splitting:
         return 0.0
-    rivals = [scales.splitting, 4 * scales.kondo, 2 * _temperature(problem), bias / 2]
-    return float(scales.splitting / np.linalg.norm(rivals))
+    rivals = np.multiply(thresholds.RIVALS, [scales.kondo, edges.coldest, edges.bias])
+    return float(scales.splitting / np.linalg.norm([scales.splitting, *rivals]))
 
 
-def _misfits(
-    problem: Problem, baths: Sequence[AuxiliaryBath], steady: bool = True
-) -> tuple[float, float]:
+def _misfits(problem: Problem, baths: Fits, steady: bool) -> tuple[float, float]:
     """How far the baths are from the leads where it matters, however they were fitted: on the
     contour of a signed fit, and in its pins."""
     scales = replace(scales_of(problem), drained=steady)
     pairs = zip(problem.reservoirs, baths, strict=True)
     if problem.model.general().orbitals > 1:
         # Outside of blockade the broadest level fluctuates, and blurs the weak transitions too.
-        edges = problem.all_leads.fermi_edges().real
-        beyond = np.abs(scales.transitions - np.clip(scales.transitions, edges.min(), edges.max()))
-        blurred = np.maximum(
-            scales.widths, scales.broadest * (beyond < BLOCKADED * scales.broadest)
-        )
+        beyond = np.abs(FermiEdges(problem).beyond(np.array(scales.transitions)))
+        fluctuating = beyond < BLOCKADED * scales.broadest
+        blurred = np.maximum(scales.widths, np.where(fluctuating, scales.broadest, 0))
         scales = replace(scales, widths=tuple(blurred.tolist()))
     each = [contour_misfits(reservoir.lead, scales, bath) for reservoir, bath in pairs]
     on_contour, in_pins = np.sqrt(np.mean(np.square(each), axis=0)).tolist()

@@ -7,6 +7,7 @@ import numpy as np
 from gpuamea.baths.requests import Fits
 from gpuamea.baths.scales import EnergyScales
 from gpuamea.observables.auxiliary import Auxiliary, Outcomes
+from gpuamea.observables.stand_ins import StandIns
 from gpuamea.statistics.estimates import Estimates
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.uncertainty.guards import Overshoot
@@ -25,6 +26,10 @@ class Solved:
     scales: EnergyScales | None
     asked: tuple[Outcome, ...]
     overshoots: tuple[Overshoot, ...]
+
+    @property
+    def stand_ins(self) -> StandIns:
+        return self.auxiliary.stand_ins(self.estimates["occupation"].value)
 
     @property
     def has_result(self) -> bool:

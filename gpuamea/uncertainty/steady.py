@@ -12,10 +12,10 @@ from gpuamea.observables.spectra import FUNCTIONS, SELF_ENERGY
 from gpuamea.statistics.estimates import Estimates, derived
 from gpuamea.statistics.extrapolation import Extrapolation, extrapolate
 from gpuamea.uncertainty import diagnostics
-from gpuamea.uncertainty.budget import ErrorBudget, Indicators, budget, over_frequencies
+from gpuamea.uncertainty.budget import ErrorBudget, Indicators, budget
 from gpuamea.uncertainty.factors import FACTORS
-from gpuamea.uncertainty.guards import FRACTIONS, NOT_NEGATIVE, outside_range
-from gpuamea.uncertainty.indicators import Setting, kind_of_baths
+from gpuamea.uncertainty.guards import FRACTIONS, NOT_NEGATIVE, clipped, outside_range
+from gpuamea.uncertainty.indicators import Setting
 from gpuamea.uncertainty.solved import Solved
 
 _OF_FREQUENCY = (*FUNCTIONS, *SELF_ENERGY)
@@ -34,7 +34,9 @@ class SteadyErrors:
         self.found = {size: self._named(own.estimates) for size, own in solved.items()}
         frequencies = solved[self.largest].auxiliary.frequencies
         self.omega = frequencies.all[frequencies.reported] if problem.spectrum else None
-        self._settings = {self.largest: self._setting(self.largest)}
+        positive = "paper" if problem.fit.cost == "paper" else "positive"
+        self._factors = FACTORS["signed" if self.signed else positive]
+        self._settings: dict[int, Setting] = {}
         self.budgets = {name: self._budget(name, self.largest) for name in self.found[self.largest]}
         interacting = problem.model.general().two_body
         self.uncompared = compared and bool(interacting) and self._below(self.largest) is None
@@ -43,12 +45,6 @@ class SteadyErrors:
         """The next smaller size that has a result."""
         finished = (other for other, own in self.solved.items() if own.has_result)
         return max((other for other in finished if other < size), default=None)
-
-    def _setting(self, size: int) -> Setting:
-        own, below = self.solved[size], self._below(size)
-        partners = own.auxiliary.stand_ins(own.estimates["occupation"].value).partners.mean()
-        smaller = self.solved[below].baths if below else None
-        return Setting.of(self.problem, own.baths, smaller, float(partners))
 
     def _named(self, found: Estimates) -> Estimates:
         model, spectrum = self.problem.model, self.problem.spectrum
@@ -61,23 +57,23 @@ class SteadyErrors:
                 lambda values: model.per_orbital(values[..., None], chosen)[..., 0]
             )
         if "noise" in named and self.problem.driven:
-            named["fano"] = derived(
-                lambda s, i: s / np.abs(i), named["noise"], named["currents"][0]
-            )
+            noise, current = named["noise"], named["currents"][0]
+            named["fano"] = derived(lambda s, i: s / np.abs(i), noise, current)
         return model.named(named)
 
     def indicators(self, name: str, size: int) -> Indicators:
+        own, below = self.solved[size], self._below(size)
         if size not in self._settings:
-            self._settings[size] = self._setting(size)
-        smaller = self.found[below][name] if (below := self._below(size)) else None
+            before = self.solved[below].baths if below else None
+            setting = Setting(self.problem, own.baths, before, own.stand_ins, steady=True)
+            self._settings[size] = setting
+        smaller = self.found[below][name] if below else None
         return self._settings[size].indicators(name, self.found[size][name], smaller)
 
     def _budget(self, name: str, size: int) -> ErrorBudget:
-        found = budget(
-            self.indicators(name, size), FACTORS[kind_of_baths(self.problem, self.signed)]
-        )
+        found = budget(self.indicators(name, size), self._factors)
         if name in _OF_FREQUENCY and self.omega is not None:
-            return found.widened(over_frequencies(self.omega))
+            return found.widened(self.omega)
         return found
 
     def systematic(self, name: str, size: int) -> Array:
@@ -96,14 +92,13 @@ class SteadyErrors:
         """The largest size, corrected as far as the stand-ins can be trusted. The correction does
         not lead out of the physical range, but a value that is outside of it stays there."""
         value = self.found[self.largest][name].value
-        corrected = _physical(name, value + self.budgets[name].correction)
+        corrected = clipped(name, value + self.budgets[name].correction)
         overshoots = self.signed and name in (*FRACTIONS, *NOT_NEGATIVE)
         return np.where(overshoots & (outside_range(name, value) > 0), value, corrected)
 
     def warnings(self) -> Warnings:
         main = self.solved[self.largest]
-        free = main.auxiliary.stand_ins(main.estimates["occupation"].value)
-        found = list(diagnostics.steady_warnings(self.problem, main, free))
+        found = list(diagnostics.steady_warnings(self.problem, main))
         if self.uncompared and main.has_result:
             found.append(diagnostics.UNCOMPARED)
         return tuple(found)
@@ -125,7 +120,7 @@ class SteadyErrors:
             misses = np.nan_to_num([row.misses[0] for row in found])
             line = extrapolate(chi, values, errors, extrapolate(chi, misses, errors).value)
             if self.problem.fit.cost == "paper" or self.largest not in rows:
-                value = _physical(name, line.value)
+                value = clipped(name, line.value)
                 systematic = line.systematic_error + np.abs(value - line.value)
                 limits[name] = replace(line, value=value, systematic_error=systematic)
                 continue
@@ -143,9 +138,3 @@ class SteadyErrors:
                 stand_ins=own.from_stand_ins,
             )
         return limits
-
-
-def _physical(name: str, values: Array) -> Array:
-    if name in FRACTIONS:
-        return np.asarray(np.clip(values, 0, 1))
-    return np.asarray(np.maximum(values, 0) if name in NOT_NEGATIVE else values)
