@@ -26,6 +26,11 @@ def finite_array(name: str, values: ArrayLike, dtype: type = complex) -> Array:
     return array
 
 
+def flat_list(values: object) -> list[Any]:
+    """One value or several, each with the type that it was given in, so that it can be checked."""
+    return list(np.ravel(np.array(values, object)))
+
+
 def adjoint(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2).conj()
 
@@ -50,6 +55,5 @@ def inverse(matrices: Array) -> Array:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         singular = (np.linalg.det(matrices) == 0)[..., None, None]
-        return np.asarray(
-            np.linalg.inv(matrices + singular * np.eye(matrices.shape[-1]) * 1j) * ~singular
-        )
+        regular = matrices + singular * np.eye(matrices.shape[-1]) * 1j
+        return np.asarray(np.linalg.inv(regular) * ~singular)

@@ -1,10 +1,12 @@
 """The errors that users are meant to see, and the checks of single numbers that raise them."""
 
 import math
+from collections.abc import Callable, Container, Iterable
 from numbers import Integral, Real
 from typing import TypeVar
 
 _Value = TypeVar("_Value")
+_Check = Callable[[str, float], float]
 
 
 class GpuameaError(Exception):
@@ -58,3 +60,17 @@ def instance(name: str, value: _Value, kind: type | tuple[type, ...], what: str 
         wanted = what or f"a {getattr(kind, '__name__', kind)}"
         raise InputError(f"{name} must be {wanted}, but is {repr(value)[:60]}")
     return value
+
+
+def set_fields(frozen: object, **values: object) -> None:
+    """For the constructor of a frozen dataclass."""
+    vars(frozen).update(values)
+
+
+def check_fields(
+    frozen: object, check: _Check, names: Iterable[str], optional: Container[str] = ()
+) -> None:
+    """Replaces each of these fields by what `check` makes of it. The `optional` may be None."""
+    for name in names:
+        if (value := getattr(frozen, name)) is not None or name not in optional:
+            set_fields(frozen, **{name: check(name, value)})

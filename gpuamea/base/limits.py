@@ -22,9 +22,8 @@ MAX_STIFFNESS = 5e7  # U over Γ; beyond it, the slowest rates drown in the roun
 
 def available_cores() -> int:
     """The affinity mask, which MPI launchers and queues set, capped by a cgroup's CPU quota."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    has_mask = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1
     for folder in _cgroups("cpu"):
         quota = _numbers(folder / "cpu.max") or (
             _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
@@ -37,9 +36,8 @@ def available_cores() -> int:
 def available_memory(root: Path = Path("/")) -> int:
     """Bytes that can still be had: the least that the machine and any cgroup above us leave."""
     machine = _table(root / "proc/meminfo").get("MemAvailable:")
-    limits = [
-        1024 * machine if machine else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    ]
+    total = 1024 * machine if machine else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limits = [total]
     for folder in _cgroups("memory", root):
         usage = _table(folder / "memory.stat")  # the file cache gives way, so it does not count
         for limit in _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes"):

@@ -1,6 +1,6 @@
 """The Lindblad system: all that the solvers know about a problem."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuamea.base.arrays import Array, adjoint, finite_array
-from gpuamea.base.errors import InputError, finite, whole
+from gpuamea.base.errors import InputError, finite, set_fields, whole
 from gpuamea.base.limits import MAX_ENERGY, MAX_MODES
 from gpuamea.base.messages import Kind, Warnings
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.dissipation import ROUNDING, jump_channels, negative_blocks
 from gpuamea.operators.charges import connected_sets, conserved_charges
 from gpuamea.operators.interaction import Interaction
+
+_UNPHYSICAL = 0.5001  # the distance of an occupation from ½, with room for a solver's errors
 
 
 @stored("system")
@@ -47,19 +49,17 @@ class LindbladSystem:
             raise InputError(
                 f"a system of {len(h)} modes cannot fit in memory; the limit is {MAX_MODES} modes"
             )
-        object.__setattr__(self, "hamiltonian", h)
-        for name, gamma in (("gamma1", gamma1), ("gamma2", gamma2)):
-            object.__setattr__(self, name, hermitian_matrix(name, gamma, len(h)))
+        loss = hermitian_matrix("gamma1", gamma1, len(h))
+        gain = hermitian_matrix("gamma2", gamma2, len(h))
         pairs = tuple(_interaction(entry, len(h)) for entry in interactions)
-        object.__setattr__(self, "interactions", pairs)
-        for name in ("gamma1", "gamma2"):
-            for modes, lowest in negative_blocks(getattr(self, name)):
-                if not self._is_in_a_bath(modes[0]):
-                    raise InputError(
-                        f"{name} must be positive semidefinite, but has the negative eigenvalue "
-                        f"{lowest:.3g} on modes {modes.tolist()}. Only a signed bath that is "
-                        'coupled to other modes may have one; rates="positive" fits baths without'
-                    )
+        set_fields(self, hamiltonian=h, gamma1=loss, gamma2=gain, interactions=pairs)
+        for name, modes, lowest, block in self._negative_rates():
+            if not self._is_a_bath(block):
+                raise InputError(
+                    f"{name} must be positive semidefinite, but has the negative eigenvalue "
+                    f"{lowest:.3g} on modes {modes.tolist()}. Only a signed bath that is "
+                    'coupled to other modes may have one; rates="positive" fits baths without'
+                )
 
     @property
     def modes(self) -> int:
@@ -68,27 +68,31 @@ class LindbladSystem:
     @cached_property
     def signed(self) -> bool:
         """Whether some of its rates are negative."""
-        return any(list(negative_blocks(gamma)) for gamma in (self.gamma1, self.gamma2))
+        return any(self._negative_rates())
 
     def sign_warnings(self, occupation: Array) -> Warnings:
         """For a system that users give, with the `occupation` [..., mode] that was found."""
         if not self.signed:
             return ()
-        blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))
-        negative = {m[0] for gamma in (self.gamma1, self.gamma2) for m, _ in negative_blocks(gamma)}
-        modes = sorted(int(m) for block in blocks if negative & {*block} for m in block)
+        modes = sorted({int(mode) for *_, block in self._negative_rates() for mode in block})
         found = [
             f"modes {modes} have negative rates, so their occupations mean nothing. That is right "
             "for a signed bath; otherwise check the signs in gamma1 and gamma2"
         ]
         others = np.delete(occupation, modes, axis=-1).ravel()
-        if others.size and abs((worst := others[np.abs(others - 0.5).argmax()]) - 0.5) > 0.5001:
+        worst = others[np.abs(others - 0.5).argmax()] if others.size else 0.5
+        if abs(worst - 0.5) > _UNPHYSICAL:
             found.append(f"the result is not physical: another mode has the occupation {worst:.5g}")
         return tuple(map(Kind.NEGATIVE_RATES.warning, found))
 
-    def _is_in_a_bath(self, mode: int) -> bool:
-        blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))
-        modes = next(block for block in blocks if mode in block)
+    def _negative_rates(self) -> Iterator[tuple[str, Array, float, Array]]:
+        """The matrix's name, each of its `negative_blocks`, and all that Γ1 and Γ2 link to that."""
+        for name in ("gamma1", "gamma2"):
+            for modes, lowest in negative_blocks(getattr(self, name)):
+                blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))
+                yield name, modes, lowest, next(block for block in blocks if modes[0] in block)
+
+    def _is_a_bath(self, modes: Array) -> bool:
         interacts = any(i in modes or j in modes for i, j, _ in self.interactions)
         coupled = np.delete(self.hamiltonian[modes], modes, axis=1).any()
         retarded = (self.hamiltonian - 1j * (self.gamma1 + self.gamma2))[np.ix_(modes, modes)]

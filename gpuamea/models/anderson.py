@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import finite
+from gpuamea.base.errors import check_fields, finite
 from gpuamea.base.keywords import spelled
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.system import LindbladSystem
@@ -39,9 +39,7 @@ class Anderson(Model):
     kind: ClassVar[str] = "anderson"
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None or name != "level":
-                object.__setattr__(self, name, finite(name, value))
+        check_fields(self, finite, vars(self), optional=["level"])
 
     @property
     def levels(self) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import InputError, non_negative, one_of, positive
+from gpuamea.base.errors import InputError, check_fields, non_negative, one_of, positive
 from gpuamea.base.keywords import spelled
 from gpuamea.base.options import COSTS, OPTIMIZERS, RATES
 from gpuamea.base.serialisation import stored
@@ -47,14 +47,9 @@ class AuxiliaryBath:
 
     def mirrored(self) -> "AuxiliaryBath":
         """The particle-hole image, which fits the lead with ω and μ reversed."""
-        return AuxiliaryBath(
-            self.bath_sites,
-            self.chi,
-            -self.energy.conj(),
-            self.coupling.conj(),
-            self.gamma2.conj(),
-            self.gamma1.conj(),
-        )
+        energy, coupling = -self.energy.conj(), self.coupling.conj()
+        loss, gain = self.gamma2.conj(), self.gamma1.conj()
+        return AuxiliaryBath(self.bath_sites, self.chi, energy, coupling, loss, gain)
 
     def shifted(self, shift: float) -> "AuxiliaryBath":
         """With all its levels moved, which moves its Fermi edge and its band alike."""
@@ -101,10 +96,9 @@ class FitOptions:
         one_of("rates", self.rates, RATES)
         one_of("cost", self.cost, COSTS)
         one_of("optimizer", self.optimizer, OPTIMIZERS)
-        for name in ("window", "outside_weight", "fermi_weight", "fermi_width"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, positive(name, getattr(self, name)))
-        object.__setattr__(self, "rate_penalty", non_negative("rate_penalty", self.rate_penalty))
+        weighting = ("window", "outside_weight", "fermi_weight", "fermi_width")
+        check_fields(self, positive, weighting, optional=weighting)
+        check_fields(self, non_negative, ["rate_penalty"])
         if self.rate_penalty > _HIGHEST_PENALTY:
             raise InputError(
                 f"rate_penalty must be at most {_HIGHEST_PENALTY}, not {self.rate_penalty:g}: "

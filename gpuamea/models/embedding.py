@@ -52,13 +52,11 @@ class Embedding:
         for spin, block in enumerate(impurity.half_filled):
             orbitals = self.orbital_modes[spin]
             hamiltonian[np.ix_(orbitals, orbitals)] = block
-            for bath, modes, contact in zip(
-                self.baths, self.bath_modes, self.contacts, strict=True
-            ):
+            for bath, modes, site in zip(self.baths, self.bath_modes, self.contacts, strict=True):
                 own = np.ix_(modes[spin], modes[spin])
                 hamiltonian[own], gamma1[own], gamma2[own] = bath.energy, bath.gamma1, bath.gamma2
-                hamiltonian[modes[spin], orbitals[contact]] = bath.coupling
-                hamiltonian[orbitals[contact], modes[spin]] = bath.coupling.conj()
+                hamiltonian[modes[spin], orbitals[site]] = bath.coupling
+                hamiltonian[orbitals[site], modes[spin]] = bath.coupling.conj()
         modes, pairs = self.orbital_modes.ravel(), impurity.pairs(self.model.interacting())
         interactions = [(modes[i], modes[j], strength) for i, j, strength in pairs]
         return LindbladSystem(hamiltonian, gamma1, gamma2, interactions)
@@ -74,9 +72,8 @@ class Embedding:
         if len(self.baths) == 1:
             return [], np.zeros((1, 0))
         if not (bonds := self.model.bonds()):
-            return [outflow(hamiltonian, m.ravel()) for m in self.bath_modes], np.eye(
-                len(self.baths)
-            )
+            outflows = [outflow(hamiltonian, modes.ravel()) for modes in self.bath_modes]
+            return outflows, np.eye(len(self.baths))
         half = np.zeros_like(hamiltonian)
         for i, j in (self.orbital_modes[:, bond].T for bond in bonds):
             half[i, j] = 1j * hamiltonian[i, j] / len(bonds)

@@ -72,9 +72,8 @@ class Grid:
             model = model.with_parameter(name, place[name])
         leads = problem.leads
         if "temperature" in place:
-            leads = [
-                own.with_thermal((own.thermal() or (0,))[0], place["temperature"]) for own in leads
-            ]
+            temperature = place["temperature"]
+            leads = [own.with_thermal((own.thermal() or (0,))[0], temperature) for own in leads]
         problem = replace(problem, model=model, leads=leads)
         steps = {name: place[name] for name in OF_LEADS[1:] if name in place}
         return problem.displaced(**steps) if steps else problem

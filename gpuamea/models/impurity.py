@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.base.arrays import Array, finite_array
-from gpuamea.base.errors import InputError, finite, whole
+from gpuamea.base.arrays import Array, finite_array, flat_list
+from gpuamea.base.errors import InputError, finite, set_fields, whole
 from gpuamea.base.keywords import spelled
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.system import hermitian_matrix
@@ -36,7 +36,7 @@ class Model(ABC):
         orbitals = self.general().orbitals
         if given is None and orbitals > 1:
             raise InputError(f"each lead needs its orbital, from 0 to {orbitals - 1}")
-        listed = [0] * count if given is None else np.ravel(np.array(given, object)).tolist()
+        listed = [0] * count if given is None else flat_list(given)
         if len(listed) != count:
             raise InputError(f"there are {count} leads, but orbitals has {len(listed)} entries")
         return tuple(whole("a lead's orbital", orbital, 0, orbitals - 1) for orbital in listed)
@@ -110,9 +110,7 @@ class Impurity(Model):
             raise InputError("without spin, the diagonal of interaction must be zero")
         if finite("field", field) and not spin:
             raise InputError("a field needs spin")
-        values = {"hamiltonian": h, "interaction": strengths, "spin": bool(spin)}
-        for name, value in (values | {"field": float(field)}).items():
-            object.__setattr__(self, name, value)
+        set_fields(self, hamiltonian=h, interaction=strengths, spin=bool(spin), field=float(field))
 
     def general(self) -> "Impurity":
         return self
@@ -120,7 +118,8 @@ class Impurity(Model):
     def parameters(self) -> tuple[str, ...]:
         pairs = [f"[{a},{b}]" for a, b in np.ndindex(self.hamiltonian.shape)]
         entries = [matrix + pair for matrix in ("hamiltonian", "interaction") for pair in pairs]
-        return ("level", "interaction", *["field"] * self.spin, *entries)
+        field = ["field"] if self.spin else []
+        return ("level", "interaction", *field, *entries)
 
     def with_parameter(self, name: str, value: float) -> "Impurity":
         """`level` moves all orbitals together, until their mean energy has that value; and

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import InputError, finite, whole
+from gpuamea.base.errors import InputError, check_fields, finite, whole
 from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_MODES
 from gpuamea.base.quadrature import nodes_and_weights
@@ -53,9 +53,7 @@ class Irlm(Model):
     checked_contact: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None or name != "hopping_right":
-                object.__setattr__(self, name, finite(name, value))
+        check_fields(self, finite, vars(self), optional=["hopping_right"])
         if not self.hopping and not self.hopping_right:
             raise InputError("hopping must not be zero: no dissipation would reach the dot")
 
@@ -113,10 +111,8 @@ def irlm_bath_sites(sites: int) -> int:
 
 def biased_chains(bias: float, temperature: float) -> tuple[Lead, Lead]:
     """The paper's leads."""
-    left, right = (
-        Semicircle(mu=side * finite("bias", bias) / 2, temperature=temperature) for side in (1, -1)
-    )
-    return left, right
+    mu = finite("bias", bias) / 2
+    return Semicircle(mu=mu, temperature=temperature), Semicircle(mu=-mu, temperature=temperature)
 
 
 def voltage_scale(hopping: float) -> float:
@@ -129,11 +125,8 @@ def self_dual_current(bias: float, hopping: float) -> float:
     import mpmath
 
     argument = -((bias / voltage_scale(hopping)) ** 6)
-    return (
-        bias
-        / (2 * np.pi)
-        * float(mpmath.re(mpmath.hyp3f2((1, 4), (3, 4), 1, (5, 6), (7, 6), argument)))
-    )
+    series = mpmath.hyp3f2((1, 4), (3, 4), 1, (5, 6), (7, 6), argument)
+    return bias / (2 * np.pi) * float(mpmath.re(series))
 
 
 def self_dual_noise(bias: float, hopping: float) -> float:
@@ -151,15 +144,13 @@ def landauer_current(model: Irlm, left: Lead, right: Lead) -> float:
     impurity, edges = model.impurity(), LeadSum((left, right)).breakpoints()
     at_level = [lead.retarded(np.array([model.level]))[0] for lead in (left, right)]
     resonances = np.linalg.eigvals(impurity + np.diag([at_level[0], 0, at_level[1]]))
-    omega, weights = nodes_and_weights(
-        graded_breakpoints(edges, resonances), 8 if len(edges) < 1000 else 2
-    )
+    order = 8 if len(edges) < 1000 else 2  # a fine table needs few nodes in each of its panels
+    omega, weights = nodes_and_weights(graded_breakpoints(edges, resonances), order)
     inverse = omega[:, None, None] * np.eye(3) - impurity + 0j
     inverse[:, 0, 0] -= left.retarded(omega)
     inverse[:, 2, 2] -= right.retarded(omega)
-    (left_retarded, left_keldysh), (right_retarded, right_keldysh) = (
-        lead.imaginary_parts(omega) for lead in (left, right)
-    )
+    left_retarded, left_keldysh = left.imaginary_parts(omega)
+    right_retarded, right_keldysh = right.imaginary_parts(omega)
     flow = left_retarded * right_keldysh - left_keldysh * right_retarded  # 4 Γ_L Γ_R (f_L − f_R)
     across = np.linalg.inv(inverse[flow != 0])[:, 0, 2]
     return float(np.sum((weights * flow)[flow != 0] * np.abs(across) ** 2) / (2 * np.pi))

@@ -6,13 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import InputError, non_negative, positive
+from gpuamea.base.errors import InputError, non_negative, positive, set_fields
 from gpuamea.base.keywords import spelled
 from gpuamea.base.serialisation import stored
 from gpuamea.models.leads.lead import Lead, LeadSum
 
 DEFAULT_TEMPERATURE = 0.025
+# Of the grid, set by judgement. Lengths are in half-widths of the band.
 _FREQUENCIES = 601
+_TAILS = 3.5  # how far it reaches beyond the Hubbard levels
+_FINEST = 0.02  # the distance from a Fermi edge within which it gets no denser
+_BROAD_WEIGHT = 8  # of the points that are spread over the bands, against those at the edges
 
 
 @stored("bethe")
@@ -35,9 +39,9 @@ class Bethe:
     leads: Sequence[Lead] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "half_width", positive("half_width", self.half_width))
+        set_fields(self, half_width=positive("half_width", self.half_width))
         listed = (self.leads,) if isinstance(self.leads, Lead) else tuple(self.leads)
-        object.__setattr__(self, "leads", LeadSum(listed).leads if listed else ())
+        set_fields(self, leads=LeadSum(listed).leads if listed else ())
         if self.temperature is not None:
             non_negative("temperature", self.temperature)
             if self.leads:
@@ -74,14 +78,12 @@ class Bethe:
     def frequencies(self, interaction: float, level: float) -> Array:
         """Symmetric about zero, over both Hubbard bands, and dense around the Fermi edges."""
         edges = LeadSum(tuple(self.leads)).fermi_edges() if self.leads else np.zeros(1)
-        reach = (
-            3.5 * self.half_width
-            + max(abs(level), abs(level + interaction))
-            + np.abs(edges.real).max()
-        )
+        edges = np.abs(edges.real)
+        reach = _TAILS * self.half_width + max(abs(level), abs(level + interaction)) + edges.max()
         fine = np.linspace(0, reach, 20001)
-        distances = np.abs(fine[:, None] - np.abs(edges.real)).min(axis=1)
-        density = 1 / np.hypot(distances, 0.02 * self.half_width) + 8 / np.hypot(fine, reach / 2)
+        distances = np.abs(fine[:, None] - edges).min(axis=1)
+        density = 1 / np.hypot(distances, _FINEST * self.half_width)
+        density += _BROAD_WEIGHT / np.hypot(fine, reach / 2)
         total = np.append(0, np.cumsum(density[1:] + density[:-1]))
         half = np.interp(np.linspace(0, total[-1], _FREQUENCIES // 2 + 1), total, fine)
         return np.concatenate([-half[:0:-1], half])

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, finite_array
-from gpuamea.base.errors import InputError, instance, one_of, positive, whole
+from gpuamea.base.arrays import Array, finite_array, flat_list
+from gpuamea.base.errors import InputError, instance, one_of, positive, set_fields, whole
 from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_FREQUENCIES, MAX_MODES
 from gpuamea.base.options import AIMS
@@ -56,13 +56,13 @@ class SpectrumOptions:
                     f"omega must list 1 to {MAX_FREQUENCIES} frequencies, but has shape "
                     f"{omega.shape}"
                 )
-            object.__setattr__(self, "omega", omega)
+            set_fields(self, omega=omega)
         if self.orbitals is not None:
-            listed = np.ravel(np.array(self.orbitals, object)).tolist() or [None]
+            listed = flat_list(self.orbitals) or [None]
             orbitals = tuple(whole("an orbital", orbital, 0, MAX_MODES) for orbital in listed)
             if len(set(orbitals)) < len(orbitals):
                 raise InputError("orbitals names one twice")
-            object.__setattr__(self, "orbitals", orbitals)
+            set_fields(self, orbitals=orbitals)
 
 
 @dataclass(frozen=True)
@@ -116,23 +116,22 @@ class Problem:
     aim: str | None = None
 
     def __post_init__(self) -> None:
-        def put(name: str, value: object) -> None:
-            object.__setattr__(self, name, value)
-
         instance("model", self.model, Model, "an Anderson, an Irlm or an Impurity")
-        put("fit", instance("fit", self.fit or FitOptions(), FitOptions))
-        put("leads", LeadSum(_listed(self.leads)).leads)
-        put("start", _listed(self.start or ()))
+        set_fields(self, fit=instance("fit", self.fit or FitOptions(), FitOptions))
+        set_fields(self, leads=LeadSum(_listed(self.leads)).leads)
+        set_fields(self, start=_listed(self.start or ()))
         if isinstance(self.spectrum, bool):
-            put("spectrum", SpectrumOptions() if self.spectrum else None)
+            set_fields(self, spectrum=SpectrumOptions() if self.spectrum else None)
         if self.spectrum is not None:
             instance("spectrum", self.spectrum, SpectrumOptions, "True or SpectrumOptions")
             for orbital in self.spectrum.orbitals or ():
                 whole("an orbital of the spectrum", orbital, 0, self.model.general().orbitals - 1)
-        listed = np.ravel(np.array(self.bath_sites, object)).tolist() or [None]
-        put("bath_sites", tuple(sorted({whole("bath_sites", n, 1, 2**31) for n in listed})))
+        listed = flat_list(self.bath_sites) or [None]
+        set_fields(
+            self, bath_sites=tuple(sorted({whole("bath_sites", n, 1, 2**31) for n in listed}))
+        )
         if self.orbitals is not None:
-            put("orbitals", self.lead_orbitals)
+            set_fields(self, orbitals=self.lead_orbitals)
         self._check_baths()
         self._check_requests()
 
@@ -181,7 +180,7 @@ class Problem:
     @cached_property
     def reservoirs(self) -> tuple[Reservoir, ...]:
         """By orbital. For the noise each lead has its own, since a bath's jumps are counted."""
-        keys = [(orbital, k * self.noise) for k, orbital in enumerate(self.lead_orbitals)]
+        keys = [(orbital, k if self.noise else 0) for k, orbital in enumerate(self.lead_orbitals)]
         found = []
         for key in sorted(set(keys)):
             numbers = tuple(k for k, own in enumerate(keys) if own == key)
