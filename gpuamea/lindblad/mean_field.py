@@ -5,7 +5,11 @@ import numpy as np
 from gpuamea.base.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
 from gpuamea.lindblad.system import Dynamics
 
-_CONSISTENT = 1e-7
+# Set by judgement. The first two are in units of the energy scale.
+_CONSISTENT = 1e-7  # the largest miss in the potential
+_FAINT = 1e-11  # a loss and gain for undamped states: above rounding, and below any real rate
+_SHORTEST_STRIDE = 0.01  # of U, as it is turned on
+_TRIALS, _TRIALS_PER_UNKNOWN = 30, 3  # for one stride; a Jacobian takes one for each unknown
 
 
 def density_in_field(dynamics: Dynamics, field: Array) -> Array:
@@ -14,7 +18,7 @@ def density_in_field(dynamics: Dynamics, field: Array) -> Array:
     from scipy.linalg import solve_continuous_lyapunov
 
     retarded = dynamics.retarded + field
-    faint = 1e-11 * dynamics.energy_scale
+    faint = _FAINT * dynamics.energy_scale
     faint *= np.eye(len(field)) * (np.linalg.eigvals(retarded).imag.max() > -faint)
     density = solve_continuous_lyapunov(1j * retarded + 2 * faint, 2 * (dynamics.gain + faint))
     return np.asarray((density + adjoint(density)) / 2)
@@ -40,9 +44,10 @@ def hartree_fock(dynamics: Dynamics) -> Array:
         return density_in_field(dynamics, field_of(unknowns))
     from scipy.optimize import root
 
-    while reached < 1 and stride > 0.01:
+    most = _TRIALS + _TRIALS_PER_UNKNOWN * len(unknowns)
+    while reached < 1 and stride > _SHORTEST_STRIDE:
         strength = min(reached + stride, 1)
-        trial = root(miss, unknowns, (strength,), options={"maxfev": 30 + 3 * len(unknowns)}).x
+        trial = root(miss, unknowns, (strength,), options={"maxfev": most}).x
         if np.abs(miss(trial, strength)).max() < _CONSISTENT:
             unknowns, reached = trial, strength
         else:

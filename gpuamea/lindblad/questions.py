@@ -14,6 +14,8 @@ from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples
 
 DEFAULT_TOLERANCE = 1e-3
+# Set by judgement: the noise's default tolerance, and its floor in units of the energy scale.
+_NOISE_TOLERANCE, _LEAST_NOISE = 0.025, 1e-5
 Answers = Mapping[str, Samples]
 
 
@@ -160,4 +162,5 @@ class Noise(Question):
         return {"noise": np.zeros(())}
 
     def default_tolerance(self, main: list[Samples]) -> float:
-        return max(0.025 * abs(float(main[0].mean)), 1e-5 * self.dynamics.energy_scale)
+        floor = _LEAST_NOISE * self.dynamics.energy_scale
+        return max(_NOISE_TOLERANCE * abs(float(main[0].mean)), floor)

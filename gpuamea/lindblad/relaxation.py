@@ -9,8 +9,13 @@ from gpuamea.base.errors import InputError
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.operators.algebra import commutator, one_body
 
-_DARK = 1e-12  # a decay rate below this fraction of the largest energy is none
-_WORST_CONDITION = 50
+# Set by judgement:
+DARK = 1e-12  # a decay rate below this fraction of the largest energy is none
+_WORST_CONDITION, _LEAST_DAMPING = 50, 1e-9  # of an eigenbasis that needs no nudge
+_NUDGES = (0, *np.geomspace(1e-3, 1, 7))  # of the largest entry; the first that helps is taken
+_OPENED = 100  # times faster must a state decay in a mean field, for that to be the better guess
+_DARK_GUESS = 1e-2  # of the largest rate: the decay of a state that even a mean field leaves dark
+_TAKES_PART = 1e-6  # of the largest weight in a conserved operator, for a mode to be named
 
 
 @dataclass(frozen=True)
@@ -43,10 +48,10 @@ def _irregular(count: int) -> Array:
 def eigenbasis(retarded: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues and eigenvectors of M + diag(nudge), and that nudge. It is zero unless M has
     an undamped state or is close to an exceptional point. M is in units of the energy scale."""
-    for size in (0, *np.geomspace(1e-3, 1, 7)):
+    for size in _NUDGES:
         nudge = size * np.abs(retarded).max() * (_irregular(len(retarded)) - 0.3j)
         levels, vectors = np.linalg.eig(retarded + np.diag(nudge))
-        if np.linalg.cond(vectors) < _WORST_CONDITION and levels.imag.max() < -1e-9:
+        if np.linalg.cond(vectors) < _WORST_CONDITION and levels.imag.max() < -_LEAST_DAMPING:
             break
     return levels, vectors, nudge
 
@@ -55,9 +60,8 @@ def energy_spread(dynamics: Dynamics) -> float:
     """The standard deviation of H_eff over all states of half filling."""
     size = dynamics.system.modes
     traceless = dynamics.effective - np.trace(dynamics.effective) * np.eye(size) / size
-    return float(
-        np.sqrt(np.sum(np.abs(traceless) ** 2) / 4 + np.sum(dynamics.interaction.sizes**2) / 32)
-    )
+    variance = np.sum(np.abs(traceless) ** 2) / 4 + np.sum(dynamics.interaction.sizes**2) / 32
+    return float(np.sqrt(variance))
 
 
 def relaxation(dynamics: Dynamics) -> Relaxation:
@@ -67,34 +71,29 @@ def relaxation(dynamics: Dynamics) -> Relaxation:
     # Only the interaction may open a dark state. A mean field of irregular occupations stands in.
     occupations = _irregular(len(retarded))
     mean_field = retarded + dynamics.interaction.mean_field(np.diag(occupations))
-    if slowest_rate(mean_field) > 100 * slowest_rate(retarded):
+    if slowest_rate(mean_field) > _OPENED * slowest_rate(retarded):
         retarded = mean_field
-    if slowest_rate(retarded) <= _DARK * dynamics.energy_scale:
-        retarded = retarded - 1e-2j * np.abs(dynamics.loss + dynamics.gain).max() * np.eye(
-            len(retarded)
-        )
+    if slowest_rate(retarded) <= DARK * dynamics.energy_scale:
+        damping = _DARK_GUESS * np.abs(dynamics.loss + dynamics.gain).max()
+        retarded = retarded - 1j * damping * np.eye(len(retarded))
     density = steady_density(retarded, dynamics.gain)
     holes = np.eye(len(density)) - density
     rate = 2 * np.trace(dynamics.loss @ density + dynamics.gain @ holes).real
-    return Relaxation(
-        density, 0.5 / slowest_rate(retarded), max(float(rate), 0.0), energy_spread(dynamics)
-    )
+    time = 0.5 / slowest_rate(retarded)
+    return Relaxation(density, time, max(float(rate), 0.0), energy_spread(dynamics))
 
 
 def require_steady_state(dynamics: Dynamics) -> None:
     """Refuses a system that conserves some Σ Q_ij c_i†c_j: its steady state is not unique."""
-    unreached = [
-        mode
-        for modes in dynamics.charges
-        if not np.any((dynamics.loss + dynamics.gain)[modes])
-        for mode in modes.tolist()
-    ]
-    what = f"modes {unreached}"
-    if not unreached:
-        weights = _conserved_weights(dynamics)
-        if not weights.any():
-            return
-        what = f"a combination of modes {np.flatnonzero(weights > 1e-6 * weights.max()).tolist()}"
+    rates = dynamics.loss + dynamics.gain
+    undamped = [modes for modes in dynamics.charges if not rates[modes].any()]
+    if undamped:
+        what = f"modes {np.concatenate(undamped).tolist()}"
+    elif (weights := _conserved_weights(dynamics)).any():
+        involved = np.flatnonzero(weights > _TAKES_PART * weights.max())
+        what = f"a combination of modes {involved.tolist()}"
+    else:
+        return
     raise InputError(
         f"no dissipation reaches {what}, so there is no unique steady state; "
         "couple them to a damped mode, or remove them"
@@ -106,7 +105,7 @@ def _conserved_weights(dynamics: Dynamics) -> Array:
     size, interaction = dynamics.system.modes, dynamics.interaction / dynamics.energy_scale
     alone = dynamics.retarded / dynamics.energy_scale + interaction.on_one_particle
     levels, vectors = np.linalg.eig(alone)
-    dark = np.linalg.qr(vectors[:, -levels.imag < _DARK])[0]
+    dark = np.linalg.qr(vectors[:, -levels.imag < DARK])[0]
     if not dark.size:
         return np.zeros(size)
     candidates = np.einsum("ia,jb->abij", dark, dark.conj()).reshape(-1, size, size)
@@ -119,5 +118,5 @@ def _conserved_weights(dynamics: Dynamics) -> Array:
         ]
     )
     left, singular, _ = np.linalg.svd(commutators, full_matrices=False)
-    conserved = np.tensordot(left[:, singular < np.sqrt(_DARK)].conj().T, candidates, 1)
+    conserved = np.tensordot(left[:, singular < np.sqrt(DARK)].conj().T, candidates, 1)
     return np.asarray(np.sum(np.abs(conserved) ** 2, axis=(0, 1)))

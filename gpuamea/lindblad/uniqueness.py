@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.errors import InputError
-from gpuamea.lindblad.relaxation import require_steady_state
+from gpuamea.lindblad.relaxation import DARK, require_steady_state
 from gpuamea.lindblad.system import Dynamics
 
 _ALWAYS_SEARCHED = 6  # modes, up to which the whole Fock space is searched in any case
@@ -25,21 +25,18 @@ def require_unique_steady_state(dynamics: Dynamics) -> None:
     if not dynamics.interaction:
         return
     alone = (dynamics.retarded + dynamics.interaction.on_one_particle) / dynamics.energy_scale
-    dark, modes = np.linalg.eigvals(alone).imag.max() > -1e-12, dynamics.system.modes
-    cause = None
-    if (
-        dark
-        and dynamics.interaction.is_density_density
-        and (moved := _permutation(dynamics, alone))
-    ):
+    dark, modes = np.linalg.eigvals(alone).imag.max() > -DARK, dynamics.system.modes
+    permutable = dark and dynamics.interaction.is_density_density
+    if permutable and (moved := _permutation(dynamics, alone)):
         cause = f"exchanging modes {moved} leaves the Hamiltonian and all jumps as they are"
     elif modes <= (_SEARCHED if dark else _ALWAYS_SEARCHED) and _splits(dynamics):
         cause = "a symmetry of the Hamiltonian and all jumps keeps some states apart for ever"
-    if cause:
-        raise InputError(
-            f"the steady state is not unique: {cause}, so the result depends on the start. Break "
-            "the symmetry with a little dissipation or detuning, or use `evolve`"
-        )
+    else:
+        return
+    raise InputError(
+        f"the steady state is not unique: {cause}, so the result depends on the start. Break "
+        "the symmetry with a little dissipation or detuning, or use `evolve`"
+    )
 
 
 def _permutation(dynamics: Dynamics, alone: Array) -> list[int] | None:
@@ -58,9 +55,8 @@ def _permutation(dynamics: Dynamics, alone: Array) -> list[int] | None:
 
     def extend(sources: list[int], images: list[int], phases: list[complex]) -> Iterator[list[int]]:
         if not (rest := [k for k in range(len(energies)) if k not in sources]):
-            yield [
-                int(acting[a - len(jumps)]) for a, b in zip(sources, images, strict=True) if a != b
-            ]
+            moved = (a for a, b in zip(sources, images, strict=True) if a != b)
+            yield [int(acting[a - len(jumps)]) for a in moved]
             return
         new = max(rest, key=lambda k: np.abs(links[:, sources, k]).max())
         for image in (k for k in range(len(energies)) if k not in images):
@@ -88,9 +84,7 @@ def _splits(dynamics: Dynamics) -> bool:
     from gpuamea.lindblad.fock_space import FockSpace
 
     space, random = FockSpace(dynamics), np.random.default_rng(0)
-    generators = [
-        operator / np.abs(operator.data).max() for operator in (space.hamiltonian, *space.jumps)
-    ]
+    generators = [op / np.abs(op.data).max() for op in (space.hamiltonian, *space.jumps)]
     hamiltonian, *jumps = generators
     generic = hamiltonian
     for jump in jumps:

@@ -11,15 +11,23 @@ from gpuamea.base.limits import MAX_TIMES
 from gpuamea.lindblad.relaxation import relaxation
 from gpuamea.lindblad.system import Dynamics
 
+# Set by judgement:
 _PHASE_PER_STEP = 1.0  # radians at the edge of the spectrum
 _DECAY = 7.5  # e-foldings of the slowest pole in a window
+_INTERACTION_SHIFT = 0.75  # of its reach: ½ for the Hubbard bands, and the rest for their width
+_SLOWEST_POLE = 0.05  # in inverse relaxation times; a slower pole is taken to be dark
 _FREQUENCIES = 401
+_GRID_REACH = 1.4  # in bandwidths, to hold the tails
+_EVEN_DENSITY = 3  # of points, in units of 1/reach, beside those that the features attract
+# Where that density is evaluated around each feature, in its widths: the core, and the far flanks.
+_CORE, _FLANKS = np.linspace(-8, 8, 65), np.sinh(np.linspace(-9, 9, 73))
 
 
 def bandwidth(dynamics: Dynamics) -> float:
     """The frequency beyond which a single particle has next to no weight."""
     poles = np.linalg.eigvals(dynamics.retarded)
-    return float(np.max(np.abs(poles.real) - poles.imag) + 0.75 * dynamics.interaction.reach)
+    free = np.max(np.abs(poles.real) - poles.imag)
+    return float(free + _INTERACTION_SHIFT * dynamics.interaction.reach)
 
 
 def resolving_step(dynamics: Dynamics) -> float:
@@ -29,10 +37,9 @@ def resolving_step(dynamics: Dynamics) -> float:
 def slow_poles(dynamics: Dynamics) -> Array:
     """The poles without interaction, and those of the baths alone, for a blocked impurity."""
     free = np.setdiff1d(np.arange(dynamics.system.modes), dynamics.interacting)
-    poles = np.concatenate(
-        [np.linalg.eigvals(m) for m in (dynamics.retarded, dynamics.retarded[np.ix_(free, free)])]
-    )
-    return poles[-poles.imag > 0.05 / relaxation(dynamics).time]
+    baths = dynamics.retarded[np.ix_(free, free)]
+    poles = np.concatenate([np.linalg.eigvals(dynamics.retarded), np.linalg.eigvals(baths)])
+    return poles[-poles.imag > _SLOWEST_POLE / relaxation(dynamics).time]
 
 
 def slowest_decay(dynamics: Dynamics) -> float:
@@ -71,21 +78,17 @@ def frequency_grid(
 ) -> Array:
     """Symmetric about zero, out to `reach` at least, and dense where the poles, the Fermi edges and
     any `more` features (position − i width) are narrow."""
-    edge = max(1.4 * bandwidth(dynamics), reach)
+    edge = max(_GRID_REACH * bandwidth(dynamics), reach)
     poles = slow_poles(dynamics)
     narrowest = np.min(-poles.imag, initial=edge)
     # Interactions move the poles, but keep the sharp features at the Fermi edges.
     features = np.concatenate([poles, np.real(fermi_edges) - 0.5j * narrowest, more])
     features = np.concatenate([features, -features.conj()])
-    fine = np.union1d(
-        np.linspace(0, edge, 4001),
-        np.abs(features.real + np.linspace(-8, 8, 65)[:, None] * features.imag),
-    )
-    if len(more):
-        flanks = np.sinh(np.linspace(-9, 9, 73))[:, None] * features.imag
-        fine = np.union1d(fine, np.abs(features.real + flanks))
+    offsets = np.concatenate([_CORE, _FLANKS]) if len(more) else _CORE
+    near = np.abs(features.real + offsets[:, None] * features.imag)
+    fine = np.union1d(np.linspace(0, edge, 4001), near)
     fine = fine[fine <= edge]
-    density = np.max(1 / np.abs(fine[:, None] - features), axis=1, initial=0) + 3 / edge
+    density = np.max(1 / np.abs(fine[:, None] - features), axis=1, initial=0) + _EVEN_DENSITY / edge
     total = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(fine)))
     half = np.interp(np.linspace(0, total[-1], count // 2 + 1), total, fine)
     return np.concatenate([-half[:0:-1], half])
