@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from gpuamea.base.errors import NotSolved
 from gpuamea.base.interruptions import CutShort, watching
 from gpuamea.base.limits import available_memory
 from gpuamea.base.messages import Kind
-from gpuamea.lindblad.questions import Question, Spectra, Steady, Transient
+from gpuamea.lindblad.questions import Answers, Question, Spectra, Steady, Transient
 from gpuamea.lindblad.stiffness import coupling, require_resolvable
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.runtime.ranks import Ranks
@@ -25,23 +25,35 @@ from gpuamea.solvers.ci.truncated import Truncated
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples, exact
 
+# Set by judgement, to keep the equations' own errors well below that of the truncation:
+_FULL_ACCURACY = 1e-9  # of the equations, where a K is known to leave nothing out
+_COARSEST_ACCURACY, _PART_OF_TOLERANCE = 1e-5, 1e-3  # else the finer of these two
+_FULL_SPACE_GAIN = 10  # divides that, where a small space is solved whole
+# Set by judgement, since one change from K to K + 1 may be small by chance:
+_FIRST_MARGIN = 4  # divides the goal at the first trusted K
+_FAST_FALL = 3  # a change this many times below the last may exceed the goal by up to this factor
+_ACAUSAL = 1e-3  # of the size of Σ; a positive Im Σ beyond it counts
+_ACAUSAL_MARGIN = 20  # then divides the goal; beyond that, the truncation is not the cause
+_WHOLE_SPECTRUM = 400  # frequencies; a few near the Fermi edge do not show how large Σ gets
+# Set by judgement; they decide the work:
 _PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
+_OVERRUN = 3.0  # times its share of the time, after which a K that was begun is given up
+_SMALL = 5000  # states, below which the full space is quicker than several truncations
+_ROUGH_STEPS, _ROUGH_ACCURACY = 3, 1e-3  # of the solutions that improve the reference
+_NEAR = 0.15  # a reference whose occupations move by less than this is good enough
+_PLAUSIBLE = 0.55  # the furthest that a rough occupation may be from ½
 # From this K on, Green's functions start from the steady state with one pair less. That halves
 # their time, and changes them by about a hundredth of what the last K does.
 _FIRST_BORROWING = 5
-_OVERRUN = 3.0  # times its share of the time, after which a K that was begun is given up
 _LONGER = "needs a longer --time-limit"
-_SMALL = 5000  # states
-_ROUGH_STEPS = 3
-_NEAR = 0.15  # a reference whose occupations move by less than this is good enough
 _REMEDY = "use --method trajectories"
-Answers = dict[str, Samples]
+Countdown = Callable[[], float]  # gives the seconds that are left, the same on all ranks
 
 
 @dataclass
 class _Level:
     pairs: int
-    answers: Answers
+    answers: dict[str, Samples]
     question: Question
 
     @cached_property
@@ -54,6 +66,8 @@ class Convergence:
 
     def __init__(self, dynamics: Dynamics, ranks: Ranks, threads: int) -> None:
         self.dynamics, self.ranks, self.threads = dynamics, ranks, threads
+        self._full = sizing.most_pairs(dynamics)
+        self._is_small = sizing.states(dynamics, self._full) < _SMALL
         self._expansion: Expansion | None = None
         self._truncations: dict[int, Truncated] = {}
         self._report: Callable[[str], None] = lambda text: None
@@ -63,59 +77,44 @@ class Convergence:
         question: Question,
         tolerance: float | None,
         excitations: int | None,
-        seconds_left: Callable[[], float],
+        seconds_left: Countdown,
         report: Callable[[str], None],
     ) -> Outcome:
-        """`seconds_left` must give the same on all ranks. Raises CutShort if it is stopped before
-        it has two truncations to compare."""
+        """Raises CutShort if it is stopped before it has two truncations to compare."""
         self._report = report
         if is_stiff(self.dynamics):
             require_resolvable(self.dynamics.interaction.strength, coupling(self.dynamics))
-        outcome = self._converged(question, tolerance, excitations, seconds_left)
-        if (
-            isinstance(question, Steady)
-            and question.slow_modes
-            and outcome.stopped_by == "tolerance"
-        ):
-            truncated = self._truncations[outcome.excitations or 0]
-            with suppress(Stalled):
-                with self.ranks.in_step():
-                    times = [truncated.correlation_time(mode) for mode in question.slow_modes]
-                outcome.samples["correlation_times"] = exact(np.array(times))
-        return outcome
-
-    def _converged(
-        self,
-        question: Question,
-        tolerance: float | None,
-        excitations: int | None,
-        seconds_left: Callable[[], float],
-    ) -> Outcome:
-        full = sizing.most_pairs(self.dynamics)
         if not self.dynamics.interaction:  # Wick's theorem holds, and two pairs are exact
-            return _outcome(self._level(question, min(2, full), 1e-9), None)
-        if excitations is not None and excitations >= full:
-            return _outcome(self._level(question, full, 1e-9), None)
-        accuracy = min(1e-5, 1e-3 * self._relative(tolerance))
+            return self._outcome(self._level(question, min(2, self._full), _FULL_ACCURACY))
+        if excitations is not None and excitations >= self._full:
+            return self._outcome(self._level(question, self._full, _FULL_ACCURACY))
+        # A tolerance may be on a number, an energy or its inverse.
+        scale = self.dynamics.energy_scale
+        relative = 1.0 if tolerance is None else tolerance * min(scale, 1 / scale)
+        accuracy = min(_COARSEST_ACCURACY, _PART_OF_TOLERANCE * relative)
         if excitations is not None:
-            return self._fixed(question, tolerance, excitations, accuracy)
+            return self._fixed(question, tolerance, accuracy, excitations)
         if self._is_small:
             with suppress(NotSolved):
-                return _outcome(self._level(question, full, accuracy / 10), None)
+                return self._outcome(self._level(question, self._full, accuracy / _FULL_SPACE_GAIN))
+        return self._rising(question, tolerance, accuracy, seconds_left)
+
+    def _rising(
+        self, question: Question, tolerance: float | None, accuracy: float, left: Countdown
+    ) -> Outcome:
         levels: list[_Level] = []
         obstacle, ending = "its equations stalled", "tolerance"
-        first = min(self._first_pairs(question, seconds_left()), full)
-        for pairs in range(first, full + 1):
-            seconds, optional = seconds_left(), len(levels) > 1
+        first = min(self._first_pairs(question, left()), self._full)
+        for pairs in range(first, self._full + 1):
+            seconds, optional = left(), len(levels) > 1
             if pairs > LEAST_TRUSTED and (
-                found := self._obstacle(question, pairs, seconds, optional)
+                why := self._obstacle(question, pairs, seconds, optional)
             ):
-                obstacle = found
+                obstacle = why
                 break
+            share = seconds if optional else np.inf
             try:
-                levels.append(
-                    self._level(question, pairs, accuracy, seconds if optional else np.inf)
-                )
+                levels.append(self._level(question, pairs, accuracy, share))
             except NotSolved:
                 continue
             except CutShort as cut:
@@ -124,10 +123,10 @@ class Convergence:
                 ending = "tolerance" if cut.reason == "share" else cut.reason
                 obstacle = f"K = {pairs} " + ("was stopped" if ending == "signal" else _LONGER)
                 break
-            if pairs == full:
-                return _outcome(levels[-1], None)
+            if pairs == self._full:
+                return self._outcome(levels[-1])
             if len(levels) > 1 and _settled(question, tolerance, levels[-3:]):
-                return _outcome(levels[-1], levels[-2])
+                return self._outcome(levels[-1], levels[-2])
         if len(levels) < 2:
             raise NotSolved(f"configuration interaction found no answer: {obstacle}; {_REMEDY}")
         change = _change(*levels[-2:])
@@ -136,7 +135,7 @@ class Convergence:
             f"K = {levels[-2].pairs} to {levels[-1].pairs}, and {obstacle}; use fewer bath sites, "
             f"or {_REMEDY}"
         )
-        return replace(_outcome(levels[-1], levels[-2], warning), stopped_by=ending)
+        return self._outcome(levels[-1], levels[-2], warning, ending)
 
     def _first_pairs(self, question: Question, seconds: float) -> int:
         """Where the steady state needed many pairs, Green's functions with few are far off, and
@@ -145,38 +144,41 @@ class Convergence:
         hard = isinstance(question, Spectra) and many in self._truncations
         return many - 1 if hard and not self._obstacle(question, many, seconds / 2) else 2
 
-    @property
-    def _is_small(self) -> bool:
-        """Whether the full space is quicker than several truncations."""
-        return sizing.states(self.dynamics, sizing.most_pairs(self.dynamics)) < _SMALL
-
-    def _relative(self, tolerance: float | None) -> float:
-        """A tolerance may be on a number, an energy or its inverse."""
-        scale = self.dynamics.energy_scale
-        return 1.0 if tolerance is None else tolerance * min(scale, 1 / scale)
-
     def _fixed(
-        self, question: Question, tolerance: float | None, pairs: int, accuracy: float
+        self, question: Question, tolerance: float | None, accuracy: float, pairs: int
     ) -> Outcome:
-        level = self._level(question, pairs, accuracy)
-        others = [pairs - 1, pairs + 1] if pairs >= LEAST_TRUSTED else [LEAST_TRUSTED, pairs + 1]
-        for count in others:
+        level, trusted = self._level(question, pairs, accuracy), pairs >= LEAST_TRUSTED
+        for count in (pairs - 1 if trusted else LEAST_TRUSTED, pairs + 1):
             if self._lack_of_memory(question, count):
                 continue
             with suppress(NotSolved):
-                other = self._level(
-                    question, min(count, sizing.most_pairs(self.dynamics)), accuracy
-                )
-                if pairs >= LEAST_TRUSTED and _settled(question, tolerance, [other, level]):
-                    return _outcome(level, other)
-                change = _change(other, level)
+                other = self._level(question, min(count, self._full), accuracy)
+                if trusted and _settled(question, tolerance, [other, level]):
+                    return self._outcome(level, other)
                 warning = (
-                    f"K = {pairs} has not been shown to converge: K = {other.pairs} differs "
-                    "from it "
-                    f"by {change:.2g}; raise --excitations, or leave it out"
+                    f"K = {pairs} has not been shown to converge: K = {other.pairs} differs from "
+                    f"it by {_change(other, level):.2g}; raise --excitations, or leave it out"
                 )
-                return _outcome(level, other, warning)
+                return self._outcome(level, other, warning)
         raise NotSolved(f"K = {pairs} cannot be checked against another; {_REMEDY}")
+
+    def _outcome(
+        self, level: _Level, other: _Level | None = None, warning: str = "", end: str = "tolerance"
+    ) -> Outcome:
+        question, truncated = level.question, self._truncations[level.pairs]
+        if isinstance(question, Steady) and question.slow_modes and end == "tolerance":
+            with suppress(Stalled):
+                with self.ranks.in_step():
+                    times = [truncated.correlation_time(mode) for mode in question.slow_modes]
+                level.answers["correlation_times"] = exact(np.array(times))
+        return Outcome(
+            level.answers,
+            warnings=(Kind.NOT_CONVERGED.warning(warning),) if warning else (),
+            stopped_by=end,
+            coarser=other.answers if other else None,
+            excitations=level.pairs,
+            settled=not warning,
+        )
 
     def _obstacle(
         self, question: Question, pairs: int, seconds: float, optional: bool = True
@@ -186,9 +188,8 @@ class Convergence:
             seconds = _PATIENCE
         elif not optional:
             seconds = max(seconds, _PATIENCE)
-        if sizing.seconds(question, pairs) > seconds:
-            return self._lack_of_memory(question, pairs) or f"K = {pairs} {_LONGER}"
-        return self._lack_of_memory(question, pairs)
+        too_slow = f"K = {pairs} {_LONGER}" if sizing.seconds(question, pairs) > seconds else None
+        return self._lack_of_memory(question, pairs) or too_slow
 
     def _lack_of_memory(self, question: Question, pairs: int) -> str | None:
         free = min(self.ranks.all_gather(available_memory() / self.ranks.node_size))
@@ -222,15 +223,11 @@ class Convergence:
             smaller = [t for count, t in sorted(self._truncations.items()) if count < pairs]
             for truncation in smaller:
                 truncation.release()
-            self._truncations[pairs] = Truncated(
-                self._reference(question),
-                pairs,
-                self.ranks,
-                self.threads,
-                smaller[-1].guess if smaller else None,
-            )
-            if _FIRST_BORROWING <= pairs < sizing.most_pairs(self.dynamics):
-                self._truncations[pairs].smaller = self._truncations.get(pairs - 1)
+            guess = smaller[-1].guess if smaller else None
+            new = Truncated(self._reference(question), pairs, self.ranks, self.threads, guess)
+            if _FIRST_BORROWING <= pairs < self._full:
+                new.smaller = self._truncations.get(pairs - 1)
+            self._truncations[pairs] = new
         return self._truncations[pairs]
 
     def _reference(self, question: Question) -> Expansion:
@@ -252,7 +249,7 @@ class Convergence:
         for step in range(_ROUGH_STEPS):
             expansion = Expansion(self.dynamics, density)
             rough = Truncated(expansion, LEAST_TRUSTED, self.ranks, self.threads, None)
-            rough.accuracy = 1e-3
+            rough.accuracy = _ROUGH_ACCURACY
             try:
                 found = expansion.density_of(rough.state)
             except Stalled:
@@ -270,7 +267,7 @@ class Convergence:
         if self.dynamics.system.signed:
             acting = self.dynamics.interaction.acting
             density = density[np.ix_(acting, acting)]
-        return bool(np.abs(np.linalg.eigvalsh(density) - 0.5).max() < 0.55)
+        return bool(np.abs(np.linalg.eigvalsh(density) - 0.5).max() < _PLAUSIBLE)
 
 
 def _change(before: _Level, after: _Level) -> float:
@@ -284,38 +281,26 @@ def _settled(question: Question, tolerance: float | None, levels: list[_Level]) 
     *earlier, before, after = levels
     goal = tolerance or question.default_tolerance(after.main)
     if after.pairs <= LEAST_TRUSTED:
-        goal /= 4
+        goal /= _FIRST_MARGIN
     elif tolerance is None and (earlier or before.pairs > LEAST_TRUSTED):
         previous = _change(earlier[0], before) if earlier else np.inf
-        goal = float(np.clip(previous / 3, goal, 3 * goal))
+        goal = float(np.clip(previous / _FAST_FALL, goal, _FAST_FALL * goal))
     positive = not question.dynamics.system.signed  # or else the baths are the likelier cause
     if isinstance(question, Spectra) and positive and _acausal(question, after.answers):
-        goal /= 20  # beyond that, the truncation is not the cause
+        goal /= _ACAUSAL_MARGIN
     return after.pairs >= LEAST_TRUSTED and _change(before, after) <= goal
 
 
 def _acausal(question: Spectra, answers: Answers) -> bool:
     """Where a charge has one interacting mode, Σ = F/G there."""
-    acting = question.dynamics.interaction.acting
+    dynamics, acting = question.dynamics, question.dynamics.interaction.acting
     for place, (i, j) in enumerate(question.entries):
-        charge = question.dynamics.charges[question.dynamics.charge_of(i)]
+        charge = dynamics.charges[dynamics.charge_of(i)]
         if i == j and acting[i] and acting[charge].sum() == 1:
             sigma = (answers["commutator"].mean / answers["retarded"].mean)[:, place]
-            # A few frequencies near the Fermi edge do not show how large Σ gets.
-            size = max(
-                np.abs(sigma.imag).max(),
-                question.dynamics.interaction.strength / 4 * (len(sigma) < 400),
-            )
-            if np.max(question.relevance * sigma.imag) > 1e-3 * size:
+            size = np.abs(sigma.imag).max()
+            if len(sigma) < _WHOLE_SPECTRUM:
+                size = max(size, dynamics.interaction.strength / 4)
+            if np.max(question.relevance * sigma.imag) > _ACAUSAL * size:
                 return True
     return False
-
-
-def _outcome(level: _Level, other: _Level | None, warning: str | None = None) -> Outcome:
-    return Outcome(
-        level.answers,
-        warnings=(Kind.NOT_CONVERGED.warning(warning),) if warning else (),
-        coarser=other.answers if other else None,
-        excitations=level.pairs,
-        settled=warning is None,
-    )

@@ -31,7 +31,7 @@ from gpuamea.solvers.ci.space import Ladder, Space, Term, compound
 
 Fermion = tuple[Ladder, Ladder]  # the part that creates an excitation, and the one that annihilates
 _MOST_STIFF_MODES = 6  # that interact; with more, the blocks of a `StiffGenerator` are too large
-_ZERO = 1e-12
+_ZERO = 1e-12  # what rounding leaves of an entry that vanishes
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +124,8 @@ class Expansion:
         """i𝓛 with these in the place of each charge's M."""
         terms: list[Term] = []
         for product, value in (self.dynamics.interaction / self.dynamics.energy_scale).terms:
-            terms += _normal_product(value, self._fermions(product, Charge.left))
-            terms += _normal_product(-value, self._fermions(product, Charge.right))
+            terms += self._normal_product(value, product, Charge.left)
+            terms += self._normal_product(-value, product, Charge.right)
         for charge, matrix in zip(self.charges, matrices, strict=True):
             particles, holes = 2 * charge.number, 2 * charge.number + 1
             terms += _bilinear(charge.source, (particles, 1), (holes, 1))
@@ -137,15 +137,18 @@ class Expansion:
         """From the left, for an operator that keeps the particle number."""
         terms: list[Term] = []
         for product, value in reordered(operator, self.density):
-            terms += _normal_product(value, self._fermions(product, Charge.left))
+            terms += self._normal_product(value, product, Charge.left)
         return terms
 
-    def _fermions(self, product: Product, side: Side) -> list[Fermion]:
-        """Its factors in pairs c†c, which in normal order changes no sign."""
+    def _normal_product(self, value: complex, product: Product, side: Side) -> Iterator[Term]:
+        """The product without contractions: creators stand to the left."""
         fermions = []
-        for i, k in zip(*product, strict=True):
+        for i, k in zip(*product, strict=True):  # in pairs c†c, which here changes no sign
             fermions += [side(self.charge_of(i), i)[0], side(self.charge_of(k), k)[1]]
-        return fermions
+        for ladders in itertools.product(*fermions):
+            order = sorted(range(len(ladders)), key=lambda k: (-ladders[k].step, ladders[k].kind))
+            swaps = sum(a > b for k, a in enumerate(order) for b in order[k:])
+            yield (-1) ** swaps * value, [ladders[k] for k in order]
 
     def density_of(self, state: Array) -> Array:
         """D_ij of a state with trace 1."""
@@ -185,14 +188,6 @@ def gaussian_state(expansion: Expansion, density: Array, space: Space) -> Array:
             block = np.outer(block, (-1) ** (pairs // 2) * compound(change, pairs))
         state[place] = block.ravel()
     return state
-
-
-def _normal_product(coefficient: complex, fermions: Sequence[Fermion]) -> Iterator[Term]:
-    """The product without contractions: creators stand to the left."""
-    for ladders in itertools.product(*fermions):
-        order = sorted(range(len(ladders)), key=lambda k: (-ladders[k].step, ladders[k].kind))
-        swaps = sum(a > b for k, a in enumerate(order) for b in order[k:])
-        yield (-1) ** swaps * coefficient, [ladders[k] for k in order]
 
 
 def _bilinear(matrix: Array, first: tuple[int, int], second: tuple[int, int]) -> list[Term]:

@@ -20,8 +20,13 @@ _CYCLE_GOAL = 0.7  # of the precision, since the true residual differs from a cy
 _DIVERGED = 1e4  # the residual at which IDR gives up
 # A resolvent's solve aims at a part of the largest miss, but not below a part of the precision.
 _PART_OF_MISS, _PART_OF_PRECISION = 3e-3, 0.3
+_LARGEST_MISS = 0.1  # that counts there
+_PART_OF_RESIDUAL = 0.3  # the least that such a solve must gain
+_CALM_SOLUTIONS = 3  # in a row that change nothing, for a resolvent to have converged
+_SMALL_RESIDUAL = 10  # times the precision; below it, one solution less will do
 _LEAST_NEW = 1e-5  # of a solution, beyond the earlier ones, for it to be kept
 _LEAST_PEAK = 0.1  # of the highest miss, for another to be solved at the same time
+_INNER_GAIN = 10  # divides the precision of an evolution, for the solves within it
 _SHORTENING = 1.5  # divides a step in time that a Krylov space does not reach
 _SHORTEST_STEP = 1e-3  # in units of 1/rate; below it, an evolution has stalled
 
@@ -142,7 +147,8 @@ def refine(source: Array, precision: float, ways: Sequence[Way], cycle: Cycle, m
             break
         trial, left = cycle(ways[way], solution, residual, size, _CYCLE_GOAL * precision / size)
         reached = float(np.linalg.norm(left))
-        way += not reached < ways[way].gain * size
+        if not reached < ways[way].gain * size:
+            way += 1
         if reached < size:
             solution, residual, size = trial, left, reached
     raise Stalled
@@ -177,14 +183,15 @@ class Resolvent:
         are small too. Raises Stalled."""
         values, calm = self.values(), 0
         with _pool(threads) as pool:
-            while calm < max(3, threads + 1):
+            while calm < max(_CALM_SOLUTIONS, threads + 1):
                 misses = relevance * self._residuals
-                if misses.max() < precision * relevance.max() * (10 if calm > threads else 1):
+                slack = _SMALL_RESIDUAL if calm > threads else 1
+                if misses.max() < precision * relevance.max() * slack:
                     break
                 if self.count + threads > MOST_SOLUTIONS:
                     raise Stalled
                 points = _peaks(misses, threads)
-                early = np.minimum(misses.max(), 0.1) * _PART_OF_MISS
+                early = np.minimum(misses.max(), _LARGEST_MISS) * _PART_OF_MISS
                 goals = np.maximum(_PART_OF_PRECISION * precision, early)
                 solves = [
                     pool.submit(copy_context().run, self._correction, point, goal)
@@ -195,9 +202,8 @@ class Resolvent:
                     self._add(*solution)
                 self._project()
                 before, values = values, self.values()
-                change, size = (
-                    np.abs(relevance[:, None] * part).max() for part in (values - before, values)
-                )
+                change = np.abs(relevance[:, None] * (values - before)).max()
+                size = np.abs(relevance[:, None] * values).max()
                 calm = calm + len(points) if change <= precision * size else 0
         return values
 
@@ -205,7 +211,7 @@ class Resolvent:
         """What the solution at one frequency lacks, and H times it."""
         omega, weights, n = self.omega[index], self._weights[index], self.count
         residual = self.source - omega * weights @ self._basis[:n] + weights @ self._images[:n]
-        precision = min(precision, 0.3 * float(np.linalg.norm(residual)))
+        precision = min(precision, _PART_OF_RESIDUAL * float(np.linalg.norm(residual)))
         solved = self.generator.solve(omega, residual, precision)
         _, vector, _ = _orthogonalise(self._basis[:n], solved)
         return vector, self.generator @ vector
@@ -288,7 +294,7 @@ def _krylov_step(
     basis[0] = state / norm
     hessenberg = np.zeros((_ARNOLDI_VECTORS + 1, _ARNOLDI_VECTORS), complex)
     for k in range(_ARNOLDI_VECTORS):
-        solved = generator.solve(1j * rate, basis[k], precision / 10)
+        solved = generator.solve(1j * rate, basis[k], precision / _INNER_GAIN)
         hessenberg[: k + 1, k], basis[k + 1], rest = _orthogonalise(basis[: k + 1], solved)
         hessenberg[k + 1, k] = rest
         if complete := rest * rate < precision:

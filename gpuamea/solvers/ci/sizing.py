@@ -9,6 +9,14 @@ from gpuamea.lindblad.system import Dynamics
 
 LEAST_TRUSTED = 3  # pairs; with fewer, even two equal answers show nothing
 _USUAL_PAIRS = 4  # at which a single interaction mostly settles
+# Set by judgement. Bytes for an entry of the matrix, for a state, more for a state of a Green's
+# function, and for an entry of the widest dense block:
+_ENTRY_BYTES, _STATE_BYTES, _ODD_STATE_BYTES, _BLOCK_BYTES = 80, 600, 1500, 200
+# Seconds to start; and in a product with the generator, for a state and for each of its entries:
+_START_SECONDS, _STATE_SECONDS, _ENTRY_SECONDS = 0.1, 5e-8, 1e-9
+# Products for the steady state, and for one mode's spectrum or function of time:
+_STEADY_PRODUCTS, _SPECTRUM_PRODUCTS, _TIME_PRODUCTS = 70, 250, 1000
+_EVOLUTION_COST = 15  # in steady states
 
 
 def usual_pairs(question: questions.Question) -> int:
@@ -48,28 +56,26 @@ def _odd_states(question: questions.Question, pairs: int) -> float:
 
 def memory(question: questions.Question, pairs: int) -> float:
     """Bytes at the peak."""
-    per_state = 80 * _entries_per_row(question.dynamics, pairs) + 600
+    per_state = _ENTRY_BYTES * _entries_per_row(question.dynamics, pairs) + _STATE_BYTES
     widest = max(math.comb(len(c), min(pairs, len(c) // 2)) for c in question.dynamics.charges)
-    odd = _odd_states(question, pairs)
-    return states(question.dynamics, pairs) * per_state + odd * (per_state + 1500) + 200 * widest**2
+    odd = _odd_states(question, pairs) * (per_state + _ODD_STATE_BYTES)
+    return states(question.dynamics, pairs) * per_state + odd + _BLOCK_BYTES * widest**2
 
 
 def seconds(question: questions.Question, pairs: int) -> float:
     """On one core, within a factor of three or so."""
-    dynamics = question.dynamics
-    widths = sum(
-        math.comb(len(c), min(pairs // len(dynamics.charges), len(c) // 2))
-        for c in dynamics.charges
-    )
-    product = 5e-8 + 1e-9 * widths + 1e-9 * _entries_per_row(dynamics, pairs)
-    work = 70 * states(dynamics, pairs)
+    dynamics, per_charge = question.dynamics, pairs // len(question.dynamics.charges)
+    widths = sum(math.comb(len(c), min(per_charge, len(c) // 2)) for c in dynamics.charges)
+    product = _STATE_SECONDS + _ENTRY_SECONDS * widths
+    product += _ENTRY_SECONDS * _entries_per_row(dynamics, pairs)
+    work = _STEADY_PRODUCTS * states(dynamics, pairs)
     if isinstance(question, questions.Spectra):
         charges = {dynamics.charge_of(mode) for mode in question.modes}
         solves = sum(dynamics.interaction.acting[dynamics.charges[c]].sum() for c in charges)
-        work += 250 * solves * _odd_states(question, pairs)
+        work += _SPECTRUM_PRODUCTS * solves * _odd_states(question, pairs)
     elif isinstance(question, questions.TwoTimes):
-        work += 1000 * len(question.modes) * _odd_states(question, pairs)
-        work += 1000 * len(question.density_modes) * states(dynamics, pairs)
+        work += _TIME_PRODUCTS * len(question.modes) * _odd_states(question, pairs)
+        work += _TIME_PRODUCTS * len(question.density_modes) * states(dynamics, pairs)
     elif isinstance(question, questions.Transient):
-        work *= 15
-    return float(0.1 + product * work)
+        work *= _EVOLUTION_COST
+    return float(_START_SECONDS + product * work)

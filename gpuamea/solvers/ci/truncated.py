@@ -13,15 +13,23 @@ from gpuamea.lindblad import questions
 from gpuamea.operators.algebra import density, one_body
 from gpuamea.operators.motion import outflow
 from gpuamea.runtime.ranks import Ranks
-from gpuamea.solvers.ci.expansion import Expansion, gaussian_state
+from gpuamea.solvers.ci.expansion import Charge, Expansion, gaussian_state
 from gpuamea.solvers.ci.generator import Generator
 from gpuamea.solvers.ci.krylov import Resolvent, propagate
 from gpuamea.solvers.ci.space import Ladder, Space, Term, operator
 from gpuamea.solvers.ci.stiff import StiffGenerator
 
-_STEADY_PRECISION = 1e-9
-_TIME_PRECISION = 2e-8
-_ROUGH = 3e-3
+# Set by judgement. The finest precisions that are asked of the equations stay above rounding:
+_STEADY_PRECISION = 1e-9  # until an `accuracy` is set
+_FINEST_RESIDUAL = 1e-14  # of the steady state
+_TIME_PRECISION, _NOISE_PRECISION, _SPECTRUM_PRECISION = 2e-8, 1e-8, 1e-7
+_ROUGH = 3e-3  # of a correlation time, which is only an estimate
+_SLOW_RATE = 10  # a residual shrinks with the slowest rate, once that is below 1/this
+_GREEN_SLACK, _FORCE_SLACK = 5, 100  # times the accuracy, for G and for F; F is only a part of G
+_COARSEST_FORCE = 1e-3
+_SHARP_PEAK = 8  # U times the free G, beyond which F needs more precision in proportion
+_LEAST_RELEVANCE = 1e-6  # of a frequency, since its goal is divided by that
+_RATE_PER_ENERGY, _RATE_PER_WINDOW = 2, 10  # the `rate` of an evolution lies above both scales
 AnyGenerator = Generator | StiffGenerator
 
 
@@ -52,7 +60,8 @@ class Truncated:
         """The steady state, to the present `accuracy`."""
         if self._precision > self.accuracy:
             guess = self.space.resized(self.guess)
-            precision = max(self.accuracy * min(10 * self.generator.slowest, 1), 1e-14)
+            slowness = min(_SLOW_RATE * self.generator.slowest, 1)
+            precision = max(self.accuracy * slowness, _FINEST_RESIDUAL)
             residual = self.generator @ guess
             residual[0] = 0
             self.guess = guess + self.generator.solve(0, residual, precision)
@@ -97,7 +106,8 @@ class Truncated:
     def _noise(self, question: questions.Noise) -> Array:
         current = outflow(question.dynamics.system.hamiltonian, question.bath)
         terms = self.expansion.terms_of(one_body(current / self.scale))
-        return np.array(2 * self._fluctuation(terms, max(self.accuracy, 1e-8)) * self.scale)
+        precision = max(self.accuracy, _NOISE_PRECISION)
+        return np.array(2 * self._fluctuation(terms, precision) * self.scale)
 
     def correlation_time(self, mode: int) -> float:
         """See `Steady`."""
@@ -110,21 +120,23 @@ class Truncated:
         integral = 1j * self.generator.solve(0, kicked, precision * float(np.linalg.norm(kicked)))
         return self._mean(terms, integral).real
 
-    def _odd_space(self, number: int) -> Space:
-        return self.expansion.space(self.pairs - 1, number)
-
-    def _sources(self, modes: Sequence[int], space: Space) -> Array:
-        """[(c†ρ, ρc†), mode, amplitude]"""
-        sides = (self.expansion.charge_of(modes[0]).left, self.expansion.charge_of(modes[0]).right)
+    def _sources(self, modes: Sequence[int]) -> Iterator[tuple[Charge, Array, Space, Array]]:
+        """For each charge with some of the `modes`: their places among those, the space with one
+        more particle, and the states [(c†ρ, ρc†), mode, amplitude] in it."""
         steady = self
-        if self.smaller and self._precision > self.accuracy:
+        if modes and self.smaller and self._precision > self.accuracy:
             steady, self.smaller.accuracy = self.smaller, self.accuracy
-        return np.array(
-            [
-                [steady._apply([(1, [part]) for part in side(mode)[0]], space) for mode in modes]
-                for side in sides
-            ]
-        )
+        for charge in self.expansion.charges:
+            columns = np.flatnonzero(np.isin(modes, charge.modes))
+            if not columns.size:
+                continue
+            space = self.expansion.space(self.pairs - 1, charge.number)
+            sources = np.empty((2, len(columns), space.size), complex)
+            for row, side in enumerate((charge.left, charge.right)):
+                for k, column in enumerate(columns.tolist()):
+                    creator = side(modes[column])[0]
+                    sources[row, k] = steady._apply([(1, [part]) for part in creator], space)
+            yield charge, columns, space, sources
 
     def _reader(self, mode: int, space: Space) -> Array:
         """The left state that takes the trace with c."""
@@ -136,12 +148,7 @@ class Truncated:
         and it is found directly, so that Σ = F/G is as good in the tails as at the peak."""
         omega, size = question.omega, question.dynamics.system.modes
         halves = np.zeros((2, len(omega), size, len(question.modes)), complex)
-        for charge in self.expansion.charges:
-            columns = np.flatnonzero(np.isin(question.modes, charge.modes))
-            if not columns.size:
-                continue
-            space = self._odd_space(charge.number)
-            left, right = self._sources([question.modes[k] for k in columns], space)
+        for charge, columns, space, (left, right) in self._sources(question.modes):
             sources = np.vstack([left + right, left - right])
             single = len(charge.modes)  # the states of one particle come first
             driven = np.tile(charge.basis @ sources[:, :single].T, (len(omega), 1, 1))
@@ -150,66 +157,55 @@ class Truncated:
             free = np.linalg.inv(omega[:, None, None] * np.eye(single) - retarded)
             if acting.size and self.expansion.is_stiff:
                 # F is then a small difference of terms of the size of U, so G itself is solved for.
-                own = self._rows_of_green(charge.modes[acting], space, sources, question)
+                precision = max(_GREEN_SLACK * self.accuracy, _SPECTRUM_PRECISION)
+                own = self._resolve(charge.modes[acting], space, sources, question, precision)
                 lacking = own - (free @ driven)[:, acting]
                 driven[:, acting] += np.linalg.solve(free[:, acting[:, None], acting], lacking)
             elif acting.size and space.size > single:
                 # Where the interaction removes a sharp free peak, F has to cancel it.
                 peak = np.abs(free[:, acting, acting] * question.relevance[:, None]).max()
-                cancelling = max(1, peak * question.dynamics.interaction.strength / 8)
-                precision = float(np.clip(100 * self.accuracy / cancelling, 1e-7, 1e-3))
-                generator = Generator(self.expansion, space, transposed=True)
-                for row in acting:
-                    force = generator.remainder @ self._reader(charge.modes[row], space)
-                    force[:single] = 0
-                    driven[:, row] += self._resolve(generator, force, sources, question, precision)
+                cancelling = max(1, peak * question.dynamics.interaction.strength / _SHARP_PEAK)
+                precision = _FORCE_SLACK * self.accuracy / cancelling
+                precision = float(np.clip(precision, _SPECTRUM_PRECISION, _COARSEST_FORCE))
+                force = self._resolve(charge.modes[acting], space, sources, question, precision)
+                driven[:, acting] += force
             found = free @ driven
             halves[:, :, charge.modes[:, None], columns] = np.split(found, 2, axis=2)
         return halves[0], halves[1]
 
-    def _rows_of_green(
-        self, modes: Array, space: Space, sources: Array, question: questions.Spectra
+    def _resolve(
+        self, modes: Array, space: Space, sources: Array, asked: questions.Spectra, precision: float
     ) -> Array:
-        """[frequency, mode, source]"""
-        generator, precision = self._generator(space, True), max(5 * self.accuracy, 1e-7)
-        readers = (self._reader(mode, space) / self.scale for mode in modes)
-        rows = [self._resolve(generator, own, sources, question, precision) for own in readers]
+        """[frequency, mode, source]: F, or G itself if the system is stiff. Each rank takes a
+        stretch of the frequencies."""
+        omega, places = np.unique(asked.omega / self.scale, return_inverse=True)
+        relevance = np.zeros(len(omega))
+        np.maximum.at(relevance, places, np.maximum(asked.relevance, _LEAST_RELEVANCE))
+        own, rows = self.ranks.share(len(omega)), []
+        generator = self._generator(space, transposed=True)
+        for mode in modes:
+            reader = self._reader(mode, space)
+            if isinstance(generator, StiffGenerator):
+                reader = reader / self.scale
+            else:
+                reader = generator.remainder @ reader
+                reader[: len(self.expansion.charge_of(mode).modes)] = 0  # one particle alone
+            values = np.zeros((len(own), len(sources)), complex)
+            if own and reader.any():
+                resolvent = Resolvent(generator, reader, sources, omega[own])
+                values = resolvent.converge(relevance[own], precision, self.threads)
+                del resolvent  # its vectors are large
+            rows.append(np.concatenate(self.ranks.all_gather(values))[places])
         return np.stack(rows, axis=1)
 
-    def _resolve(
-        self,
-        generator: AnyGenerator,
-        force: Array,
-        sources: Array,
-        question: questions.Spectra,
-        precision: float,
-    ) -> Array:
-        """[frequency, source]. Each rank takes a stretch of the frequencies."""
-        omega, places = np.unique(question.omega / self.scale, return_inverse=True)
-        relevance = np.zeros(len(omega))
-        np.maximum.at(relevance, places, np.maximum(question.relevance, 1e-6))
-        own = self.ranks.share(len(omega))
-        values = np.zeros((len(own), len(sources)), complex)
-        if own and force.any():
-            resolvent = Resolvent(generator, force, sources, omega[own])
-            values = resolvent.converge(relevance[own], precision, self.threads)
-        return np.asarray(np.concatenate(self.ranks.all_gather(values))[places])
-
     def _green(self, question: questions.TwoTimes) -> dict[str, Array]:
-        modes = np.array(question.modes, int)
-        found = np.zeros((2, len(question.times), len(modes), len(modes)), complex)
-        for charge in self.expansion.charges:
-            columns = np.flatnonzero(np.isin(modes, charge.modes))
-            if not columns.size:
-                continue
-            space = self._odd_space(charge.number)
-            sources = self._sources(modes[columns].tolist(), space)
+        modes, times = question.modes, question.times
+        found = np.zeros((2, len(times), len(modes), len(modes)), complex)
+        for _, columns, space, sources in self._sources(modes):
             generator = self._generator(space, transposed=True)
             for row in columns:
-                readers = self._propagate(
-                    generator, self._reader(modes[row], space), question.times
-                )
-                for time, reader in enumerate(readers):
+                start = self._reader(modes[row], space)
+                for time, reader in enumerate(self._propagate(generator, start, times)):
                     found[:, time, row, columns] = sources @ reader
         return {"greater": -1j * found[0], "lesser": 1j * found[1]}
 
@@ -224,11 +220,10 @@ class Truncated:
         return found
 
     def _propagate(self, generator: AnyGenerator, state: Array, times: Array) -> Iterator[Array]:
-        dynamics = self.expansion.dynamics
         levels = np.linalg.eigvals(self.expansion.retarded).real
-        fastest = np.abs(levels).max() + dynamics.interaction.reach
+        fastest = np.abs(levels).max() + self.expansion.dynamics.interaction.reach
         if self.expansion.is_stiff:  # the states at U have next to no weight
             fastest = self.expansion.coupling * self.scale + 1 / times[1]
-        rate = (2 * fastest + 10 / times[-1]) / self.scale
+        rate = (_RATE_PER_ENERGY * fastest + _RATE_PER_WINDOW / times[-1]) / self.scale
         precision = max(self.accuracy, _TIME_PRECISION)
         return propagate(generator, state, (times * self.scale).tolist(), rate, precision)
