@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuamea.base.arrays import Array
+from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.fourier import fourier_weights
 from gpuamea.base.limits import MAX_TIMES
 from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.lindblad import questions
 from gpuamea.lindblad.fock_space import FockSpace, Sparse
-from gpuamea.lindblad.stiffness import STIFF, require_decay, stiffness
+from gpuamea.lindblad.stiffness import require_decay
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.lindblad.windows import resolving_step
 from gpuamea.operators import algebra
@@ -19,15 +19,17 @@ from gpuamea.solvers.exact import density_matrix as exact
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import exact as without_noise
 
+# Set by judgement: G(t) is followed down to the first, and a rest above the second gets a warning.
 _DECAYED = 1e-6
+_NOTICEABLE = 100 * _DECAYED
 
 
 def check(question: questions.Question) -> None:
     """Refuses what cannot fit in memory, or in the time window."""
-    if isinstance(question, questions.Spectra) and stiffness(question.dynamics) > STIFF:
+    if isinstance(question, questions.Spectra):
         require_decay(question.dynamics, 2 * MAX_TIMES * resolving_step(question.dynamics), "exact")
     evolves = not isinstance(question, questions.Steady | questions.Noise)
-    exact.exact_space(question.dynamics, evolves)
+    exact.require_room(question.dynamics, evolves)
 
 
 class DensityMatrix:
@@ -47,50 +49,61 @@ class DensityMatrix:
         return Outcome(found, {}, tuple(self._warnings))
 
     def _find(self, question: questions.Question) -> dict[str, Array]:
-        space = self.space
+        space, size = self.space, self.dynamics.system.modes
         match question:
             case questions.Steady():
-                one_body = exact.one_body(space, self.density)
-                pairs = [exact.expectation(pair, self.density) for pair in self._pairs(question)]
-                return self._correlation_times(question.slow_modes) | {
+                means = [exact.expectation(op, self.density) for op in self._operators(question)]
+                matrix = np.reshape(means[: size**2], (size, size))
+                one_body = (matrix + adjoint(matrix)) / 2
+                found = {
                     "one_body": one_body,
-                    "densities": np.real(pairs),
+                    "densities": np.real(means[size**2 :]),
                     "observables": np.real([np.sum(op * one_body) for op in question.operators]),
                 }
+                slow = map(space.number, question.slow_modes)
+                times = [2 * exact.noise(space, self.density, number) for number in slow]
+                return {"correlation_times": np.array(times)} | found if times else found
             case questions.Spectra():
                 return self._spectra(question)
             case questions.TwoTimes():
-                found, times = {}, question.times
-                if modes := question.modes:
-                    found["greater"], found["lesser"] = exact.green(
-                        space, self.density, modes, times
-                    )
-                if modes := question.density_modes:
-                    found["density"] = exact.density_correlation(space, self.density, modes, times)
-                return found
+                return self._two_times(question)
             case questions.Transient():
-                size = self.dynamics.system.modes
-                operators = exact.one_body_operators(space) + self._pairs(question)
-                values = exact.evolution(space, question.density, operators, question.times)
+                start = exact.gaussian_state(space, question.density)
+                values = exact.Blocks(space).traces(
+                    self._operators(question), start, question.times
+                )
                 return {
                     "one_body": values[:, : size**2].reshape(-1, size, size),
                     "densities": values[:, size**2 :].real,
                 }
             case questions.Noise():
-                current = outflow(self.dynamics.system.hamiltonian, question.bath)
-                return {
-                    "noise": np.array(
-                        exact.noise(space, self.density, space.matrix(algebra.one_body(current)))
-                    )
-                }
+                current = algebra.one_body(outflow(self.dynamics.system.hamiltonian, question.bath))
+                return {"noise": np.array(exact.noise(space, self.density, space.matrix(current)))}
         raise TypeError(question)
 
-    def _correlation_times(self, modes: tuple[int, ...]) -> dict[str, Array]:
-        times = [2 * exact.noise(self.space, self.density, self.space.number(m)) for m in modes]
-        return {"correlation_times": np.array(times)} if modes else {}
+    def _operators(self, question: questions.Steady | questions.Transient) -> list[Sparse]:
+        """All c_i†c_j, then the densities."""
+        hops = [a.T @ b for a in self.space.annihilators for b in self.space.annihilators]
+        return hops + [self.space.number(*modes) for modes in question.densities]
 
-    def _pairs(self, question: questions.Steady | questions.Transient) -> list[Sparse]:
-        return [self.space.number(*modes) for modes in question.densities]
+    def _sources(self, mode: int) -> tuple[exact.Blocks, Sparse, Sparse]:
+        """The blocks that c†ρ and ρc† lie in, and those two."""
+        blocks = exact.Blocks(self.space, self.dynamics.charge_of(mode), shift=1)
+        creator = self.space.annihilators[mode].T
+        return blocks, (creator @ self.density).tocsr(), self.density @ creator
+
+    def _two_times(self, question: questions.TwoTimes) -> dict[str, Array]:
+        """G^>_ij(t) = −i⟨c_i(t) c_j†⟩, G^<_ij(t) = i⟨c_j† c_i(t)⟩ and ⟨n_i(t) n_j⟩."""
+        times, greater, lesser = question.times, [], []
+        lowering = [self.space.annihilators[mode] for mode in question.modes]
+        for blocks, left, right in map(self._sources, question.modes):
+            greater.append(-1j * blocks.traces(lowering, left, times))
+            lesser.append(1j * blocks.traces(lowering, right, times))
+        blocks = exact.Blocks(self.space)
+        numbers = [self.space.number(mode) for mode in question.density_modes]
+        density = [blocks.traces(numbers, n @ self.density, times) for n in numbers]
+        found = {"greater": greater, "lesser": lesser, "density": density}
+        return {name: np.stack(columns, axis=-1) for name, columns in found.items() if columns}
 
     def _spectra(self, question: questions.Spectra) -> dict[str, Array]:
         """G(t) until it has decayed, then its Fourier integral."""
@@ -98,10 +111,9 @@ class DensityMatrix:
         size = self.dynamics.system.modes
         halves = np.zeros((2, len(question.omega), size, len(question.modes)), complex)
         for column, mode in enumerate(question.modes):
-            greater, lesser = exact.green_until_decayed(
-                self.space, self.density, mode, times, _DECAYED
-            )
-            if (rest := np.abs([greater[-1], lesser[-1]]).max()) > 100 * _DECAYED:
+            blocks, left, right = self._sources(mode)
+            greater, lesser = blocks.until_decayed([-1j * left, 1j * right], times, _DECAYED)
+            if (rest := np.abs([greater[-1], lesser[-1]]).max()) > _NOTICEABLE:
                 warning = Kind.SHORT_WINDOW.warning(
                     f"G(t) of mode {mode} is still {rest:.2g} at the last time that the exact "
                     "method takes; use --method ci"

@@ -1,7 +1,7 @@
 """The density matrix itself, as one block per pair of sectors."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,12 +17,18 @@ from gpuamea.lindblad.fock_space import FockSpace, Sparse
 from gpuamea.lindblad.relaxation import relaxation
 from gpuamea.lindblad.system import Dynamics
 
-_RESTART = 100
+# Set by judgement:
+_RESTART, _CYCLES = 100, 10  # of GMRES
 _ROUND = 3000  # steps of BiCGSTAB, which must halve the residual
 _LONGEST_STEP = 200.0  # in units of 1/‖𝓛‖, so that an evolution looks up from its work
-_GROWN = 1e3
+_GROWN = 1e3  # times its start, beyond which G(t) is taken to diverge
 _STRETCH = 32  # times over which G(t) must have decayed
 _SOLVED_TWICE = 100_000  # entries of a density matrix, below which that takes only seconds
+_PRECISION, _ROUNDING = 1e-10, 1e-14  # of the residual; the second, per unit of the fastest term
+_SLACK = 100  # times the precision, which the true residual may be
+_DISTINCT, _DISTINCT_SLACK = 1e-5, 1e3  # two solutions differ by this, and this times the precision
+_SLOWER = 100  # than the slowest relaxation, is the shift of the preconditioner
+_WORST_CONDITION, _NUDGE = 1e3, 1e-2  # of its eigenvectors, and the relative change that mends them
 _REMEDY = "use --method trajectories or ci"
 
 
@@ -92,32 +98,43 @@ class Blocks:
         data = _join([part.data for *_, part in parts])
         return sparse.csr_array((data, (rows, columns)), shape=(starts[-1],) * 2)
 
-    def evolve(self, matrix: Sparse, times: Array) -> Iterator[Array]:
-        vector = self.flatten(matrix).astype(complex)
-        for step in np.diff(times, prepend=0):
-            pieces = math.ceil(step * self.norm / _LONGEST_STEP)
-            for _ in range(pieces):
-                look_up()
-                vector = expm_multiply(step / pieces * self.liouvillian, vector)
-            yield vector
-
     @cached_property
     def norm(self) -> float:
         return float(abs(self.liouvillian).sum(axis=0).max())
 
     def traces(self, operators: Sequence[Sparse], matrix: Sparse, times: Array) -> Array:
         """[time, operator]: tr(operator · exp(𝓛t) matrix)"""
-        readers = self.readers(operators)
-        return np.array([readers @ vector for vector in self.evolve(matrix, times)])
+        readers, vector, found = self._readers(operators), self.flatten(matrix).astype(complex), []
+        for step in np.diff(times, prepend=0):
+            pieces = math.ceil(step * self.norm / _LONGEST_STEP)
+            for _ in range(pieces):
+                look_up()
+                vector = expm_multiply(step / pieces * self.liouvillian, vector)
+            found.append(readers @ vector)
+        return np.array(found)
 
-    def readers(self, operators: Sequence[Sparse]) -> Sparse:
+    def until_decayed(self, matrices: Sequence[Sparse], times: Array, smallest: float) -> Array:
+        """[matrix, time, mode]: tr(c · exp(𝓛t) matrix), for as many of the even `times` as these
+        exceed `smallest`. Raises NotSolved if they grow."""
+        readers = self._readers(self.space.annihilators)
+        vectors = np.column_stack([self.flatten(matrix) for matrix in matrices])
+        found = [readers @ vectors]
+        stretch = int(np.clip(_LONGEST_STEP / (self.norm * times[1]), 1, _STRETCH))
+        while len(found) < len(times) and np.abs(found[-_STRETCH:]).max() > smallest:
+            look_up()
+            path = expm_multiply(self.liouvillian, vectors, 0, times[stretch], stretch + 1)
+            found, vectors = found + [readers @ later for later in path[1:]], path[-1]
+            if np.abs(found[-1]).max() > _GROWN * np.abs(found[0]).max():
+                raise NotSolved("a signed bath makes G(t) grow; use --rates positive")
+        return np.moveaxis(np.array(found[: len(times)]), -1, 0)
+
+    def _readers(self, operators: Sequence[Sparse]) -> Sparse:
         """Rows that give tr(operator · X) from a flattened X."""
-        return sparse.vstack(
-            [sparse.csr_array(self.flatten(sparse.csr_array(op.T))[None]) for op in operators]
-        )
+        rows = (self.flatten(sparse.csr_array(operator.T))[None] for operator in operators)
+        return sparse.vstack([sparse.csr_array(row) for row in rows])
 
 
-def exact_space(dynamics: Dynamics, evolves: bool) -> FockSpace:
+def require_room(dynamics: Dynamics, evolves: bool) -> None:
     """Refuses a system whose density matrix does not fit."""
     modes = dynamics.system.modes
     if modes > MAX_EXACT_MODES:
@@ -127,12 +144,10 @@ def exact_space(dynamics: Dynamics, evolves: bool) -> FockSpace:
         )
     entries = math.prod(math.comb(2 * len(charge), len(charge)) for charge in dynamics.charges)
     jumps = np.vstack([dynamics.losses, dynamics.gains])
-    per_row = (
-        np.count_nonzero(dynamics.effective) / 2 + np.sum(np.count_nonzero(jumps, axis=1) ** 2) / 4
-    )
+    from_jumps = np.sum(np.count_nonzero(jumps, axis=1) ** 2) / 4
+    per_row = np.count_nonzero(dynamics.effective) / 2 + from_jumps
     needed = entries * max(8 * _RESTART + 250, 250 * per_row * evolves)
     require_memory(needed, f"the density matrix of {modes} modes", _REMEDY)
-    return FockSpace(dynamics)
 
 
 class _Stationary:
@@ -144,14 +159,13 @@ class _Stationary:
         self.blocks = Blocks(space)
         self.generators = [-1j * space.effective[rows][:, rows] for rows, _ in self.blocks.pairs]
         self.inverses = [
-            _no_jump_inverse(-1j * space.damped[rows][:, rows].toarray(), rate / 100)
+            _no_jump_inverse(-1j * space.damped[rows][:, rows].toarray(), rate / _SLOWER)
             for rows, _ in self.blocks.pairs
         ]
-        self.source = (
-            rate * _join([np.eye(len(rows)) for rows, _ in self.blocks.pairs]) / space.size
-        )
+        identity = _join([np.eye(len(rows)) for rows, _ in self.blocks.pairs])
+        self.source = rate * identity / space.size
         # Rounding in the fastest terms bounds what the residual can reach.
-        self.precision = max(1e-10, 1e-14 * space.dynamics.energy_scale / rate)
+        self.precision = max(_PRECISION, _ROUNDING * space.dynamics.energy_scale / rate)
 
     def solve(self, right_side: Array, start: Array | None = None) -> Array:
         operator = LinearOperator((len(right_side),) * 2, self._equation, dtype=float)
@@ -180,7 +194,7 @@ def steady_state(space: FockSpace) -> Sparse:
     # A residual cannot show a state that all but never decays. Another start can.
     if len(source) < _SOLVED_TWICE:
         other = equations.solve(source, source * np.random.default_rng(0).random(len(source)))
-        if np.abs(other - found).max() > max(1e-5, 1e3 * equations.precision):
+        if np.abs(other - found).max() > max(_DISTINCT, _DISTINCT_SLACK * equations.precision):
             raise InputError(
                 "the steady state is not unique within rounding, since the interaction traps some "
                 "states almost for ever; add a little dissipation to the modes that have none"
@@ -191,9 +205,8 @@ def steady_state(space: FockSpace) -> Sparse:
 
 def noise(space: FockSpace, density: Sparse, current: Sparse) -> float:
     """∫_0^∞ dt ⟨{δI(t), δI}⟩, for the `current` I or any other observable."""
-    kicked = (
-        current @ density + density @ current - 2 * expectation(current, density).real * density
-    )
+    mean = expectation(current, density).real
+    kicked = current @ density + density @ current - 2 * mean * density
     equations = _Stationary(space)
     flat = equations.blocks.flatten(sparse.csr_array(kicked))
     integral = equations.blocks.unflatten(equations.solve(flat.real + flat.imag))
@@ -208,12 +221,12 @@ def _iterate(
     def residual(vector: Array) -> float:
         return float(np.linalg.norm(operator @ vector - source) / np.linalg.norm(source))
 
-    solution, _ = gmres(operator, source, start, rtol=precision, restart=_RESTART, maxiter=10)
+    solution, _ = gmres(operator, source, start, rtol=precision, restart=_RESTART, maxiter=_CYCLES)
     reached = residual(solution)
-    while not reached <= 100 * precision:
+    while not reached <= _SLACK * precision:
         solution, _ = bicgstab(operator, source, solution, rtol=precision, maxiter=_ROUND)
         before, reached = reached, residual(solution)
-        if not reached < max(before / 2, 100 * precision):
+        if not reached < max(before / 2, _SLACK * precision):
             raise NotSolved(f"the exact steady state did not converge; {_REMEDY}")
     return np.asarray(solution)
 
@@ -222,11 +235,10 @@ def _no_jump_inverse(generator: Array, shift: float) -> Callable[[Array], Array]
     """Y ↦ X with shift X − A X − X A† ≈ Y. The shift keeps it finite where no jump occurs."""
     look_up()
     rates, vectors = np.linalg.eig(generator)
-    if np.linalg.cond(vectors) > 1e3:  # near an exceptional point; a neighbour serves as well
+    if np.linalg.cond(vectors) > _WORST_CONDITION:  # near an exceptional point; a neighbour will do
         nudge = np.random.default_rng(0).normal(size=generator.shape) / np.sqrt(len(generator))
-        rates, vectors = np.linalg.eig(
-            generator + 1e-2j * np.abs(generator).max() * (nudge + nudge.T)
-        )
+        neighbour = generator + 1j * _NUDGE * np.abs(generator).max() * (nudge + nudge.T)
+        rates, vectors = np.linalg.eig(neighbour)
     inverse = np.linalg.inv(vectors)
     weights = 1 / (shift - rates[:, None] - rates.conj())
 
@@ -242,68 +254,15 @@ def expectation(operator: Sparse, density: Sparse) -> complex:
     return complex(np.sum(entries.data * density[entries.col, entries.row])) if entries.nnz else 0j
 
 
-def one_body_operators(space: FockSpace) -> list[Sparse]:
-    return [a.T @ b for a in space.annihilators for b in space.annihilators]
-
-
-def one_body(space: FockSpace, density: Sparse) -> Array:
-    """⟨c_i†c_j⟩"""
-    values = np.array([expectation(operator, density) for operator in one_body_operators(space)])
-    matrix = values.reshape(space.dynamics.system.modes, -1)
-    return np.asarray((matrix + adjoint(matrix)) / 2)
-
-
-def green(
-    space: FockSpace, density: Sparse, modes: Sequence[int], times: Array
-) -> tuple[Array, Array]:
-    """G^>_ij(t) = −i⟨c_i(t) c_j†⟩ and G^<_ij(t) = i⟨c_j† c_i(t)⟩, as [time, i, j] over `modes`."""
-    lowering = [space.annihilators[mode] for mode in modes]
-    greater, lesser = [], []
-    for mode, c in zip(modes, lowering, strict=True):
-        blocks = Blocks(space, space.dynamics.charge_of(mode), shift=1)
-        greater.append(-1j * blocks.traces(lowering, sparse.csr_array(c.T @ density), times))
-        lesser.append(1j * blocks.traces(lowering, density @ c.T, times))
-    return np.stack(greater, axis=-1), np.stack(lesser, axis=-1)
-
-
-def green_until_decayed(
-    space: FockSpace, density: Sparse, mode: int, times: Array, smallest: float
-) -> tuple[Array, Array]:
-    """G^> and G^< as [time, any mode], for as many of the even `times` as they exceed
-    `smallest`. Raises NotSolved if they grow."""
-    blocks, c = Blocks(space, space.dynamics.charge_of(mode), shift=1), space.annihilators[mode]
-    readers = blocks.readers(space.annihilators)
-    sources = (-1j * sparse.csr_array(c.T @ density), 1j * density @ c.T)
-    vectors = np.column_stack([blocks.flatten(source) for source in sources])
-    found = [readers @ vectors]
-    stretch = int(np.clip(_LONGEST_STEP / (blocks.norm * times[1]), 1, _STRETCH))
-    while len(found) < len(times) and np.abs(found[-_STRETCH:]).max() > smallest:
-        look_up()
-        path = expm_multiply(blocks.liouvillian, vectors, 0, times[stretch], stretch + 1)
-        found, vectors = found + [readers @ later for later in path[1:]], path[-1]
-        if np.abs(found[-1]).max() > _GROWN * np.abs(found[0]).max():
-            raise NotSolved("a signed bath makes G(t) grow; use --rates positive")
-    greater, lesser = np.moveaxis(np.array(found[: len(times)]), -1, 0)
-    return greater, lesser
-
-
-def density_correlation(
-    space: FockSpace, density: Sparse, modes: Sequence[int], times: Array
-) -> Array:
-    """⟨n_i(t) n_j⟩ as [time, i, j] over `modes`."""
-    blocks, numbers = Blocks(space), [space.number(mode) for mode in modes]
-    return np.stack([blocks.traces(numbers, n @ density, times) for n in numbers], axis=-1)
-
-
-def evolution(space: FockSpace, density: Array, operators: Sequence[Sparse], times: Array) -> Array:
-    """[time, operator]: expectation values, from the Gaussian state with D_ij = ⟨c_j†c_i⟩."""
-    start = identity = sparse.eye_array(space.size, format="csr")
+def gaussian_state(space: FockSpace, density: Array) -> Sparse:
+    """The one with D_ij = ⟨c_j†c_i⟩."""
+    state = identity = sparse.eye_array(space.size, format="csr")
     for modes in space.dynamics.charges:
         probabilities, orbitals = np.linalg.eigh(density[np.ix_(modes, modes)])
         for probability, orbital in zip(probabilities, orbitals.T, strict=True):
             c = space.annihilator(np.eye(len(density))[:, modes] @ orbital.conj())
-            start = start @ ((1 - probability) * identity + (2 * probability - 1) * c.conj().T @ c)
-    return Blocks(space).traces(operators, start, times)
+            state = state @ ((1 - probability) * identity + (2 * probability - 1) * c.conj().T @ c)
+    return state
 
 
 def _join(parts: Sequence[Array]) -> Array:
