@@ -15,7 +15,8 @@ from gpuamea.io.archive.states import Part
 from gpuamea.solvers.trajectories.batch import Batch
 from gpuamea.solvers.trajectories.stage import Stage
 
-_CHUNK_BYTES = 2**26
+_CHUNK_BYTES = 2**26  # moved at a time, so that a save needs little more memory
+_STORED_CHUNK_BYTES = 2**20  # of a chunk in the file; that is the size of HDF5's usual cache
 
 
 @dataclass(frozen=True)
@@ -70,17 +71,9 @@ def write_part(parent: Group, stage: Stage) -> None:
         for columns in rows.chunks(0, len(own)):
             values = rows.get(columns)
             if rows.name not in group:
-                shape, per_chunk = (
-                    values.shape[1:],
-                    int(np.clip(2**20 // values[0].nbytes, 1, len(own))),
-                )
-                group.create_dataset(
-                    rows.name,
-                    (len(own), *shape),
-                    values.dtype,
-                    chunks=(per_chunk, *shape),
-                    fletcher32=True,
-                )
+                per_chunk = int(np.clip(_STORED_CHUNK_BYTES // values[0].nbytes, 1, len(own)))
+                shape, chunks = ((count, *values.shape[1:]) for count in (len(own), per_chunk))
+                group.create_dataset(rows.name, shape, values.dtype, chunks=chunks, fletcher32=True)
             if rows.name != "records" or values.any():
                 group[rows.name][columns] = values
 
@@ -91,9 +84,8 @@ def restore_state(parts: Sequence[Part], stage: Stage, seconds: float) -> None:
     ranks.on_each(lambda: _read_own(parts, stage))
     tallies = []
     ranks.from_root(lambda: tallies.append(parts[0].read("tally")))
-    stage.restore(
-        tallies[0] if tallies else None, ranks.from_root(lambda: parts[0].read("epoch")), seconds
-    )
+    epoch = ranks.from_root(lambda: parts[0].read("epoch"))
+    stage.restore(tallies[0] if tallies else None, epoch, seconds)
 
 
 def _read_own(parts: Sequence[Part], stage: Stage) -> None:

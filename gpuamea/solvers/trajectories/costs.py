@@ -12,28 +12,40 @@ from gpuamea.solvers.trajectories.measures.measurement import Measurement
 from gpuamea.solvers.trajectories.measures.steady import BURN_IN
 
 _TWO_BODY_GAIN = 10  # in time; the IRLM gains 7, and an Anderson dot 15 to 150
+# The others are set by judgement. A step costs this for each mode and state, and its overhead is
+# that of so many more states:
+_STEP_SECONDS, _OVERHEAD_STATES = 1e-8, 30
+_PHASE_PER_STEP = 4  # a step's length, times the spread of energies
+_START_SECONDS = 0.3
+_VARIANCE = 0.001  # of a mean over one relaxation time
+_TRANSIENT_COST = 1000  # of a function of time, in such means
+_SPECTRUM_RELAXATIONS, _NOISE_RELAXATIONS = 5e4, 3e4  # for each component, and for the noise
+_LEAST_RELAXATIONS = 256 * 4 * BURN_IN  # some hundred trajectories run a few burn-ins in any case
+_BRANCH_COST, _EVOLUTION_COST = 1.5, 2  # of their simulated time, against that of a steady state
 
 
 def seconds_per_time(dynamics: Dynamics) -> float:
     """What a unit of simulated time costs on one core, within a factor of two or so."""
-    steps = np.trace(dynamics.loss + dynamics.gain).real / 2 + energy_spread(dynamics) / 4
-    return float(1e-8 * steps * dynamics.system.modes * (largest_sector(dynamics.charges) + 30))
+    jumps = np.trace(dynamics.loss + dynamics.gain).real / 2
+    steps = jumps + energy_spread(dynamics) / _PHASE_PER_STEP
+    states = largest_sector(dynamics.charges) + _OVERHEAD_STATES
+    return float(_STEP_SECONDS * steps * dynamics.system.modes * states)
 
 
 def seconds(question: questions.Question, tolerance: float | None) -> float:
     """On one core, within a factor of ten."""
     scales = relaxation(question.dynamics)
-    relaxations = 0.001 / (tolerance or questions.DEFAULT_TOLERANCE) ** 2
+    relaxations = _VARIANCE / (tolerance or questions.DEFAULT_TOLERANCE) ** 2
     if isinstance(question, questions.Steady):
         relaxations /= _TWO_BODY_GAIN
     elif isinstance(question, questions.Spectra):
-        relaxations = 5e4 * (1 + 2 * len(question.modes))
+        relaxations = _SPECTRUM_RELAXATIONS * (1 + 2 * len(question.modes))
     elif isinstance(question, questions.Noise):
-        relaxations = 3e4
+        relaxations = _NOISE_RELAXATIONS
     else:
-        relaxations *= 1000
+        relaxations *= _TRANSIENT_COST
     rate = seconds_per_time(question.dynamics)
-    return 0.3 + rate * scales.time * max(relaxations, 256 * 4 * BURN_IN)
+    return _START_SECONDS + rate * scales.time * max(relaxations, _LEAST_RELAXATIONS)
 
 
 def first_realisation(measurement: Measurement) -> float:
@@ -42,8 +54,10 @@ def first_realisation(measurement: Measurement) -> float:
     if isinstance(measurement, Correlations):
         components = 1 + 2 * len(measurement.modes) + len(measurement.densities)
         start = float(measurement.branching_times(np.zeros(1))[0])
-        return start + 1.5 * components * float(measurement.times[-1])
-    return 2 * float(measurement.times[-1]) if isinstance(measurement, Evolution) else 0.0
+        return start + _BRANCH_COST * components * float(measurement.times[-1])
+    if isinstance(measurement, Evolution):
+        return _EVOLUTION_COST * float(measurement.times[-1])
+    return 0.0
 
 
 def least_time(measurement: Measurement) -> float:

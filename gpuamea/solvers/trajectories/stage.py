@@ -61,9 +61,8 @@ class Stage:
         groups = ranks.share(len(starts) - 1)
         own = starts[groups.start : groups.stop + 1]
         self._group_starts = own - own[0]
-        plan = measurement.plan(
-            ranks.from_root(measurement.sparse_basis) if basis is None else basis
-        )
+        basis = ranks.from_root(measurement.sparse_basis) if basis is None else basis
+        plan = measurement.plan(basis)
         stream = Stream(seed, STREAMS_PER_STAGE * index, range(own[0], own[-1]))
         operators = PlacedOperators(plan, backend.fitted_to(plan.largest_sector))
         self.sampler = make_sampler(measurement, operators, stream)
@@ -88,9 +87,8 @@ class Stage:
             left = np.inf if self.is_empty else deadline - time.monotonic()
             done = self.sampler.advance(min(_POLL, left))
             late = time.monotonic() > deadline and not self.is_empty
-            finished, out_of_time, wishes = zip(
-                *self.ranks.all_gather((done, late, hooks.wishes())), strict=True
-            )
+            reports = self.ranks.all_gather((done, late, hooks.wishes()))
+            finished, out_of_time, wishes = zip(*reports, strict=True)
             if all(finished):
                 self._close_epoch()
                 verdict = self._assess(verdict)
@@ -112,11 +110,9 @@ class Stage:
         features = self._gather_features() if wanted else None
 
         def evaluate() -> Outcome:
-            tally = self.tally
+            tally, epoch = self.tally, self.sampler.epoch
             if features is not None:
-                tally = self.measurement.absorb_unfinished(
-                    tally, self.sampler.epoch, features, reached
-                )
+                tally = self.measurement.absorb_unfinished(tally, epoch, features, reached)
             found = self.measurement.evaluate(tally) if tally.repeats else Outcome({})
             return replace(
                 found,
@@ -153,9 +149,8 @@ class Stage:
         jumps, features = self._counters()[1], self._gather_features()
         self.sampler.recording.clear_records()
         if features is not None:
-            self.tally = replace(
-                self.measurement.absorb(self.tally, self.sampler.epoch, features), jumps=jumps
-            )
+            tally = self.measurement.absorb(self.tally, self.sampler.epoch, features)
+            self.tally = replace(tally, jumps=jumps)
         self._open(self.ranks.from_root(lambda: self.measurement.next_epoch(self.tally)))
 
     def _gather_features(self) -> Array | None:

@@ -70,23 +70,12 @@ class OperatorSet:
     def operators(self) -> list[SparseOperator]:
         dynamics, pairs = self.dynamics, hops(self.effective)
         root = np.sqrt(dynamics.energy_scale)
-        hopping = SparseOperator(
-            tuple(BitProduct.hop(*pair) for pair in pairs),
-            np.array([self.effective[p] for p in pairs], complex),
-        )
+        hopping = tuple(BitProduct.of((i, 1), (j, -1)) for i, j in pairs)
         return [
-            hopping,
+            SparseOperator(hopping, np.array([self.effective[pair] for pair in pairs], complex)),
             *(orbital_ladder(dynamics, self.basis, row / root, -1) for row in dynamics.losses),
             *(orbital_ladder(dynamics, self.basis, row / root, +1) for row in dynamics.gains),
-            *(
-                SparseOperator(
-                    tuple(map(BitProduct.annihilate, modes.tolist())),
-                    np.ones(len(modes)),
-                    charge,
-                    -1,
-                )
-                for charge, modes in enumerate(dynamics.charges)
-            ),
+            *(_ladder_sum(dynamics, modes, np.ones(len(modes)), -1) for modes in dynamics.charges),
             *(SparseOperator((BitProduct.density(modes),), np.ones(1)) for modes in self.densities),
             *self.extras,
             *map(self._second_commutator, self.commuted),
@@ -118,10 +107,8 @@ class OperatorSet:
 
     @property
     def probe_counts(self) -> list[int]:
-        return [
-            len(a) + len(b)
-            for a, b in zip(self.dynamics.charges, self.potential_modes, strict=True)
-        ]
+        pairs = zip(self.dynamics.charges, self.potential_modes, strict=True)
+        return [len(modes) + len(interacting) for modes, interacting in pairs]
 
     @property
     def largest_sector(self) -> int:
@@ -145,28 +132,27 @@ class SectorOperators:
 def orbital_ladder(dynamics: Dynamics, basis: Array, orbital: Array, shift: int) -> SparseOperator:
     """Creates (+1) or annihilates (−1) a particle in `orbital`, given in the user's basis."""
     rotated = basis.conj().T @ orbital
-    modes = np.flatnonzero(rotated).tolist()
-    term = BitProduct.create if shift > 0 else BitProduct.annihilate
+    modes = np.flatnonzero(rotated)
     coefficients = rotated[modes] if shift > 0 else rotated[modes].conj()
-    return SparseOperator(
-        tuple(map(term, modes)), coefficients, dynamics.charge_of(modes[0]), shift
-    )
+    return _ladder_sum(dynamics, modes, coefficients, shift)
+
+
+def _ladder_sum(dynamics: Dynamics, modes: Array, values: Array, shift: int) -> SparseOperator:
+    terms = tuple(BitProduct.of((mode, shift)) for mode in modes.tolist())
+    return SparseOperator(terms, values, dynamics.charge_of(modes[0]), shift)
 
 
 def build_operators(plan: OperatorSet, packing: Packing) -> SectorOperators:
     dynamics, operators = plan.dynamics, plan.operators
     damped = np.diag(dynamics.loss + dynamics.gain) != 0
     damped[dynamics.interacting] = False
-    baths = [
-        bath for bath in connected_sets(dynamics.linked & np.outer(damped, damped)) if len(bath) > 1
-    ]
+    linked_sets = connected_sets(dynamics.linked & np.outer(damped, damped))
+    baths = [modes for modes in linked_sets if len(modes) > 1]
     sectors = build_sectors(dynamics.charges, baths, hops(plan.effective))
     slice_start, entries, bands = build_patterns(sectors, plan.patterns, packing)
     tables = [packing.table(operator.coefficients) for operator in operators]
     diagonal, potentials = _diagonals(plan, sectors.states)
-    probes = [
-        np.searchsorted(*pair) for pair in zip(dynamics.charges, plan.potential_modes, strict=True)
-    ]
+    probes = list(map(np.searchsorted, dynamics.charges, plan.potential_modes))
     arrays: dict[str, Array | int] = {
         "sectors": sectors.count,
         "sector_start": sectors.start,
@@ -208,10 +194,8 @@ def _diagonals(plan: OperatorSet, states: Array) -> tuple[Array, Array]:
     scale = plan.dynamics.energy_scale
     interaction = plan.dynamics.interaction.density_part / scale
     modes = np.concatenate(plan.potential_modes)
-    diagonal = (
-        _sum_over_bits(np.diag(plan.effective))[states]
-        - 1j * np.trace(plan.dynamics.gain).real / scale
-    )
+    from_gains = 1j * np.trace(plan.dynamics.gain).real / scale
+    diagonal = _sum_over_bits(np.diag(plan.effective))[states] - from_gains
     potentials = np.empty((len(modes), len(states)))
     for row, mode in enumerate(modes):
         potentials[row] = _sum_over_bits(interaction[mode])[states] - interaction[mode].sum() / 2

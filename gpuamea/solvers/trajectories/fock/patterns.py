@@ -25,19 +25,13 @@ class BitProduct(NamedTuple):
     passed: int  # bits whose parity is the fermionic sign
 
     @staticmethod
-    def create(i: int) -> "BitProduct":
-        return BitProduct(1 << i, 0, 1 << i, (1 << i) - 1)
+    def of(*ladders: Ladder) -> "BitProduct":
+        """For a single ladder operator or a hop c_i†c_j, which have no sign of their own."""
+        return BitProduct.product(ladders)[1]
 
     @staticmethod
-    def annihilate(j: int) -> "BitProduct":
-        return BitProduct(0, 1 << j, 1 << j, (1 << j) - 1)
-
-    @staticmethod
-    def hop(i: int, j: int) -> "BitProduct":
-        """c_i† c_j"""
-        return BitProduct(
-            1 << i, 1 << j, 1 << i | 1 << j, bit_mask(range(min(i, j) + 1, max(i, j)))
-        )
+    def annihilate(mode: int) -> "BitProduct":
+        return BitProduct.of((mode, -1))
 
     @staticmethod
     def product(ladders: Sequence[Ladder]) -> "tuple[int, BitProduct]":
