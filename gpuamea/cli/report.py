@@ -14,6 +14,7 @@ from gpuamea.solvers.table import Method
 
 Rows = list[Sequence[str]]
 _MOST_ROWS, _MOST_COLUMNS = 17, 4
+_SHOWN_IN_SWEEPS = ("current", "conductance", "noise", "occupation")
 _ENDINGS = {"tolerance": "its tolerance", "time_limit": "the time limit", "signal": "a signal"}
 
 
@@ -49,11 +50,9 @@ def _remarks(result: results.Result) -> Iterator[str]:
     if isinstance(result, results.IvResult):
         yield f"Leads: μ = ±V/2, T = {result.temperature:g}."
     for number, lead in enumerate(getattr(result, "leads", None) or (), 1):
-        state = (
-            "its own distribution"
-            if lead.mu is None
-            else f"μ = {lead.mu:g}, T = {lead.temperature:g}"
-        )
+        state = "its own distribution"
+        if lead.mu is not None:
+            state = f"μ = {lead.mu:g}, T = {lead.temperature:g}"
         swept = ", before the sweep changes it" if isinstance(result, results.SweepResult) else ""
         yield f"Lead {number}: {state}{swept}."
     if isinstance(result, results.DmftResult):
@@ -90,27 +89,33 @@ def measured(value: Any, *errors: Any) -> str:
     def shown(number: float) -> str:
         return f"{round(number, -place) / 10.0**power:z.{max(power - place, 0)}f}"
 
-    cells = [
-        shown(max(part, 10.0**place)) if part else "0"
-        for part in np.nan_to_num(parts, nan=0, posinf=0)
-    ]
-    cells = [cell if math.isfinite(part) else "?" for cell, part in zip(cells, parts, strict=True)]
-    text = " ± ".join([shown(value), *cells])
+    def shown_error(part: float) -> str:
+        if not math.isfinite(part):
+            return "?"
+        return shown(max(part, 10.0**place)) if part else "0"
+
+    text = " ± ".join([shown(value), *map(shown_error, np.array(parts))])
     return f"({text})e{power}" if power else text
 
 
 def _triple(holder: object, name: str) -> list[Array]:
+    """A value, and those of its two errors that it has."""
     return [part for end in SUFFIXES if (part := getattr(holder, name + end, None)) is not None]
+
+
+def _column(holder: object, name: str, number: int) -> list[Array]:
+    """The same for one entry of a function of time."""
+    return [part.reshape(len(part), -1)[:, number] for part in _triple(holder, name)]
 
 
 def _tables(result: results.Result) -> Iterator[Rows]:
     match result:
         case results.FitResult():
-            rows: Rows = [
-                (str(b.bath_sites), f"{b.chi:.4g}", f"{np.trace(b.gamma1 + b.gamma2).real:.3g}")
-                for b in result.fits
-            ]
-            yield [("bath sites", "χ", "tr(Γ1 + Γ2)"), *rows]
+            rows: Rows = [("bath sites", "χ", "tr(Γ1 + Γ2)")]
+            for bath in result.fits:
+                rates = np.trace(bath.gamma1 + bath.gamma2).real
+                rows.append((str(bath.bath_sites), f"{bath.chi:.4g}", f"{rates:.3g}"))
+            yield rows
         case results.IvResult():
             yield from _iv(result)
         case results.SweepResult():
@@ -126,36 +131,24 @@ def _tables(result: results.Result) -> Iterator[Rows]:
                 yield from _series({"ω": spectrum.omega}, columns)
         case results.SolveResult():
             parts = [np.diag(matrix).real for matrix in _triple(result, "one_body")]
-            rows = [
-                (str(mode), measured(*row)) for mode, row in enumerate(zip(*parts, strict=True))
-            ]
-            yield [("mode", "occupation"), *rows]
+            cells = map(measured, *parts)
+            yield [("mode", "occupation"), *((str(mode), cell) for mode, cell in enumerate(cells))]
             if (green := result.green) is not None:
-                columns = {
-                    f"{word} G^{mark}": [
-                        part(a).reshape(len(a), -1)[:, 0] for a in _triple(green, name)
-                    ]
-                    for mark, name in ((">", "greater"), ("<", "lesser"))
-                    for word, part in (("Re", np.real), ("Im", np.imag))
-                }
+                columns = {}
+                for mark, name in ((">", "greater"), ("<", "lesser")):
+                    columns[f"Re G^{mark}"] = [part.real for part in _column(green, name, 0)]
+                    columns[f"Im G^{mark}"] = [part.imag for part in _column(green, name, 0)]
                 yield from _series({"t": green.times}, columns)
         case results.EvolutionResult():
-            modes = (
-                range(result.occupation.shape[1])
-                if result.orbital_modes is None
-                else result.orbital_modes
-            )
-            columns = {
-                f"⟨n_{k}⟩": [part[:, k] for part in _triple(result, "occupation")] for k in modes
-            }
+            every = range(result.occupation.shape[1])
+            modes = every if result.orbital_modes is None else result.orbital_modes
+            columns = {f"⟨n_{k}⟩": _column(result, "occupation", k) for k in modes}
             # A result may know only the currents of the baths.
             name, source = "currents", "bath" if result.bath_currents is None else "lead"
             if result.bath_currents is not None and np.isnan(_triple(result, name)[0]).all():
                 name, source = "bath_currents", "bath"
             for k in range(0 if result.currents is None else getattr(result, name).shape[1]):
-                columns[f"current from {source} {k + 1}"] = [
-                    part[:, k] for part in _triple(result, name)
-                ]
+                columns[f"current from {source} {k + 1}"] = _column(result, name, k)
             yield from _series({"t": result.times}, columns)
 
 
@@ -176,9 +169,7 @@ def _series(axes: dict[str, Array], columns: dict[str, list[Array]]) -> Iterator
 
 def _sweep(result: results.SweepResult) -> Rows:
     grids = (grid.ravel() for grid in np.meshgrid(*result.axes.values(), indexing="ij"))
-    shown = [
-        e for e in numbers_of(result) if e.name in ("current", "conductance", "noise", "occupation")
-    ]
+    shown = [entry for entry in numbers_of(result) if entry.name in _SHOWN_IN_SWEEPS]
     columns = {
         LABELS[entry.name] + entry.mark: [entry.of(result, end).ravel() for end in SUFFIXES]
         for entry in sorted(shown, key=lambda entry: entry.name == "occupation")
@@ -218,23 +209,14 @@ def _iv(result: results.IvResult) -> Iterator[Rows]:
         place = (f"{point.hopping:g}", f"{point.bias:g}")
         found = {size.sites: measured(*_triple(size, "current")) for size in point.sizes}
         raw.append((*place, *(found.get(count, "–") for count in sites)))
-        row = [
-            *place,
-            measured(point.extrapolated, point.extrapolated_error, point.systematic_error),
-        ]
+        best = [measured(point.extrapolated, point.extrapolated_error, point.systematic_error)]
         if exact:
             known = math.isfinite(point.extrapolated) and point.exact
-            row += [
-                f"{point.exact:.5g}",
-                f"{point.extrapolated / point.exact - 1:+.1%}" if known else "–",
-            ]
-        limit.append(row)
-        if point.sizes and point.sizes[-1].noise is not None:
-            cells = (
-                measured(*_triple(point.sizes[-1], name) or [np.array(np.nan)])
-                for name in ("noise", "fano")
-            )
-            noise.append(
-                (*place, *cells, "–" if point.exact_noise is None else f"{point.exact_noise:.4g}")
-            )
+            deviation = f"{point.extrapolated / point.exact - 1:+.1%}" if known else "–"
+            best += [f"{point.exact:.5g}", deviation]
+        limit.append((*place, *best))
+        if point.sizes and (last := point.sizes[-1]).noise is not None:
+            fano = measured(*_triple(last, "fano") or [np.array(np.nan)])
+            formula = "–" if point.exact_noise is None else f"{point.exact_noise:.4g}"
+            noise.append((*place, measured(*_triple(last, "noise")), fano, formula))
     yield from (rows for rows in (raw, limit, noise) if len(rows) > 1)

@@ -39,9 +39,8 @@ def write_tree(group: Group, name: str, tree: Any) -> None:
     elif tree is None:
         group[name] = h5py.Empty("f8")
     elif isinstance(tree, np.ndarray) and tree.size > 1:
-        group.create_dataset(
-            name, data=tree, fletcher32=True, chunks=True if tree.size > 2**16 else tree.shape
-        )
+        chunks = True if tree.size > 2**16 else tree.shape  # a checksum needs chunks
+        group.create_dataset(name, data=tree, fletcher32=True, chunks=chunks)
     else:
         group[name] = tree
 
@@ -84,8 +83,7 @@ def reading(path: Path) -> Iterator[Group]:
     import h5py
 
     try:
-        with path.open("rb"):
-            pass
+        path.open("rb").close()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if not h5py.is_hdf5(path):
@@ -96,9 +94,8 @@ def reading(path: Path) -> Iterator[Group]:
                 raise InputError(f"{path} is an HDF5 file, but not a gpuamea result")
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(
-                    f"{path} has format version {version}, newer than the "
-                    f"{FORMAT_VERSION} that this "
-                    "gpuamea reads; upgrade gpuamea"
+                    f"{path} has format version {version}, newer than the {FORMAT_VERSION} that "
+                    "this gpuamea reads; upgrade gpuamea"
                 )
             yield file
     except GpuameaError:

@@ -21,6 +21,7 @@ from gpuamea.base.messages import LOG
 
 _HEARTBEAT = 2.0
 _SILENCE = 20.0  # seconds without a heartbeat, after which an owner elsewhere is taken to be dead
+_MOMENT = 1.0  # seconds; far more than a living run needs to fill a lock, or to break one
 _HELD: dict[Path, str] = {}  # the text of each lock that this process has taken
 
 
@@ -88,7 +89,7 @@ def _acquire(path: Path, lock: Path, text: str) -> None:
                     f"{path} is being written by another run ({owner}); wait for it to end, or "
                     "choose another --output"
                 )
-            if found or _age(lock) > 1:  # else its owner may be just about to fill it
+            if found or _age(lock) > _MOMENT:  # else its owner may be just about to fill it
                 _break(lock, found)
         time.sleep(0.02)
     raise InputError(f"cannot take the lock {lock}; remove it if no other run is writing")
@@ -100,7 +101,7 @@ def _break(lock: Path, stale: str) -> None:
     try:
         guard.mkdir()
     except FileExistsError:
-        if _age(guard) > 1:
+        if _age(guard) > _MOMENT:
             guard.rmdir()
         return
     try:

@@ -51,15 +51,11 @@ def named_states(path: Path) -> dict[str, tuple[Part, ...]]:
     with reading(path) as file:
         for name, stage in file["stages"].items():
             groups = [f"stages/{name}/{key}" for key in stage if re.fullmatch(r"state(_\d+)?", key)]
-            files = [
-                folder_of(path) / Path(own.decode()).name for own in stage.get("state_files", ())
-            ]
-            parts = (
-                *(Part(path, group) for group in groups),
-                *(Part(own, "state") for own in files),
-            )
+            parts = [Part(path, group) for group in groups]
+            for own in stage.get("state_files", ()):
+                parts.append(Part(folder_of(path) / Path(own.decode()).name, "state"))
             if parts:
-                found[name] = parts
+                found[name] = tuple(parts)
     return found
 
 
@@ -102,9 +98,10 @@ class States:
     def write(self, name: str, write_part: Callable[[Group], None], ranks: Any) -> None:
         """By all `Ranks`, each its own part."""
         token = ranks.from_root(self._new_token)
+        parts = tuple(Part(self.folder / f"{token}-{k}.h5", "state") for k in range(ranks.size))
 
         def write_own() -> None:
-            with writing(self.folder / f"{token}-{ranks.rank}.h5") as file:
+            with writing(parts[ranks.rank].file) as file:
                 write_part(file)
 
         try:
@@ -112,13 +109,10 @@ class States:
         except GpuameaError as error:
             kept = "; the file from before is intact" if self.path.exists() else ""
             raise GpuameaError(f"{error}{kept}") from None
-        self.parts[name] = tuple(
-            Part(self.folder / f"{token}-{k}.h5", "state") for k in range(ranks.size)
-        )
+        self.parts[name] = parts
 
     def enter(self, stages: Group, last: bool) -> dict[str, tuple[Part, ...]]:
-        """Names or includes the states in a new result file, and returns where they will then
-        be."""
+        """Names or includes the states in a new result file. Returns where they will be."""
         places, room = {}, ROOM_IN_RESULT if last else 0
         for name, parts in self.parts.items():
             if name not in stages or "state" in stages[name]:
@@ -170,11 +164,7 @@ def _copy(part: Part, parent: Group, key: str) -> None:
 def _size(part: Part) -> int:
     import h5py
 
-    sizes: list[int] = []
+    nodes: list[Any] = []
     with reading(part.file) as file:
-        file[part.group].visititems(
-            lambda _, node: (
-                sizes.append(node.id.get_storage_size()) if isinstance(node, h5py.Dataset) else None
-            )
-        )
-    return sum(sizes)
+        file[part.group].visititems(lambda _, node: nodes.append(node))
+        return sum(node.id.get_storage_size() for node in nodes if isinstance(node, h5py.Dataset))
