@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpuamea.base.arrays import Array
+from gpuamea.base.arrays import Array, flat_list
 from gpuamea.base.errors import InputError, NotSolved, positive, whole
 from gpuamea.base.messages import Kind, Warnings
 from gpuamea.base.options import Effort, Sampling
@@ -100,9 +100,7 @@ def evolve(
             raise InputError("a time evolution takes one value of bath_sites, and no accuracy")
         count, rate = system.model.general().one_body()[..., 0].size, scales_of(system).broadest
         chosen = system.solver()
-    listed = (
-        [0] * count if occupations is None else np.ravel(np.array(occupations, object)).tolist()
-    )
+    listed = [0] * count if occupations is None else flat_list(occupations)
     if len(listed) != count:
         raise InputError(f"occupations must have {count} entries, but has {len(listed)}")
     pattern = tuple(whole("an occupation", n, 0, 1) for n in listed)

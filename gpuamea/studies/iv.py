@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpuamea.base.arrays import finite_array
+from gpuamea.base.arrays import finite_array, flat_list
 from gpuamea.base.errors import InputError, finite
 from gpuamea.base.limits import MAX_IV_POINTS
 from gpuamea.base.messages import Kind, ResultWarning
@@ -85,7 +85,7 @@ def iv(
         hoppings,
         biases,
         finite("temperature", temperature),
-        tuple(np.ravel(np.array(sites, object)).tolist()),
+        tuple(flat_list(sites)),
         fit_with(fit, **changes),
         method,
         excitations,

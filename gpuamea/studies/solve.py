@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuamea.base.arrays import Array
+from gpuamea.base.arrays import Array, flat_list
 from gpuamea.base.errors import InputError, instance, whole
 from gpuamea.base.options import Effort, Sampling
 from gpuamea.base.serialisation import stored
@@ -82,8 +82,7 @@ def solve(
 
 def _modes(name: str, value: int | Sequence[int], system: LindbladSystem) -> Modes:
     listed = tuple(
-        whole(f"a mode in {name}", mode, 0, system.modes - 1)
-        for mode in np.ravel(np.array(value, object))
+        whole(f"a mode in {name}", mode, 0, system.modes - 1) for mode in flat_list(value)
     )
     if len(set(listed)) < len(listed):
         raise InputError(f"{name} names a mode twice")
