@@ -30,8 +30,9 @@ MAY_IMPORT = {
     "io.inputs": {"lindblad", "models", "io.archive"},
     "studies": PHYSICS | {"solvers", "runtime", "results", "io.archive", "io.inputs"},
     "io": PHYSICS | {"runtime", "results", "studies", "io.archive"},
+    "doctor": PHYSICS | {"solvers", "runtime", "studies", "io.archive"},
     "plots": {"models", "results", "io"},
-    "cli": {"models", "runtime", "results", "studies", "io", "io.inputs", "plots"},
+    "cli": {"models", "runtime", "results", "studies", "io", "io.inputs", "doctor", "plots"},
     "__main__": {"cli"},
 }
 MODULES = {
@@ -80,7 +81,7 @@ def test_only_the_doctor_looks_inside_a_solver():
     for name, imported in imports().items():
         inside = {m.split(".")[2] for m in imported if re.match(r"gpuamea\.solvers\.\w+\.", m)}
         own = set(name.split(".")[2:3]) if room_of(name) == "solvers" else set()
-        assert inside <= own or name == "gpuamea.studies.doctor", name
+        assert inside <= own or room_of(name) == "doctor", name
 
 
 def branches_on_a_method(path):

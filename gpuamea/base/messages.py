@@ -21,7 +21,7 @@ LOG.setLevel(LOG.level or logging.INFO)
 
 
 class Kind(StrEnum):
-    """What a warning is about. Code tells warnings apart by this, never by their text."""
+    """What a warning is about. Code that acts on a warning asks for this, never for its text."""
 
     UNKNOWN = auto()  # it was stored as plain text
     # The input
@@ -39,8 +39,7 @@ class Kind(StrEnum):
     COARSE_TIME_STEP = auto()
     NO_CONTROLS = auto()
     # The baths
-    TOO_WARM_FOR_KONDO = auto()
-    TOO_WARM_FOR_LEVEL = auto()
+    WARM_BATH = auto()
     COARSE_BATH = auto()
     HUGE_INTERACTION = auto()
     DIP = auto()

@@ -308,7 +308,7 @@ def doctor(ranks: Any, as_json: bool) -> None:
     """Report versions, processors and MPI; check the kernels, and time any GPU."""
     import json
 
-    from gpuamea.studies.doctor import diagnose
+    from gpuamea.doctor.checks import diagnose
 
     findings = diagnose(ranks)
     if ranks.is_root:

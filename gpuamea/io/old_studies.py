@@ -59,6 +59,7 @@ class FirstImpurityStudy(ImpurityStudy):
 @stored("iv_study_1")
 class FirstIvStudy(IvStudy):
     plan = _FirstPlan
+    points_apart = False
 
 
 @stored("evolve_study_2")

@@ -48,7 +48,8 @@ def device_for(session: Session, method: Method) -> str:
 def ask(session: Session, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
     """The answer, which a file keeps as the stage with this `name`."""
     stream = session.ledger.next_stream(effort.for_comparison)
-    task = Task(name, question, method, effort, session.seconds_for(effort.share), stream)
+    seconds, seed = session.seconds_for(effort.share), session.archive.settings["seed"]
+    task = Task(name, question, method, effort, seconds, seed, stream)
     if session.is_live:
         outcome = _answer(session, task)
         session.log.advance(effort.share)
@@ -90,9 +91,13 @@ def _drop_provisional(session: Session, task: Task) -> None:
 def _sample(session: Session, task: Task) -> Outcome:
     """With noise there is a result at any time, so from here on a signal gives that."""
     session.arm()
+    solver, settings = _solver(session, task.method), session.archive.settings
+    if "run" not in settings:  # a solver may have said more
+        where = {"device": solver.device(), "device_detail": solver.title}
+        settings["run"] = where | {"ranks": session.ranks.size}
     try:
         with watching(session.reason_to_end):
-            outcome = _solver(session, task.method).answer(task)
+            outcome = solver.answer(task)
     except CutShort as cut:
         session.agree()
         return _without_answer(session, task, cut.reason)

@@ -4,6 +4,7 @@ A run keeps to its first choice, which its file holds. The root decides, since a
 the memory that is free.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -61,7 +62,7 @@ def _cheapest(questions: Sequence[Question], effort: Effort) -> Method:
 def _hint(session: Session, questions: Sequence[Question], method: Method, effort: Effort) -> None:
     if questions[0].stationary and questions[0].dynamics.interaction:
         best = max(quickest(questions, effort.tolerance, noise=False)[0], _WORTH_A_HINT)
-        if method.solver.seconds(questions, effort.tolerance) > _FAR_QUICKER * best:
+        if _FAR_QUICKER * best < method.solver.seconds(questions, effort.tolerance) < math.inf:
             session.log.say("--method auto would probably be far quicker here, and has no noise")
 
 

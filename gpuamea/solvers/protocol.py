@@ -17,13 +17,15 @@ from gpuamea.statistics.outcome import Outcome
 @dataclass(frozen=True)
 class Task:
     """One question. A result file keeps its outcome as the *stage* with this `name`. `seconds` is
-    how long it may take, if there is a limit, and `stream` numbers its random numbers."""
+    how long it may take, if there is a limit, and its random numbers must follow from
+    the run's `seed` and its own `stream`."""
 
     name: str
     question: Question
     method: Method
     effort: Effort
     seconds: float | None
+    seed: int
     stream: int
 
 
@@ -51,7 +53,8 @@ class Solver(ABC):
 
     @abstractmethod
     def answer(self, task: Task) -> Outcome:
-        """The samples that the question's class describes. Raises NotSolved if it finds none. Long
+        """The samples that the question's class describes. Those are `exact(values)` without
+        noise, and else `Samples` of independent estimates. Raises NotSolved if it finds none. Long
         loops call `look_up`, which raises CutShort when the run must end."""
 
     def device(self) -> str:

@@ -66,6 +66,6 @@ class Method:
 
 def overriding(name: str | None, excitations: int | None) -> dict[str, Any]:
     """Naming only one of the two ends what a file says of the other, where they would conflict."""
-    if name in SOLVERS and name != _TRUNCATED:
+    if name not in (None, _TRUNCATED, AUTO):
         return {"excitations": None}
     return {} if excitations is None else {"method": _TRUNCATED}

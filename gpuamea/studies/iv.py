@@ -109,6 +109,7 @@ class IvStudy:
     accuracy: float | None = None
     noise: bool = False
     plan: ClassVar[type[Plan]] = Plan
+    points_apart: ClassVar[bool] = True  # each has its own random numbers, so any rank can take it
 
     def execute(self, session: Session) -> IvResult:
         places = [self.grid.place(number) for number in range(self.grid.size)]
@@ -121,12 +122,13 @@ class IvStudy:
         baths = fit_in_advance(session, plans)
 
         def solve(own: Session, number: int, share: float = 1.0) -> Solution:
-            own.ledger.begin_point(number)
+            if self.points_apart:
+                own.ledger.begin_point(number)
             plan = replace(plans[number], effort=Effort(tolerance=own.tolerance, share=share))
             return solve_steady(own, plan, baths[number])
 
         small = self.accuracy is None and max(self.sites) <= _SHARED_SITES
-        if small and min(session.ranks.size, len(plans)) > 1:
+        if self.points_apart and small and min(session.ranks.size, len(plans)) > 1:
             gather_stages(session, solve, len(plans))
         solutions = [solve(session, k, 1 / (len(plans) - k)) for k in range(len(plans))]
         points, warnings = [], []

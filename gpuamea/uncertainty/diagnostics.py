@@ -113,15 +113,15 @@ def _too_warm(problem: Problem, baths: Fits) -> Iterator[ResultWarning]:
         # A field or a bias ends the Kondo effect at a higher energy than its own.
         kondo = kondo_temperature(problem, scales.narrowest)
         cutoffs = kondo, abs(impurity.field), edges.bias / thresholds.BIAS_PER_FEATURE
-        features[Kind.TOO_WARM_FOR_KONDO, "the scale of the Kondo effect"] = max(cutoffs)
+        features["the scale of the Kondo effect"] = max(cutoffs)
     levels = np.append(scales.levels, np.linalg.eigvalsh(impurity.half_filled))
     width = max(scales.narrowest, edges.distance(levels) / thresholds.DISTANCE_PER_FEATURE)
-    features[Kind.TOO_WARM_FOR_LEVEL, "the width of the level at the Fermi edge"] = width
-    (kind, name), finest = min(features.items(), key=lambda feature: feature[1])
+    features["the width of the level at the Fermi edge"] = width
+    name, finest = min(features.items(), key=lambda feature: feature[1])
     warmest, own = bath_temperatures(problem, baths).max(), edges.warmest
     if warmest > max(thresholds.WARMER_THAN_LEADS * own, thresholds.WARMER_THAN_FEATURE * finest):
         size = f"about {finest:.2g}" if finest > own / thresholds.FAR_LOWER else "far lower"
-        yield kind.warning(
+        yield Kind.WARM_BATH.warning(
             f"the bath is too warm: its effective temperature is {warmest:.2g}, where the leads "
             f"have {own + 0.0:.2g} and {name} is {size}; {_LARGER}"
         )

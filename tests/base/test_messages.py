@@ -21,7 +21,7 @@ def kinds(result):
 
 def test_through_a_file_a_pickle_and_json(tmp_path):
     found = gpuamea.run(COLD, method="ci", rates="positive", output=tmp_path / "run.h5")
-    assert kinds(found) == [Kind.TOO_WARM_FOR_LEVEL, Kind.UNCOMPARED]
+    assert kinds(found) == [Kind.WARM_BATH, Kind.UNCOMPARED]
     for copy in (gpuamea.load(tmp_path / "run.h5"), pickle.loads(pickle.dumps(found))):
         assert copy.warnings == found.warnings and kinds(copy) == kinds(found)
     assert json.loads(to_json(found))["warnings"] == list(found.warnings)
@@ -31,7 +31,7 @@ def test_through_a_file_a_pickle_and_json(tmp_path):
     assert kinds(gpuamea.load(tmp_path / "run.h5")) == [Kind.UNKNOWN, Kind.UNCOMPARED]
 
 
-def test_a_sweep_gives_each_kind_once():
+def test_a_sweep_gives_a_warning_once_for_all_its_points():
     found = gpuamea.sweep(COLD, {"temperature": [0.01, 0.02, 0.03]}, rates="positive")
-    assert sorted(kinds(found)) == [Kind.TOO_WARM_FOR_LEVEL, Kind.UNCOMPARED]
+    assert sorted(kinds(found)) == [Kind.UNCOMPARED, Kind.WARM_BATH]
     assert all(warning.startswith("at all points: ") for warning in found.warnings)

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 
-from gpuamea.solvers.trajectories import gpu_speed as report_card
+from gpuamea.doctor import gpu_speed
 from tests.support import COMMAND, ROOT, complex_array, expected, numbers, path_of
 
 SAMPLED = {"seed", "device", "stopped_by", "simulated_time", "solve_seconds"}
@@ -179,8 +179,8 @@ def test_a_terminal_gets_a_progress_bar():
 
 @pytest.mark.cuda
 def test_doctor(cli, emulator, monkeypatch):
-    monkeypatch.setattr(report_card, "SECONDS", 0.05)
-    monkeypatch.setattr(report_card, "SIZES", (9,))
+    monkeypatch.setattr(gpu_speed, "SECONDS", 0.05)
+    monkeypatch.setattr(gpu_speed, "SIZES", (9,))
     findings = json.loads(cli("doctor --json").out)
     assert findings["cpu_check"].startswith("passed") and findings["GPU_self-check"].startswith(
         "passed"

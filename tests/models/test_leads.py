@@ -10,6 +10,8 @@ from scipy.integrate import quad
 
 import gpuamea
 from gpuamea import FlatBand, InputError, Lorentzian, Semicircle
+from gpuamea.io.inputs.problems import _SHAPES
+from gpuamea.models.leads.lead import Lead
 from tests.oracles.free_transient import free_transient
 from tests.support import cpu
 
@@ -50,6 +52,17 @@ def test_bands_that_move_with_mu_meet_landauer_in_a_sweep(tmp_path):
         step = landauer(bias + 0.01, True) - landauer(bias - 0.01, True)
         assert slope == pytest.approx(step / 0.02, rel=0.02)
     assert landauer(3, False) > 1.2 * found.current[2]
+
+
+@pytest.mark.parametrize("shape", _SHAPES)
+def test_a_shapes_breakpoints_hold_its_weight_and_its_parts_agree(shape):
+    lead = _SHAPES[shape](half_width=1.5, centre=0.2)
+    (first, *_, last), (low, high) = lead.breakpoints(), lead.band()
+    outside = np.array([first - 1e-6, last + 1e-6])
+    assert np.abs(lead.imaginary_parts(outside)[0]).max() < 1e-6
+    omega = np.linspace(low, high, 21)[1:-1] + 0.01
+    by_kramers_kronig = Lead._retarded(lead, omega)
+    assert np.allclose(lead.retarded(omega), by_kramers_kronig, atol=1e-3)
 
 
 def test_a_bad_centre_is_named():

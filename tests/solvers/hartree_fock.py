@@ -1,4 +1,4 @@
-"""A whole solver, written against the protocol alone."""
+"""Whole solvers, written against the protocol alone."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from gpuamea.operators.algebra import Product, density
 from gpuamea.operators.wick import reordered
 from gpuamea.solvers.protocol import Solver
 from gpuamea.statistics.outcome import Outcome
-from gpuamea.statistics.samples import exact
+from gpuamea.statistics.samples import Samples, exact
 
 
 class HartreeFock(Solver):
@@ -29,3 +29,14 @@ class HartreeFock(Solver):
             "observables": np.real([np.sum(own * state.T) for own in question.operators]),
         }
         return Outcome({name: exact(values) for name, values in found.items()})
+
+
+class NoisyHartreeFock(HartreeFock):
+    has_noise = True
+
+    def answer(self, task):
+        random, found = np.random.default_rng([task.seed, task.stream]), {}
+        for name, own in super().answer(task).samples.items():
+            scatter = 0.01 * random.normal(size=(100, *own.mean.shape))
+            found[name] = Samples(own.mean + scatter, np.ones(100), own.floor)
+        return Outcome(found, tolerance=task.effort.tolerance)

@@ -9,7 +9,7 @@ import gpuamea
 from gpuamea import FlatBand, Impurity, Problem
 from gpuamea.solvers.table import SOLVERS
 from tests.solvers.hartree_fock import HartreeFock
-from tests.support import SMALL, cpu, system_of
+from tests.support import SMALL, assert_within, cpu, system_of
 
 LEADS = [FlatBand(gamma=0.5, half_width=8, temperature=0.5, mu=mu) for mu in (0.5, -0.5)]
 
@@ -22,6 +22,7 @@ def double_dot(interaction):
 @pytest.fixture(autouse=True)
 def with_hartree_fock(monkeypatch):
     monkeypatch.setitem(SOLVERS, "hf", "tests.solvers.hartree_fock:HartreeFock")
+    monkeypatch.setitem(SOLVERS, "noisy", "tests.solvers.hartree_fock:NoisyHartreeFock")
 
 
 def test_it_serves_run_with_errors_and_a_file(tmp_path):
@@ -47,6 +48,20 @@ def test_it_serves_a_sweep_with_its_derivatives():
     assert np.abs(exact.conductance).min() > 1e-3
     for name in ("current", "conductance", "occupation", "pair_density"):
         assert getattr(found, name) == pytest.approx(getattr(exact, name), abs=1e-6)
+
+
+def test_one_with_noise_reports_its_seed_and_is_merged(tmp_path, capsys):
+    paths = [tmp_path / f"{seed}.h5" for seed in (0, 1)]
+    runs = [gpuamea.run(double_dot(1), method="noisy", seed=k, output=paths[k]) for k in (0, 1)]
+    assert [own.run.seed for own in runs] == [0, 1] and "quicker" not in capsys.readouterr().err
+    merged, plain = gpuamea.merge(paths), gpuamea.run(double_dot(1), method="hf")
+    assert_within(merged.currents, merged.currents_error, plain.currents, 1e-3)
+    assert np.all(merged.currents_error < 0.8 * runs[0].currents_error)
+
+
+def test_a_method_that_is_no_name_is_refused():
+    with pytest.raises(gpuamea.InputError, match=r"method must be one of .*hf"):
+        gpuamea.run(double_dot(1), method=["ci"])
 
 
 def test_what_it_says_of_itself_holds(monkeypatch):

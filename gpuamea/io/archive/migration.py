@@ -21,6 +21,8 @@ def migrated(tree: Any, version: int) -> Any:
         found = {"rates": "positive", "cost": "paper"} | found
     if kind == "outcome" and version == 1:
         found = {"method": "trajectories"} | found
+    if "affords_ci" in found:
+        found["signed_choice"] = "ci" if found.pop("affords_ci") else None
     # A file of version 2 marks a study that it took over from version 1.
     if kind in _STUDIES and tree.get("first_format", version == 1):
         found["type"] = f"{kind}_1"

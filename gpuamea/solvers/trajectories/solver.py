@@ -167,7 +167,7 @@ class Trajectories(Solver):
             backend,
             ranks,
             trajectories=count,
-            seed=session.archive.settings["seed"],
+            seed=task.seed,
             index=task.stream,
             tolerance=effort.tolerance,
             basis=basis,

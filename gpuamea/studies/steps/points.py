@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.messages import Kind, Warnings, kind_of
+from gpuamea.base.messages import Warnings
 from gpuamea.base.serialisation import stored
 
 _NUMBER = re.compile(r"[-+−]?\d[\d.e+-]*")
@@ -27,8 +27,9 @@ class Point:
 @stored("points")
 @dataclass(eq=False)
 class Points:
-    """Arrays are [point, ...]. Of the failures, warnings and notes that are alike, `remarks`
-    keeps one: which of the three it is, its text at its first point, and where it came."""
+    """Arrays are [point, ...]. Of the failures, warnings and notes that differ only in numbers,
+    `remarks` keeps one: which of the three it is, its text at its first point, and where it came.
+    """
 
     finished: Array
     failed: Array
@@ -70,7 +71,7 @@ class Points:
                 self._remark(number, category, text)
 
     def _remark(self, number: int, category: str, text: str) -> None:
-        alike = (remark for remark in self.remarks if _are_alike(remark["text"], text))
+        alike = (r for r in self.remarks if _NUMBER.sub("", r["text"]) == _NUMBER.sub("", text))
         if (remark := next(alike, None)) is None:
             remark = {"kind": category, "points": np.zeros_like(self.finished)}
             self.remarks += (remark,)
@@ -90,10 +91,3 @@ class Points:
         """The points that have a warning."""
         rows = [remark["points"] for remark in self.remarks if remark["kind"] == "warning"]
         return np.asarray(np.any([np.zeros_like(self.finished), *rows], axis=0))
-
-
-def _are_alike(one: str, other: str) -> bool:
-    """Warnings are if they are of one kind; a note or an error has only its words."""
-    if Kind.UNKNOWN not in (kind_of(one), kind_of(other)):
-        return kind_of(one) == kind_of(other)
-    return _NUMBER.sub("", one) == _NUMBER.sub("", other)

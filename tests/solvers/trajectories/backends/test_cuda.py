@@ -12,6 +12,7 @@ import pytest
 
 import gpuamea
 from gpuamea.base.options import Effort
+from gpuamea.doctor import checks as doctor
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.models.embedding import placeholder_baths
 from gpuamea.runtime.ranks import Ranks
@@ -26,7 +27,6 @@ from gpuamea.solvers.trajectories.measures import steady
 from gpuamea.solvers.trajectories.measures.evolution import Evolution
 from gpuamea.solvers.trajectories.measures.green import GreenInTime
 from gpuamea.solvers.trajectories.sizing import batch_size
-from gpuamea.studies import doctor
 from tests.support import (
     ROOT,
     SMALL,

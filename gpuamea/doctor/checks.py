@@ -1,4 +1,4 @@
-"""What this installation has, and whether it works."""
+"""The checks of `gpuamea doctor`."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ import numpy as np
 from gpuamea.base.errors import GpuameaError
 from gpuamea.base.limits import available_memory
 from gpuamea.baths.positive.cache import cache_folder
+from gpuamea.doctor.gpu_speed import speeds
 from gpuamea.io.archive.contents import versions
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.runtime.ranks import Ranks
@@ -15,7 +16,6 @@ from gpuamea.solvers.trajectories.backends.cuda import CudaBackend
 from gpuamea.solvers.trajectories.backends.cupy_api import first_line, load_cupy
 from gpuamea.solvers.trajectories.backends.nvrtc import compile_kernels
 from gpuamea.solvers.trajectories.devices import check_full_card, self_check
-from gpuamea.solvers.trajectories.gpu_speed import speeds
 from gpuamea.studies.solve import solve
 
 _PRECISIONS = ("double", "single")
