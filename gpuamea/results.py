@@ -16,6 +16,7 @@ from gpuamea.models.leads.lead import Lead
 from gpuamea.statistics.extrapolation import Extrapolation
 
 Number = Any  # a float, or an array of them, by the model
+SUFFIXES = ("", "_error", "_systematic")
 
 
 @stored("run")

@@ -9,7 +9,8 @@ import numpy as np
 
 from gpuamea import results
 from gpuamea.base.arrays import Array
-from gpuamea.io.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
+from gpuamea.io.quantities import LABELS, Entry, numbers_of, spectra_of
+from gpuamea.results import SUFFIXES
 from gpuamea.solvers.table import Method
 
 Rows = list[Sequence[str]]

@@ -12,7 +12,8 @@ from gpuamea import results
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import GpuameaError
 from gpuamea.base.serialisation import to_tree
-from gpuamea.io.quantities import SUFFIXES, Entry, entries, has_spin, numbers_of, spectra_of
+from gpuamea.io.quantities import Entry, entries, has_spin, numbers_of, spectra_of
+from gpuamea.results import SUFFIXES
 
 _FLATTENED = ("run", "spectrum", "self_energy")  # their keys stand beside the result's own
 Columns = dict[str, Any]

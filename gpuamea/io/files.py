@@ -24,8 +24,9 @@ from gpuamea.runtime.session import Session
 from gpuamea.solvers.table import Method
 from gpuamea.statistics.outcome import Outcome, last_ending
 from gpuamea.statistics.samples import combine, comparable
-from gpuamea.studies import dmft, evolve, fitting, iv, solve, sweep  # noqa: F401
+from gpuamea.studies import evolve, fitting, iv, solve, sweep  # noqa: F401
 from gpuamea.studies import run as impurity  # noqa: F401
+from gpuamea.studies.self_consistency import DmftStudy
 from gpuamea.studies.start import execute
 from gpuamea.studies.steps.result import is_sampled
 
@@ -95,7 +96,7 @@ def resume(path: str | Path, *, iterations: int | None = None, **changes: Any) -
         sampling = Sampling(**{**settings, **changes, "output": target})
         archive = replace(archive, settings=archive.settings | sampling._settings(), result=None)
         if iterations is not None:
-            if not isinstance(archive.study, dmft.DmftStudy):
+            if not isinstance(archive.study, DmftStudy):
                 raise InputError(f"iterations is for a DMFT loop, and {path} holds none")
             archive.study = replace(archive.study, iterations=iterations)
         session = Session(archive, sampling, ranks, earlier=path)

@@ -8,7 +8,6 @@ import numpy as np
 
 from gpuamea import results
 
-SUFFIXES = ("", "_error", "_systematic")
 LABELS = {
     "current": "current",
     "contact_current": "current from the contact's G",

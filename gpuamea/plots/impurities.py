@@ -9,8 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from gpuamea import results
 from gpuamea.base.arrays import Array
-from gpuamea.io.quantities import LABELS, SUFFIXES, Entry, numbers_of, spectra_of
+from gpuamea.io.quantities import LABELS, Entry, numbers_of, spectra_of
 from gpuamea.plots.drawings import band, draw_binning, panels
+from gpuamea.results import SUFFIXES
 
 _AXIS_LABELS = {
     "bias": "bias $V$",

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuamea.base.arrays import Array, finite_array
-from gpuamea.base.errors import InputError, finite, instance, non_negative, positive, whole
-from gpuamea.base.messages import Warnings
+from gpuamea.base.errors import InputError, instance
 from gpuamea.base.options import Sampling
-from gpuamea.base.serialisation import stored
-from gpuamea.io.inputs.problems import ProblemFile
+from gpuamea.io.inputs.problems import LOOP_KEYS, ProblemFile
 from gpuamea.models.anderson import Anderson
 from gpuamea.models.bath import FitOptions
 from gpuamea.models.lattice import Bethe
 from gpuamea.models.problem import Problem, SpectrumOptions
 from gpuamea.results import DmftResult
-from gpuamea.runtime.session import Session
 from gpuamea.studies.arguments import FIT_KEYS, as_site, problem_file, with_options
-from gpuamea.studies.self_consistency import Loop, Map
+from gpuamea.studies.self_consistency import DmftStudy, Map
 from gpuamea.studies.start import run_study
 
 _OF_PROBLEM = ("bath_sites", "fit", "method", "excitations")
-_OF_LOOP = ("filling", "iterations", "convergence", "mixing")
 
 
 def dmft(
@@ -79,8 +75,8 @@ def dmft(
     >>> free.converged, round(float(free.spectrum.spectral.max()), 2)
     (True, 0.64)
     """
-    sampling, changes = with_options(dmft, locals(), (*_OF_PROBLEM, *FIT_KEYS, *_OF_LOOP))
-    given = {name: changes.pop(name) for name in _OF_LOOP if name in changes}
+    sampling, changes = with_options(dmft, locals(), (*_OF_PROBLEM, *FIT_KEYS, *LOOP_KEYS))
+    given = {name: changes.pop(name) for name in LOOP_KEYS if name in changes}
     file = problem_file(as_site(model), sampling, **changes)
     problem, loop, lattice = file.problem, file.loop | given, lattice or file.lattice
     _check(problem, lattice)
@@ -146,67 +142,3 @@ def _first_guess(start: DmftResult | None, omega: Array) -> Array | None:
     assert spectrum is not None
     parts = start.hybridization_retarded.imag, start.hybridization_keldysh.imag
     return np.append([np.interp(omega, spectrum.omega, part, 0, 0) for part in parts], start.level)
-
-
-@stored("dmft_study")
-@dataclass(frozen=True, eq=False)
-class DmftStudy:
-    """Without a `lattice` the map is the caller's own, which no file can hold."""
-
-    problem: Problem
-    lattice: Bethe | None
-    temperature: float | None
-    first_guess: Array | None
-    warnings: Warnings
-    filling: float | None = None
-    iterations: int = 40
-    convergence: float = 2e-3
-    mixing: float = 0.8
-
-    def __post_init__(self) -> None:
-        whole("iterations", self.iterations, 1, 10_000)
-        positive("convergence", self.convergence)
-        non_negative("temperature", self.temperature or 0)
-        if not 0 < finite("mixing", self.mixing) <= 1:
-            raise InputError(f"mixing must be above 0 and at most 1, but is {self.mixing:g}")
-        if self.filling is not None and not 0 < finite("filling", self.filling) < 2:
-            raise InputError(f"filling is n↑ + n↓, between 0 and 2, but is {self.filling:g}")
-
-    def execute(self, session: Session) -> DmftResult:
-        site, bethe = self.problem.model.general(), self.lattice
-        model = Anderson(interaction=site.interaction.item(), level=site.hamiltonian.real.item())
-        assert self.problem.spectrum is not None
-        omega = np.asarray(self.problem.spectrum.omega)
-        half = self.filling == 1 if self.filling else model.levels[0] == -model.interaction / 2
-        mirrored = np.allclose(omega, -omega[::-1], rtol=0, atol=1e-9 * omega[-1])
-        thermal = None if self.temperature is None else (0.0, self.temperature)
-        loop = Loop(
-            problem=self.problem,
-            model=model,
-            lattice=bethe or vars(self).get("own_map", _lost_map),
-            leads=tuple(bethe.leads) if bethe else (),
-            thermal=bethe.thermal() if bethe else thermal,
-            symmetric=bool(bethe and bethe.is_symmetric and half and mirrored),
-            filling=self.filling,
-            iterations=self.iterations,
-            convergence=self.convergence,
-            mixing=self.mixing,
-            starts_near=self.first_guess is not None,
-        )
-
-        def first() -> Array:
-            if self.first_guess is None:
-                return loop.free_guess()
-            level = self.first_guess[-1] if self.filling and not half else loop.free_guess()[-1]
-            retarded, keldysh = self.first_guess[:-1].reshape(2, -1)
-            return np.append([retarded, 0 * keldysh if loop.thermal else keldysh], level)
-
-        result = loop.run(session, first)
-        return replace(result, warnings=(*self.warnings, *result.warnings))
-
-
-def _lost_map(*_: object) -> tuple[Array, Array]:
-    raise InputError(
-        "this loop has a map of its own, which a file cannot hold; call dmft again with "
-        "start=load(FILE)"
-    )

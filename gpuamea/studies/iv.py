@@ -28,7 +28,7 @@ from gpuamea.studies.run import chain_problem
 from gpuamea.studies.start import run_study
 from gpuamea.studies.steps.fits import fit_in_advance
 from gpuamea.studies.steps.plan import Plan, plan_method
-from gpuamea.studies.steps.result import rates_of
+from gpuamea.studies.steps.result import rates_of, triple
 from gpuamea.studies.steps.steady import Solution, solve_steady
 from gpuamea.uncertainty.steady import SteadyErrors
 
@@ -203,9 +203,8 @@ def _named_parts(line: Extrapolation | None) -> dict[str, float]:
 
 def _size(errors: SteadyErrors, size: int) -> IvSize:
     found, solved = errors.found[size], errors.solved[size]
-    numbers = {}
+    numbers: dict[str, float] = {}
     for name in found.keys() & {"current", "noise", "fano"}:
-        numbers[name], numbers[f"{name}_error"] = float(found[name].value), float(found[name].error)
-        numbers[f"{name}_systematic"] = float(errors.systematic(name, size))
+        numbers |= triple(name, found[name].value, found[name].error, errors.systematic(name, size))
     modes = solved.auxiliary.embedding.system.modes
     return IvSize(sites=modes, chi=sum(bath.chi for bath in solved.baths), **numbers)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from gpuamea.base.arrays import Array, finite_array
-from gpuamea.base.errors import InputError
-from gpuamea.base.messages import Kind, ResultWarning
+from gpuamea.base.errors import InputError, finite, non_negative, positive, whole
+from gpuamea.base.messages import Kind, ResultWarning, Warnings
 from gpuamea.base.mixing import MEMORY, next_guess
 from gpuamea.base.options import Effort
 from gpuamea.base.serialisation import stored
 from gpuamea.baths.scales import EnergyScales, depth_at_edges, scales_of
 from gpuamea.models.anderson import Anderson
-from gpuamea.models.leads.lead import Lead
+from gpuamea.models.lattice import Bethe
 from gpuamea.models.leads.tabulated import TabulatedLead
 from gpuamea.models.problem import Problem
-from gpuamea.results import DmftResult, ImpurityResult
+from gpuamea.results import SUFFIXES, DmftResult, ImpurityResult
 from gpuamea.runtime.points import iterations
 from gpuamea.runtime.session import Session
 from gpuamea.solvers.table import AUTO, Method
@@ -56,38 +56,78 @@ class State:
     signed_failed: bool = False
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@stored("dmft_study")
+@dataclass(frozen=True, eq=False)
+class DmftStudy:
+    """Without a `lattice` the map is the caller's own, which no file can hold."""
+
+    problem: Problem
+    lattice: Bethe | None
+    temperature: float | None
+    first_guess: Array | None
+    warnings: Warnings
+    filling: float | None = None
+    iterations: int = 40
+    convergence: float = 2e-3
+    mixing: float = 0.8
+
+    def __post_init__(self) -> None:
+        whole("iterations", self.iterations, 1, 10_000)
+        positive("convergence", self.convergence)
+        non_negative("temperature", self.temperature or 0)
+        if not 0 < finite("mixing", self.mixing) <= 1:
+            raise InputError(f"mixing must be above 0 and at most 1, but is {self.mixing:g}")
+        if self.filling is not None and not 0 < finite("filling", self.filling) < 2:
+            raise InputError(f"filling is n↑ + n↓, between 0 and 2, but is {self.filling:g}")
+
+    def execute(self, session: Session) -> DmftResult:
+        result = Loop(self).run(session)
+        return replace(result, warnings=(*self.warnings, *result.warnings))
+
+
+def _lost_map(*_: object) -> tuple[Array, Array]:
+    raise InputError(
+        "this loop has a map of its own, which a file cannot hold; call dmft again with "
+        "start=load(FILE)"
+    )
+
+
 class Loop:
     """`problem` has the frequencies and the solver's options, and gets its leads anew each time."""
 
-    problem: Problem
-    model: Anderson
-    lattice: Map
-    leads: tuple[Lead, ...]
-    thermal: tuple[float, float] | None
-    symmetric: bool
-    filling: float | None
-    iterations: int
-    convergence: float
-    mixing: float
-    starts_near: bool = False
-
-    @property
-    def omega(self) -> Array:
+    def __init__(self, study: DmftStudy) -> None:
+        self.study, self.problem, self.filling = study, study.problem, study.filling
+        site, bethe = self.problem.model.general(), study.lattice
+        interaction, level = site.interaction.item(), site.hamiltonian.real.item()
+        self.model = Anderson(interaction=interaction, level=level)
         assert self.problem.spectrum is not None
-        return np.asarray(self.problem.spectrum.omega)
+        self.omega = omega = np.asarray(self.problem.spectrum.omega)
+        self.lattice: Map = bethe or vars(study).get("own_map", _lost_map)
+        self.leads = tuple(bethe.leads) if bethe else ()
+        thermal = None if study.temperature is None else (0.0, study.temperature)
+        self.thermal = bethe.thermal() if bethe else thermal
+        self.half_filled = self.filling == 1 if self.filling else level == -interaction / 2
+        mirrored = np.allclose(omega, -omega[::-1], rtol=0, atol=1e-9 * omega[-1])
+        self.symmetric = bool(bethe and bethe.is_symmetric and self.half_filled and mirrored)
 
-    def free_guess(self) -> Array:
+    def _first_guess(self) -> Array:
+        if (given := self.study.first_guess) is None:
+            return self._free_guess()
+        level = given[-1] if self.filling and not self.half_filled else self._free_guess()[-1]
+        retarded, keldysh = given[:-1].reshape(2, -1)
+        return np.append([retarded, 0 * keldysh if self.thermal else keldysh], level)
+
+    def _free_guess(self) -> Array:
         """That of the lattice without interaction, at about the right filling."""
         level, hartree = float(self.model.levels[0]), self.model.interaction / 2
         level = -hartree if self.filling is not None else level
         hartree = float(np.median([0, -level, self.model.interaction]))
         return self._mapped(np.full(len(self.omega), hartree + 0j), 0j * self.omega, level)
 
-    def run(self, session: Session, first: Callable[[], Array]) -> DmftResult:
+    def run(self, session: Session) -> DmftResult:
         method = plan_method(session, self.problem, self.problem.solver(AUTO))
         if "loop" not in session.archive.progress:
-            guess = session.ranks.from_root(first)
+            guess = session.ranks.from_root(self._first_guess)
             session.archive.progress["loop"] = State(
                 guess[None], np.zeros((0, len(guess))), np.zeros(0)
             )
@@ -102,7 +142,7 @@ class Loop:
         while not self._is_over(state) and (found := next(solutions, None)):
             self._advance(session, state, found)
             session.saver.save()
-            session.log.report(self._line(state), len(state.changes) / self.iterations)
+            session.log.report(self._line(state), len(state.changes) / self.study.iterations)
             session.log.say(self._line(state))
         if state.result is None and attempts:  # it has what the first iteration got to
             result = self._result(attempts[0], state.guesses[-1], np.array([np.nan]), False)
@@ -118,7 +158,7 @@ class Loop:
             raise InputError("the loop was stopped before its first iteration, so it has no result")
         if state.result.converged:
             return state.result
-        stopped = len(state.changes) < self.iterations
+        stopped = len(state.changes) < self.study.iterations
         return replace(
             state.result,
             stopped_by=session.ending if stopped else None,
@@ -126,13 +166,12 @@ class Loop:
         )
 
     def _is_over(self, state: State) -> bool:
-        return (
-            bool(state.result and state.result.converged) or len(state.changes) >= self.iterations
-        )
+        converged = bool(state.result and state.result.converged)
+        return converged or len(state.changes) >= self.study.iterations
 
     def _is_last(self, state: State) -> bool:
         """That iteration solves the smaller baths too, for the systematic errors."""
-        return state.settled or len(state.changes) == self.iterations - 1
+        return state.settled or len(state.changes) == self.study.iterations - 1
 
     def _problem(self, guess: Array) -> Problem:
         retarded, keldysh = guess[:-1].reshape(2, -1)
@@ -174,7 +213,7 @@ class Loop:
             session.log.note("the solution has a gap, which positive baths fit more safely")
             return False
         if state.result is None:
-            return self.starts_near
+            return self.study.first_guess is not None
         return self._is_last(state) or _is_signed(state.result) or state.changes[-1] < _FAR
 
     def _mapped(self, sigma: Array, sigma_keldysh: Array, level: float) -> Array:
@@ -191,11 +230,8 @@ class Loop:
             lead = TabulatedLead(self.omega, retarded, keldysh)
         except InputError as error:
             raise InputError(f"in what the lattice's map returned: {error}") from None
-        parts = (
-            lead.delta_retarded,
-            0 * self.omega if lead.delta_keldysh is None else lead.delta_keldysh,
-        )
-        return np.append(parts, level)
+        keldysh = 0 * self.omega if lead.delta_keldysh is None else lead.delta_keldysh
+        return np.append([lead.delta_retarded, keldysh], level)
 
     def _sigma(self, found: ImpurityResult) -> tuple[Array, Array]:
         """Causal, and with the symmetry that the fit and the noise would break."""
@@ -228,13 +264,14 @@ class Loop:
             change = max(change, 2 * abs(excess))
         spectral, error = spectrum.spectral[0], spectrum.spectral_error[0]
         noise = float(np.sqrt(steps @ error**2 / (steps @ spectral**2)))
-        goal = max(self.convergence, _NOISE_MARGIN * noise)
+        goal = max(self.study.convergence, _NOISE_MARGIN * noise)
 
         jumped = len(state.changes) and change > min(_JUMP * state.changes[-1], _FAR)
         other_baths = state.result and _is_signed(state.result) != _is_signed(found)
         kept = 1 if jumped or other_baths else min(len(state.guesses), MEMORY)
         guesses, residuals = state.guesses[-kept:], np.vstack([state.residuals, residual])[-kept:]
-        following = _causal(next_guess(guesses, residuals, weights, self.mixing), guess + residual)
+        accelerated = next_guess(guesses, residuals, weights, self.study.mixing)
+        following = _causal(accelerated, guess + residual)
         state.guesses, state.residuals = np.vstack([guesses, following]), residuals
         state.changes = np.append(state.changes, change)
         converged = last and change <= (2 * goal if state.settled else goal)
@@ -249,9 +286,7 @@ class Loop:
         """The lattice itself is left out of the lists over leads."""
         problem = self._problem(guess)
         own = {field.name: getattr(found, field.name) for field in fields(found)}
-        for key in (
-            name + suffix for name in _OF_LEADS for suffix in ("", "_error", "_systematic")
-        ):
+        for key in (name + suffix for name in _OF_LEADS for suffix in SUFFIXES):
             own[key] = own[key][1:] if self.leads and own[key] is not None else None
         own["best"] = {
             name: best[1:] if name in _OF_LEADS else best

@@ -18,7 +18,7 @@ from gpuamea.base.serialisation import stored
 from gpuamea.baths.scales import EnergyScales, allowed_transitions, common_scales
 from gpuamea.models.grid import Grid, place_name, plain_name
 from gpuamea.models.problem import Problem
-from gpuamea.results import SweepResult
+from gpuamea.results import SUFFIXES, SweepResult
 from gpuamea.runtime.points import each_point
 from gpuamea.runtime.session import Session
 from gpuamea.solvers.asking import device_for
@@ -253,4 +253,4 @@ def _with_leads_swapped(point: Point) -> Point:
 
 def _always(problem: Problem) -> list[str]:
     names = ["current", "occupation"] + (["conductance"] if problem.conductance else [])
-    return [name + suffix for name in names for suffix in ("", "_error", "_systematic", "_raw")]
+    return [name + suffix for name in names for suffix in (*SUFFIXES, "_raw")]

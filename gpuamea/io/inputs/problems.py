@@ -37,7 +37,7 @@ _SHAPES: dict[str, Callable[..., Lead]] = {
 }
 _COLDEST = 5e-4  # of Γ; a default temperature below it suggests another unit of energy
 _OF_ANY_LEAD = ("file", "columns", "shape", "mu", "temperature", "orbital")  # the rest is a shape's
-_LOOP = ("iterations", "convergence", "mixing")
+LOOP_KEYS = ("filling", "iterations", "convergence", "mixing")
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
         tuple(warnings),
         tuple(paths),
         bethe,
-        lattice.given("filling", *_LOOP) if lattice else {},
+        lattice.given(*LOOP_KEYS) if lattice else {},
         tuple(solver.given()),
     )
 

@@ -101,8 +101,8 @@ def main_method(names: Sequence[str]) -> str:
 def triple(
     name: str, value: Array, error: Array, systematic: Array | None = None
 ) -> dict[str, Any]:
-    parts = {name: value, f"{name}_error": error, f"{name}_systematic": systematic}
-    return {key: _plain(part) for key, part in parts.items() if part is not None}
+    parts = zip(results.SUFFIXES, (value, error, systematic), strict=True)
+    return {name + suffix: _plain(part) for suffix, part in parts if part is not None}
 
 
 def _plain(values: Array) -> Any:
