@@ -10,7 +10,6 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples
 
 DEFAULT_TOLERANCE = 1e-3
@@ -28,9 +27,6 @@ class Question(ABC):
     @abstractmethod
     def zeros(self) -> dict[str, Array]:
         """The names of the answers, with their shapes."""
-
-    def unanswered(self, ending: str) -> Outcome:
-        return Outcome.blank(self.zeros(), ending)
 
     def main(self, answers: Answers) -> list[Samples]:
         """What the tolerance is on."""

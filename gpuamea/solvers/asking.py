@@ -54,7 +54,7 @@ def ask(session: Session, name: str, question: Question, method: Method, effort:
         outcome = _answer(session, task)
         session.log.advance(effort.share)
     else:
-        outcome = session.archive.outcomes.get(name) or _blank(task, "signal")
+        outcome = session.archive.outcomes.get(name) or task.unanswered("signal")
     session.ledger.add(outcome, effort.for_comparison)
     return outcome
 
@@ -124,7 +124,7 @@ def _compute(session: Session, task: Task) -> Outcome:
     except NotSolved:
         if not (fallback or task.effort.for_comparison):
             raise
-        outcome = replace(_blank(task, "signal"), stopped_by="tolerance", settled=False)
+        outcome = replace(task.unanswered("signal"), stopped_by="tolerance", settled=False)
     session.cut_short |= outcome.stopped_by != "tolerance"
     if fallback and not outcome.settled and outcome.stopped_by == "tolerance":
         session.log.note(
@@ -140,9 +140,5 @@ def _compute(session: Session, task: Task) -> Outcome:
 def _without_answer(session: Session, task: Task, ending: str) -> Outcome:
     """What the file had, if anything."""
     session.cut_short = True
-    outcome = session.archive.outcomes.get(task.name) or _blank(task, ending)
+    outcome = session.archive.outcomes.get(task.name) or task.unanswered(ending)
     return replace(outcome, stopped_by=ending)
-
-
-def _blank(task: Task, ending: str) -> Outcome:
-    return replace(task.question.unanswered(ending), method=task.method.name)

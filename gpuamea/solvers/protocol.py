@@ -3,15 +3,18 @@ table.py; nothing else asks for its name."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 from gpuamea.base.options import Effort
 from gpuamea.lindblad.questions import Question
+from gpuamea.lindblad.system import Dynamics
 from gpuamea.runtime.session import Session
 from gpuamea.solvers.table import Method
 from gpuamea.statistics.outcome import Outcome
+
+_Kept = TypeVar("_Kept")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,9 @@ class Task:
     seed: int
     stream: int
 
+    def unanswered(self, ending: str) -> Outcome:
+        return Outcome.blank(self.question.zeros(), ending, self.method.name)
+
 
 class Solver(ABC):
     """A session makes one of each kind, which may keep what the next question needs again. All
@@ -40,6 +46,13 @@ class Solver(ABC):
 
     def __init__(self, session: Session) -> None:
         self.session = session
+        self._kept: dict[Dynamics, Any] = {}
+
+    def kept_for(self, dynamics: Dynamics, make: Callable[[Dynamics], _Kept]) -> _Kept:
+        """Only the latest is kept: the next question is usually about the same system."""
+        if dynamics not in self._kept:
+            self._kept = {dynamics: make(dynamics)}
+        return cast(_Kept, self._kept[dynamics])
 
     @staticmethod
     def seconds(questions: Sequence[Question], tolerance: float | None) -> float:

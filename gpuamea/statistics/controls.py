@@ -64,13 +64,8 @@ def independent_columns(matrix: Array) -> list[int]:
     return chosen
 
 
-def independent_controls(controls: Array) -> Array:
-    """Without those that are combinations of others in all samples, as symmetries make them."""
-    return controls[..., independent_places(controls)]
-
-
 def independent_places(controls: Array) -> list[int]:
-    """Along the last axis, the places of those that `independent_controls` keeps."""
+    """Along the last axis. Symmetries make some controls combinations of others in all samples."""
     rows = controls.reshape(-1, controls.shape[-1])
     spectrum, axes = np.linalg.eigh(adjoint(rows) @ rows)
     columns = np.sqrt(np.maximum(spectrum, 0))[:, None] * adjoint(axes)

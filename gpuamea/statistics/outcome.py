@@ -40,10 +40,11 @@ class Outcome:
     provisional: bool = False  # its burn-in came from a steady state that was unfinished
 
     @staticmethod
-    def blank(zeros: dict[str, Array], ending: str) -> "Outcome":
+    def blank(zeros: dict[str, Array], ending: str, method: str) -> "Outcome":
         """In the shapes of these arrays, for work that has ended before its answer."""
         samples = {name: exact(values) * math.nan for name, values in zeros.items()}
-        return Outcome(samples, {}, (Kind.NO_RESULT.warning(_NO_RESULT[ending]),), ending)
+        warning = Kind.NO_RESULT.warning(_NO_RESULT[ending])
+        return Outcome(samples, {}, (warning,), ending, method=method)
 
     def meets(self, tolerance: float | None) -> bool:
         """Whether it is the finished answer for that tolerance."""

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from gpuamea.base.limits import available_memory, require_memory
 from gpuamea.lindblad.questions import Question
@@ -12,14 +11,10 @@ from gpuamea.solvers.protocol import Solver, Task
 from gpuamea.solvers.table import Method
 from gpuamea.statistics.outcome import Outcome
 
-if TYPE_CHECKING:
-    from gpuamea.solvers.ci.convergence import Convergence
-
 
 class ConfigurationInteraction(Solver):
     title = "configuration interaction"
     truncates = True
-    _latest: "Convergence | None" = None  # the next question is usually about the same system
 
     @staticmethod
     def seconds(questions: Sequence[Question], tolerance: float | None) -> float:
@@ -43,8 +38,9 @@ class ConfigurationInteraction(Solver):
         from gpuamea.solvers.ci.convergence import Convergence
 
         session, question, began = self.session, task.question, time.monotonic()
-        if self._latest is None or self._latest.dynamics is not question.dynamics:
-            self._latest = Convergence(question.dynamics, session.ranks, session.threads)
+        kept = self.kept_for(
+            question.dynamics, lambda own: Convergence(own, session.ranks, session.threads)
+        )
 
         def seconds_left() -> float:
             spent = max(session.ranks.all_gather(time.monotonic() - began))
@@ -54,5 +50,5 @@ class ConfigurationInteraction(Solver):
             session.log.report(f"{task.name}: {text}", 0)
 
         tolerance, pairs = task.effort.tolerance, task.method.excitations
-        outcome = self._latest.answer(question, tolerance, pairs, seconds_left, report)
+        outcome = kept.answer(question, tolerance, pairs, seconds_left, report)
         return session.ranks.from_root(lambda: outcome)

@@ -82,10 +82,9 @@ def restore_state(parts: Sequence[Part], stage: Stage, seconds: float) -> None:
     """Fills the batches of a new stage. Each rank reads its own trajectories, wherever they lie."""
     ranks = stage.ranks
     ranks.on_each(lambda: _read_own(parts, stage))
-    tallies = []
-    ranks.from_root(lambda: tallies.append(parts[0].read("tally")))
+    tally = ranks.on_each(lambda: parts[0].read("tally") if ranks.is_root else None)
     epoch = ranks.from_root(lambda: parts[0].read("epoch"))
-    stage.restore(tallies[0] if tallies else None, epoch, seconds)
+    stage.restore(tally, epoch, seconds)
 
 
 def _read_own(parts: Sequence[Part], stage: Stage) -> None:

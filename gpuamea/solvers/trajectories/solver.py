@@ -29,7 +29,7 @@ from gpuamea.solvers.trajectories.measures.estimator import Estimator
 from gpuamea.solvers.trajectories.measures.for_question import measurement_for
 from gpuamea.solvers.trajectories.measures.measurement import Measurement, Verdict
 from gpuamea.solvers.trajectories.sizing import FEWEST_REALISATIONS, batch_size
-from gpuamea.solvers.trajectories.stage import Hooks, Stage, Wishes
+from gpuamea.solvers.trajectories.stage import Hooks, Stage
 from gpuamea.statistics.outcome import Outcome
 
 _VERY_STIFF = 5 * STIFF
@@ -64,20 +64,16 @@ class Trajectories(Solver):
 
     def _backend(self, single: bool) -> Backend:
         if single not in self._backends:
-            self._backends[single] = self._new_backend("single" if single else "double")
+            options, precision = self.sampling, "single" if single else "double"
+            self._backends[single] = backend = choose_backend(
+                options.device, precision, options.threads, options.matvec, self.ranks
+            )
+            self.session.archive.settings["run"] = {
+                "device": backend.name,
+                "device_detail": self.ranks.from_root(lambda: backend.description),
+                "ranks": self.ranks.size,
+            }
         return self._backends[single]
-
-    def _new_backend(self, precision: str) -> Backend:
-        options = self.sampling
-        backend = choose_backend(
-            options.device, precision, options.threads, options.matvec, self.ranks
-        )
-        self.session.archive.settings["run"] = {
-            "device": backend.name,
-            "device_detail": self.ranks.from_root(lambda: backend.description),
-            "ranks": self.ranks.size,
-        }
-        return backend
 
     def check(self, question: Question, method: Method) -> None:
         if not question.dynamics.interaction.is_density_density:
@@ -116,10 +112,9 @@ class Trajectories(Solver):
     def _sample(self, task: Task, stage: Stage, limit: float | None) -> Outcome:
         session, saver, before = self.session, self.session.saver, stage.seconds
 
-        def wishes() -> Wishes:
+        def is_due() -> bool:
             stale = time.monotonic() - saver.saved_at > self.sampling.checkpoint_every
-            due = saver.path is not None and (session.signals.checkpoint_due() or stale)
-            return Wishes(session.must_stop(), due, session.clock.overdue())
+            return saver.path is not None and (session.signals.checkpoint_due() or stale)
 
         def checkpoint() -> None:
             session.archive.outcomes[task.name] = self._outcome(task, stage, "signal")
@@ -133,7 +128,8 @@ class Trajectories(Solver):
 
         if saver.path and not saver.has_saved:
             checkpoint()
-        return self._outcome(task, stage, stage.run(limit, Hooks(wishes, checkpoint, progress)))
+        hooks = Hooks(session.reason_to_end, is_due, checkpoint, progress)
+        return self._outcome(task, stage, stage.run(limit, hooks))
 
     def _outcome(self, task: Task, stage: Stage, ending: str) -> Outcome:
         outcome, stored = stage.outcome(ending), self.session.archive.outcomes.get(task.name)
@@ -141,7 +137,7 @@ class Trajectories(Solver):
         if stored and ending != "tolerance" and outcome.simulated_time < stored.simulated_time:
             return replace(stored, stopped_by=ending)
         if not outcome.samples:
-            blank = task.question.unanswered(ending)
+            blank = task.unanswered(ending)
             outcome = replace(outcome, samples=blank.samples, warnings=blank.warnings)
         provisional = task.effort.provisional and isinstance(stage.measurement, Correlations)
         return replace(outcome, method=task.method.name, provisional=provisional)

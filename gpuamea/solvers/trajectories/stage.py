@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.base.interruptions import Watch
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.trajectories.backends.base import Backend
 from gpuamea.solvers.trajectories.batch import PlacedOperators, Stream
@@ -24,17 +25,9 @@ _POLL = 0.25  # seconds between looks at the clock and the signals
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """What a rank wants, when all look up from their work."""
-
-    stop: bool = False
-    checkpoint: bool = False
-    overdue: bool = False  # the whole run's time is over, not only this stage's share
-
-
-@dataclass(frozen=True)
 class Hooks:
-    wishes: Callable[[], Wishes] = Wishes
+    reason_to_end: Watch = lambda: None  # the whole run, and not only this stage's share of it
+    checkpoint_due: Callable[[], bool] = lambda: False
     checkpoint: Callable[[], None] = lambda: None
     progress: Callable[[Verdict], None] = lambda verdict: None
 
@@ -87,18 +80,18 @@ class Stage:
             left = np.inf if self.is_empty else deadline - time.monotonic()
             done = self.sampler.advance(min(_POLL, left))
             late = time.monotonic() > deadline and not self.is_empty
-            reports = self.ranks.all_gather((done, late, hooks.wishes()))
-            finished, out_of_time, wishes = zip(*reports, strict=True)
+            own = done, late, hooks.checkpoint_due(), hooks.reason_to_end()
+            finished, out_of_time, due, reasons = zip(*self.ranks.all_gather(own), strict=True)
             if all(finished):
                 self._close_epoch()
                 verdict = self._assess(verdict)
             self.seconds = before + time.monotonic() - began
             if not verdict.finished:
-                if any(wish.stop for wish in wishes):
+                if "signal" in reasons:
                     return "signal"
-                if any(out_of_time) or any(wish.overdue for wish in wishes):
+                if any(out_of_time) or "time_limit" in reasons:
                     return "time_limit"
-                if any(wish.checkpoint for wish in wishes):
+                if any(due):
                     hooks.checkpoint()
         return "tolerance"
 

@@ -16,7 +16,7 @@ from gpuamea.lindblad.questions import DEFAULT_TOLERANCE, Spectra
 from gpuamea.lindblad.windows import resolving_step, slowest_decay
 from gpuamea.solvers.trajectories.measures.correlations import Column, Correlations
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
-from gpuamea.statistics.controls import apply_controls, independent_controls, independent_places
+from gpuamea.statistics.controls import apply_controls, independent_places
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples, jackknife
 from gpuamea.statistics.tally import Tally
@@ -71,8 +71,8 @@ class GreenInTime(Correlations):
                 rows = np.searchsorted(column.modes, np.array(self.modes)[present])
                 part = column.green[:, kept][..., rows]
                 if self.controlled:
-                    controls = independent_controls(column.drifts()[:, kept])
-                    part = _controlled(part, controls, weights)
+                    drifts = column.drifts()[:, kept]
+                    part = _controlled(part, drifts[..., independent_places(drifts)], weights)
                 values[:, :, present, index] = part
             found[name] = samples(values, least)
         means = self._by_component(tally.means())
@@ -155,13 +155,12 @@ class GreenInFrequency(Correlations):
             column = self._column(tally, index, 1, sign)
             series = self._entries(column, rows)
             values = np.tensordot(self._fourier, series, (1, 1)).swapaxes(0, 1)
-            free = self.controlled and not self.dynamics.interaction
-            if free:
+            if self.is_exact:
                 values = self._entries(self._without_interaction(column), rows)
             elif self.controlled:
                 for part, controls in self._controls(column):
                     values[:, part] = _controlled(values[:, part], controls, weights)
-            if self.question.predict_tail and tally.repeats and not free:
+            if self.question.predict_tail and tally.repeats and not self.is_exact:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
             found[:, :, places] = values.reshape(*values.shape[:2], -1, 2)
             least[places] = self._least_error(column, weights)
@@ -220,7 +219,7 @@ class GreenInFrequency(Correlations):
             yield Kind.NO_CONTROLS.warning(
                 "dt is too long for the control variates, so they were left out"
             )
-        if self.controlled and not self.dynamics.interaction:
+        if self.is_exact:
             return
         remedy = (
             "the rest was predicted"
