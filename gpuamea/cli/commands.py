@@ -40,11 +40,7 @@ def _begin(shared: dict[str, Any], *inputs: Path | None) -> "Invocation":
 def _irlm(call: "Invocation") -> dict[str, Any]:
     if "accuracy" in call.given and call.typed("sites"):
         call.warn("sites has no effect, since accuracy chooses the size")
-    return _given(call, *_IRLM, *_SOLVER) | {"fit": call.fit()}
-
-
-def _given(call: "Invocation", *names: str) -> dict[str, Any]:
-    return {name: call.given[name] for name in names if name in call.given}
+    return call.among(*_IRLM, *_SOLVER) | {"fit": call.fit()}
 
 
 class _Commands(click.Group):
@@ -174,7 +170,7 @@ def solve(system: Path, green: int | None, **shared: Any) -> None:
     """The steady state of a Lindblad system in a JSON file."""
     call = _begin(shared, system)
     read = call.ranks.from_root(lambda: api.read_system(system))
-    chosen = _given(call, "t_max", "dt", *_SOLVER)
+    chosen = call.among("t_max", "dt", *_SOLVER)
     modes = () if green is None else green
     call.run(lambda sampling: api.solve(read, green=modes, **chosen, sampling=sampling))
 
@@ -220,7 +216,7 @@ def dmft(problem: Path, **shared: Any) -> None:
     """Dynamical mean-field theory on a lattice, in or out of equilibrium."""
     call = _begin(shared, problem)
     file = call.problem(problem)
-    loop = _given(call, "filling", "iterations", "convergence", "mixing")
+    loop = call.among("filling", "iterations", "convergence", "mixing")
     call.run(lambda sampling: api.dmft(file, sampling=sampling, **loop))
 
 
@@ -244,7 +240,7 @@ def evolve(file: Path, occupations: list[int] | None, **shared: Any) -> None:
         source = call.ranks.from_root(lambda: api.read_system(file))
         if call.fit() != api.FitOptions() or "bath_sites" in call.given:
             call.warn("a system has no leads to fit, so the options of the fit have no effect")
-    chosen = _given(call, "t_max", "dt", *_SOLVER)
+    chosen = call.among("t_max", "dt", *_SOLVER)
     call.run(lambda sampling: api.evolve(source, occupations, **chosen, sampling=sampling))
 
 

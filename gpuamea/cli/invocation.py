@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -44,18 +44,16 @@ class Invocation:
         self.ranks.from_root(lambda: self._check_paths([path for path in inputs if path]))
 
     def problem(self, path: Path) -> ProblemFile:
-        """The file, with the options that override its [solver] table."""
+        """The file, with the options that override its problem."""
         file = self.ranks.from_root(lambda: read_problem(path))
         self.protect(*file.paths)
         for note in file.notes:
             self.note(note)
-        given = {name: self.given[name] for name in PROBLEM_KEYS if name in self.given}
-        problem = changed(file.problem, **self._among(FIT_KEYS), **given)
-        sampling = Sampling(**self.changes()).over(file.sampling)
-        return replace(file, problem=problem, sampling=sampling, given=(*file.given, *given))
+        given = self.among(*FIT_KEYS, *PROBLEM_KEYS)
+        return replace(file, problem=changed(file.problem, **given), given=(*file.given, *given))
 
     def fit(self) -> FitOptions:
-        return FitOptions(**self._among(FIT_KEYS))
+        return FitOptions(**self.among(*FIT_KEYS))
 
     def typed(self, name: str) -> bool:
         """Whether an option with a default was given."""
@@ -69,7 +67,7 @@ class Invocation:
 
     def changes(self) -> dict[str, Any]:
         """The fields of `Sampling` that were given."""
-        return self._among(SAMPLING_FIELDS) | {"communicator": self.ranks.communicator}
+        return self.among(*SAMPLING_FIELDS) | {"communicator": self.ranks.communicator}
 
     def note(self, text: str) -> None:
         """Each text is said once."""
@@ -112,7 +110,7 @@ class Invocation:
 
         self.ranks.from_root(on_root)
 
-    def _among(self, names: Container[str]) -> dict[str, Any]:
+    def among(self, *names: str) -> dict[str, Any]:
         return {name: value for name, value in self.given.items() if name in names}
 
     def _check_paths(self, inputs: list[Path]) -> None:
