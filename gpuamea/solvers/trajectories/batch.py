@@ -67,12 +67,10 @@ class PlacedOperators:
     """A run's operators, built and put on a backend. Batches share them."""
 
     def __init__(self, plan: OperatorSet, backend: Backend) -> None:
-        built = build_operators(plan, backend.packing(plan.largest_sector))
+        self.sectors, self.host = build_operators(plan, backend.packing(plan.largest_sector))
         self.plan = plan
         self.backend = backend
-        self.sectors = built.sectors
-        self.host = built.arrays
-        self.fields = backend.place(built.arrays)
+        self.fields = backend.place(self.host)
 
 
 class Batch:

@@ -123,12 +123,6 @@ class OperatorSet:
         return int(4 * _PADDING * entries) + (per_state << modes)
 
 
-@dataclass(frozen=True)
-class SectorOperators:
-    sectors: Sectors
-    arrays: dict[str, Array | int]  # by their names in kernels/job.hpp
-
-
 def orbital_ladder(dynamics: Dynamics, basis: Array, orbital: Array, shift: int) -> SparseOperator:
     """Creates (+1) or annihilates (−1) a particle in `orbital`, given in the user's basis."""
     rotated = basis.conj().T @ orbital
@@ -142,7 +136,8 @@ def _ladder_sum(dynamics: Dynamics, modes: Array, values: Array, shift: int) -> 
     return SparseOperator(terms, values, dynamics.charge_of(modes[0]), shift)
 
 
-def build_operators(plan: OperatorSet, packing: Packing) -> SectorOperators:
+def build_operators(plan: OperatorSet, packing: Packing) -> tuple[Sectors, dict[str, Array | int]]:
+    """The sectors, and the arrays by their names in kernels/job.hpp."""
     dynamics, operators = plan.dynamics, plan.operators
     damped = np.diag(dynamics.loss + dynamics.gain) != 0
     damped[dynamics.interacting] = False
@@ -182,7 +177,7 @@ def build_operators(plan: OperatorSet, packing: Packing) -> SectorOperators:
     }
     if plan.controls:
         arrays |= plan.controls.arrays(sectors, np.concatenate(plan.potential_modes))
-    return SectorOperators(sectors, arrays)
+    return sectors, arrays
 
 
 def _starts(parts: Sequence[Array]) -> Array:

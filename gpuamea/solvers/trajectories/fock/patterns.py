@@ -30,10 +30,6 @@ class BitProduct(NamedTuple):
         return BitProduct.product(ladders)[1]
 
     @staticmethod
-    def annihilate(mode: int) -> "BitProduct":
-        return BitProduct.of((mode, -1))
-
-    @staticmethod
     def product(ladders: Sequence[Ladder]) -> "tuple[int, BitProduct]":
         """With its sign, for factors in normal order."""
         filled = empty = flipped = passed = swaps = 0

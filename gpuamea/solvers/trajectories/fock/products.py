@@ -96,7 +96,7 @@ class Controls:
 def _product(modes: list[int], potentials: dict[int, int]) -> list[int]:
     passed = 0
     for mode in modes:
-        passed ^= BitProduct.annihilate(mode).passed
+        passed ^= BitProduct.of((mode, -1)).passed
     rows = [potentials[mode] for mode in modes if mode in potentials]
     return [bit_mask(modes), passed, *rows, *[-1] * (2 - len(rows))]
 
