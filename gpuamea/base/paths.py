@@ -1,11 +1,15 @@
-"""Checks on output paths, made before any work."""
+"""Checks on paths, made before any work."""
 
 import os
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from gpuamea.base.errors import InputError
+from gpuamea.base.errors import InputError, instance
+
+
+def as_path(path: str | Path) -> Path:
+    return Path(instance("path", path, (str, os.PathLike), "the name of a file"))
 
 
 def partial_path(path: Path) -> Path:

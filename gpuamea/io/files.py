@@ -1,6 +1,5 @@
 """What can be done with a result file: load it, go on with it, merge it with others."""
 
-import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -10,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuamea.base.errors import InputError, instance
+from gpuamea.base.errors import InputError
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
-from gpuamea.base.paths import require_writable, same_file
+from gpuamea.base.paths import as_path, require_writable, same_file
 from gpuamea.base.serialisation import leaves, to_tree
 from gpuamea.io import old_studies  # noqa import  F401
 from gpuamea.io.archive.contents import Archive, read_archive, write_archive
@@ -47,7 +46,7 @@ def load(path: str | Path) -> Result:
     >>> len(load("fit.h5").fits)
     1
     """
-    archive = read_archive(_path(path))
+    archive = read_archive(as_path(path))
     result: Result = archive.result or execute(archive.study, Session.replaying(archive))
     return result
 
@@ -69,7 +68,7 @@ def resume(path: str | Path, *, iterations: int | None = None, **changes: Any) -
     >>> resume("run.h5", tolerance=0.002).current_error <= 0.002
     True
     """
-    ranks, path = Ranks(changes.get("communicator")), _path(path)
+    ranks, path = Ranks(changes.get("communicator")), as_path(path)
     if unknown := changes.keys() - {*SAMPLING_FIELDS}:
         raise InputError(f"resume cannot change {min(unknown)}; it takes the fields of Sampling")
     target = Path(changes.get("output") or path)
@@ -123,7 +122,7 @@ def merge(
     >>> merge(["1.h5", "2.h5"]).run.merged_seeds
     (1, 2)
     """
-    if isinstance(paths, str | Path) or len(paths := list(map(_path, paths))) < 2:
+    if isinstance(paths, str | Path) or len(paths := list(map(as_path, paths))) < 2:
         raise InputError("merge needs at least two files")
     if output is not None:
         if any(same_file(Path(output), Path(path)) for path in paths):
@@ -164,10 +163,6 @@ def merge(
         with writing_alone(Path(output)):
             write_archive(Path(output), replace(merged, result=result))
     return result
-
-
-def _path(path: str | Path) -> Path:
-    return Path(instance("path", path, (str, os.PathLike), "the name of a file"))
 
 
 def _difference(first: Archive, second: Archive) -> str | None:

@@ -1,22 +1,22 @@
 """Problem files: a model, its leads, and how to solve it, in TOML."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from gpuamea.base.errors import InputError, instance, one_of
+from gpuamea.base.errors import InputError, one_of
 from gpuamea.base.limits import MAX_FREQUENCIES
 from gpuamea.base.messages import Kind, ResultWarning, Warnings
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
+from gpuamea.base.paths import as_path
 from gpuamea.io.inputs import toml
 from gpuamea.io.inputs.members import split_name
-from gpuamea.io.inputs.systems import matrix
+from gpuamea.io.inputs.systems import matrix, unquoted
 from gpuamea.io.inputs.tables import read_and_describe
 from gpuamea.io.inputs.text import read_text, unknown_key
 from gpuamea.io.inputs.toml import Table, keys_of, table_with
@@ -127,7 +127,7 @@ _MODELS: dict[str, type[Table]] = {
     "irlm": table_with(keys_of(Irlm)),
     "impurity": _Impurity,
 }
-_Kind = TypeVar("_Kind", bound=Table)
+_validate = partial(toml.validate, homes=_HOMES)
 
 
 def read_problem(path: str | Path) -> ProblemFile:
@@ -144,16 +144,12 @@ def read_problem(path: str | Path) -> ProblemFile:
     >>> read_problem("dot.toml").problem.model
     Anderson(interaction=3.0, level=None, field=0.0)
     """
-    path = Path(instance("path", path, (str, os.PathLike), "the name of a file"))
+    path = as_path(path)
     text = read_text(path, _LIMIT)
     try:
         return _problem_file(_validate(_File, toml.parse(text), "the file"), path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _validate(kind: type[_Kind], table: dict[str, Any], place: str) -> _Kind:
-    return toml.validate(kind, table, place, _HOMES)
 
 
 def _problem_file(file: _File, path: Path) -> ProblemFile:
@@ -247,8 +243,7 @@ def _lead(
 ) -> Lead:
     numbers = {key: value for key, value in lead.given().items() if key not in _OF_ANY_LEAD}
     for key in numbers.keys() & {"centre", "center"}:
-        with suppress(ValueError):  # a number in quotes, as for any other key
-            numbers[key] = float(numbers[key])
+        numbers[key] = unquoted(numbers[key])  # as for any other key
     try:
         if (lead.file is None) == (lead.shape is None):
             raise InputError("give either file or shape")

@@ -93,14 +93,15 @@ def _system(tree: Any) -> LindbladSystem:
     if not isinstance(interactions, list):
         raise InputError("interactions must be a list of [i, j, U]")
     pairs = [
-        [_number(part) for part in entry] if isinstance(entry, list) else entry
+        [unquoted(part) for part in entry] if isinstance(entry, list) else entry
         for entry in interactions
     ]
     hamiltonian, gamma1, gamma2 = (matrix(key, tree[key]) for key in _MATRICES)
     return LindbladSystem(hamiltonian, gamma1, gamma2, pairs)
 
 
-def _number(value: Any) -> Any:
+def unquoted(value: Any) -> Any:
+    """A number in quotes as that number, and anything else as it is."""
     try:
         return float(value) if isinstance(value, str) else value
     except ValueError:

@@ -1,6 +1,5 @@
 """Hybridization tables: from their columns to a lead, and a sentence on how they were read."""
 
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import InputError, instance
+from gpuamea.base.errors import InputError
 from gpuamea.base.keywords import unknown_keyword
 from gpuamea.base.messages import LOG
+from gpuamea.base.paths import as_path
 from gpuamea.io.inputs import triqs
 from gpuamea.io.inputs.columns import Table, read_columns
 from gpuamea.io.inputs.evidence import (
@@ -71,8 +71,7 @@ def read_lead(
     """
     if unknown:
         raise unknown_keyword("read_lead()", min(unknown), ("mu", "temperature", "columns"))
-    instance("path", path, (str, os.PathLike), "the name of a file")
-    lead, note, warnings = read_and_describe(Path(path), mu, temperature, columns)
+    lead, note, warnings = read_and_describe(as_path(path), mu, temperature, columns)
     LOG.info(note)
     for text in warnings:
         LOG.warning(f"Warning: {text}")
