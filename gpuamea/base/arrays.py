@@ -35,6 +35,10 @@ def adjoint(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2).conj()
 
 
+def hermitian_part(matrices: Array) -> Array:
+    return np.asarray((matrices + adjoint(matrices)) / 2)
+
+
 def pack_hermitian(matrices: Array) -> Array:
     """Real matrices with the real parts on and above the diagonal, and the imaginary parts of the
     upper triangle mirrored below it."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from gpuamea.base.errors import InputError, non_negative, one_of, positive, whole
+from gpuamea.base.errors import InputError, non_negative, one_of, positive, set_fields, whole
 from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_THREADS, MAX_TRAJECTORIES
 
@@ -99,7 +99,7 @@ class Sampling:
         unnamed = vars(self).pop("_unnamed")
         left = unnamed if self._open is None else self._open
         unchanged = (name for name in left if getattr(self, name) == getattr(Sampling, name))
-        object.__setattr__(self, "_open", frozenset(unchanged))
+        set_fields(self, _open=frozenset(unchanged))
         for name in ("tolerance", "time_limit"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
@@ -110,7 +110,7 @@ class Sampling:
             ("keep_states", 0, 10**6),
         ):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole(name, getattr(self, name), least, most))
+                set_fields(self, **{name: whole(name, getattr(self, name), least, most)})
         if self.progress is not None and not callable(self.progress):
             raise InputError(
                 "progress must be a function of a text and a fraction, such as print, but is "

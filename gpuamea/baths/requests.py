@@ -54,20 +54,14 @@ class FitRequest:
 
 @dataclass(frozen=True)
 class FamilyRequest:
-    """A bath for each of the `leads`, which differ only in μ and T. Close leads get close baths."""
+    """A bath for each member. Their leads differ only in μ and T; close ones get close baths."""
 
-    leads: tuple[Lead, ...]
-    options: FitOptions
+    members: Sequence[FitRequest]
     bath_sites: int
-    scales: EnergyScales | None
-
-    @staticmethod
-    def of(members: Sequence[FitRequest], bath_sites: int) -> "FamilyRequest":
-        leads = tuple(member.lead for member in members)
-        return FamilyRequest(leads, members[0].options, bath_sites, members[0].scales)
 
     def fit(self) -> Fits:
-        return follow(self.leads, self.options, self.bath_sites, self.scales)
+        leads, first = [member.lead for member in self.members], self.members[0]
+        return follow(leads, first.options, self.bath_sites, first.scales)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
+from gpuamea.base.arrays import Array, hermitian_part, pack_hermitian, unpack_hermitian
 from gpuamea.lindblad.system import Dynamics
 
 # Set by judgement. The first two are in units of the energy scale.
@@ -21,7 +21,7 @@ def density_in_field(dynamics: Dynamics, field: Array) -> Array:
     faint = _FAINT * dynamics.energy_scale
     faint *= np.eye(len(field)) * (np.linalg.eigvals(retarded).imag.max() > -faint)
     density = solve_continuous_lyapunov(1j * retarded + 2 * faint, 2 * (dynamics.gain + faint))
-    return np.asarray((density + adjoint(density)) / 2)
+    return hermitian_part(density)
 
 
 def hartree_fock(dynamics: Dynamics) -> Array:

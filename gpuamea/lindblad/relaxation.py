@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.arrays import Array, hermitian_part
 from gpuamea.base.errors import InputError
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.operators.algebra import commutator, one_body
@@ -32,8 +32,7 @@ def steady_density(retarded: Array, gain: Array) -> Array:
     """D_ij = ⟨c_j†c_i⟩ without interaction: i(M D − D M†) = 2Γ2."""
     identity = np.eye(len(gain))  # small enough to solve directly, which saves importing SciPy
     equations = 1j * (np.kron(retarded, identity) - np.kron(identity, retarded.conj()))
-    density = np.linalg.solve(equations, 2 * gain.ravel()).reshape(gain.shape)
-    return np.asarray((density + adjoint(density)) / 2)
+    return hermitian_part(np.linalg.solve(equations, 2 * gain.ravel()).reshape(gain.shape))
 
 
 def slowest_rate(retarded: Array) -> float:

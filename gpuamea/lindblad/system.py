@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.base.arrays import Array, adjoint, finite_array
+from gpuamea.base.arrays import Array, adjoint, finite_array, hermitian_part
 from gpuamea.base.errors import InputError, finite, set_fields, whole
 from gpuamea.base.limits import MAX_ENERGY, MAX_MODES
 from gpuamea.base.messages import Kind, Warnings
@@ -192,7 +192,7 @@ def hermitian_matrix(name: str, values: ArrayLike, size: int | None = None) -> A
             f"{name} must be Hermitian, but has {matrix[i, j]:.6g} at [{i}, {j}] "
             f"and {matrix[j, i]:.6g} at [{j}, {i}]"
         )
-    return finite_array(name, (matrix + adjoint(matrix)) / 2)
+    return finite_array(name, hermitian_part(matrix))
 
 
 def _interaction(entry: Sequence[float], modes: int) -> tuple[int, int, float]:

@@ -50,8 +50,10 @@ class Anderson(Model):
         """Its modes are: the dot's spin up, its bath, the dot's spin down, its bath."""
         return Embedding(self, (bath,), (0,)).system
 
+    @lru_cache(maxsize=16)  # noqa: B019 (a model is a few numbers)
     def general(self) -> Impurity:
-        return _general(self)
+        level = -self.interaction / 2 if self.level is None else self.level
+        return Impurity([[level]], [[self.interaction]], field=self.field)
 
     def interacting(self) -> Array:
         return np.ones((1, 1), bool)
@@ -64,9 +66,3 @@ class Anderson(Model):
 
     def per_orbital(self, values: Array, chosen: bool) -> Array:
         return values[..., 0, :, :]
-
-
-@lru_cache(maxsize=16)
-def _general(model: Anderson) -> Impurity:
-    level = -model.interaction / 2 if model.level is None else model.level
-    return Impurity([[level]], [[model.interaction]], field=model.field)

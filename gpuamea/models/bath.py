@@ -37,13 +37,13 @@ class AuxiliaryBath:
 
     def hybridization(self, omega: Array) -> tuple[Array, Array]:
         """Δ^R(ω) and Δ^K(ω)."""
-        shifted = np.asarray(omega)[..., None, None] * np.eye(self.bath_sites) - self._matrix().T
+        shifted = np.asarray(omega)[..., None, None] * np.eye(self.bath_sites) - self.matrix().T
         u = np.linalg.solve(shifted, self.coupling.conj())
         keldysh = 2 * np.sum(u @ (self.gamma2 - self.gamma1) * u.conj(), axis=-1).real
         return u @ self.coupling, 1j * keldysh
 
     def poles(self) -> Array:
-        return np.linalg.eigvals(self._matrix())
+        return np.linalg.eigvals(self.matrix())
 
     def mirrored(self) -> "AuxiliaryBath":
         """The particle-hole image, which fits the lead with ω and μ reversed."""
@@ -55,7 +55,8 @@ class AuxiliaryBath:
         """With all its levels moved, which moves its Fermi edge and its band alike."""
         return replace(self, energy=self.energy + shift * np.eye(self.bath_sites))
 
-    def _matrix(self) -> Array:
+    def matrix(self) -> Array:
+        """M = E − i(Γ1 + Γ2)"""
         return np.asarray(self.energy - 1j * (self.gamma1 + self.gamma2))
 
 

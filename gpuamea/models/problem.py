@@ -67,10 +67,11 @@ class SpectrumOptions:
 
 @dataclass(frozen=True)
 class Reservoir:
-    """The leads that one bath stands for: their `numbers`, and their sum."""
+    """The leads that one bath stands for: their `numbers`, themselves, and the `lead` to fit."""
 
     orbital: int
     numbers: tuple[int, ...]
+    members: LeadSum
     lead: Lead
 
 
@@ -184,9 +185,11 @@ class Problem:
         found = []
         for key in sorted(set(keys)):
             numbers = tuple(k for k, own in enumerate(keys) if own == key)
-            leads = tuple(self.leads[k] for k in numbers)
-            alone = len(leads) == 1 and len(set(keys)) > 1
-            found.append(Reservoir(key[0], numbers, leads[0] if alone else LeadSum(leads)))
+            members = LeadSum(tuple(self.leads[k] for k in numbers))
+            alone = len(numbers) == 1 and len(set(keys)) > 1
+            found.append(
+                Reservoir(key[0], numbers, members, members.leads[0] if alone else members)
+            )
         return tuple(found)
 
     @property

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.models.leads.lead import LeadSum
 from gpuamea.models.problem import Problem
 from gpuamea.observables.meir_wingreen import sharing
 
@@ -50,10 +49,9 @@ def of_each_lead(problem: Problem, baths: Flows, apart: Flows | None) -> Flows:
     order = np.argsort(problem.lead_orbitals, kind="stable")  # of the baths in `apart`
     for bath, reservoir in enumerate(problem.reservoirs):
         numbers, total = list(reservoir.numbers), np.array(baths)[..., bath, None]
-        leads = LeadSum(tuple(problem.leads[k] for k in numbers))
-        shares = leads.heights() / leads.heights().sum()
+        shares = reservoir.members.heights() / reservoir.members.heights().sum()
         found[..., numbers] = total * shares
-        if apart is not None and not leads.are_proportional():
+        if apart is not None and not reservoir.members.are_proportional():
             value, error, systematic = np.array(apart)[..., np.argsort(order)[numbers]]
             move = (total[0] - value.sum(axis=1, keepdims=True)) * shares
             others = np.sum(error**2, axis=1, keepdims=True) - error**2 + total[1] ** 2

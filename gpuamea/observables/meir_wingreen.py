@@ -21,11 +21,7 @@ def current_density(
 
 
 def sharing(problem: Problem) -> list[LeadSum]:
-    return [
-        LeadSum(tuple(problem.leads[k] for k in reservoir.numbers))
-        for reservoir in problem.reservoirs
-        if len(reservoir.numbers) > 1
-    ]
+    return [reservoir.members for reservoir in problem.reservoirs if len(reservoir.numbers) > 1]
 
 
 def needs_keldysh(problem: Problem) -> bool:

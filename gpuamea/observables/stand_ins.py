@@ -120,7 +120,7 @@ class StandIns:
         matrix[..., :orbitals, :orbitals] = self.hamiltonians
         for bath, contact, end in zip(self.baths, self.problem.contacts, ends, strict=True):
             own = slice(end - bath.bath_sites, end)
-            matrix[..., own, own] = bath.energy - 1j * (bath.gamma1 + bath.gamma2)
+            matrix[..., own, own] = bath.matrix()
             matrix[..., own, contact] = bath.coupling
             matrix[..., contact, own] = bath.coupling.conj()
         return np.linalg.eigvals(matrix)
@@ -224,6 +224,4 @@ class StandIns:
         weight, energy = (np.einsum("ksaa->ks", part).real for part in (missing, moment))
         low, high = self.problem.all_leads.band()
         filling = (high - energy / np.maximum(weight, 1e-12)) / (high - low)
-        return np.asarray(
-            np.where(weight > _LEAST_BOUND, np.clip(filling, 0, 1), 0.5)[..., None, None]
-        )
+        return np.where(weight > _LEAST_BOUND, np.clip(filling, 0, 1), 0.5)[..., None, None]

@@ -81,7 +81,5 @@ def extrapolate(
 
 def _line(chi: Array) -> Array:
     """The weights that give the intercept and the slope."""
-    return np.asarray(
-        np.linalg.pinv(np.column_stack([np.ones_like(chi), chi / chi.max()]))
-        / np.array([[1], [chi.max()]])
-    )
+    scaled = np.linalg.pinv(np.column_stack([np.ones_like(chi), chi / chi.max()]))
+    return np.asarray(scaled / np.array([[1], [chi.max()]]))

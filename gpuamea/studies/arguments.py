@@ -15,8 +15,6 @@ from gpuamea.io.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
 from gpuamea.io.inputs.systems import read_system
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.models.bath import FitOptions
-from gpuamea.models.impurity import Model
-from gpuamea.models.leads.shapes import Semicircle
 from gpuamea.models.problem import Problem
 from gpuamea.solvers.table import AUTO, overriding
 
@@ -65,11 +63,6 @@ def impurity_file(source: ProblemSource, sampling: Sampling, **changes: Any) -> 
     if file.lattice is not None:
         raise InputError("this problem has a [lattice]; solve it with `gpuamea dmft`")
     return file
-
-
-def as_site(source: Model | ProblemSource) -> ProblemSource:
-    """A model alone gets a lead, whose place a lattice will take."""
-    return Problem(model=source, leads=[Semicircle()]) if isinstance(source, Model) else source
 
 
 def system_file(path: str | Path, sampling: Sampling) -> LindbladSystem:

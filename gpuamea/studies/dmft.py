@@ -15,10 +15,12 @@ from gpuamea.base.options import Sampling
 from gpuamea.io.inputs.problems import LOOP_KEYS, ProblemFile
 from gpuamea.models.anderson import Anderson
 from gpuamea.models.bath import FitOptions
+from gpuamea.models.impurity import Model
 from gpuamea.models.lattice import Bethe
+from gpuamea.models.leads.shapes import Semicircle
 from gpuamea.models.problem import Problem, SpectrumOptions
 from gpuamea.results import DmftResult
-from gpuamea.studies.arguments import FIT_KEYS, as_site, problem_file, with_options
+from gpuamea.studies.arguments import FIT_KEYS, problem_file, with_options
 from gpuamea.studies.self_consistency import DmftStudy, Map
 from gpuamea.studies.start import run_study
 
@@ -77,7 +79,9 @@ def dmft(
     """
     sampling, changes = with_options(dmft, locals(), (*_OF_PROBLEM, *FIT_KEYS, *LOOP_KEYS))
     given = {name: changes.pop(name) for name in LOOP_KEYS if name in changes}
-    file = problem_file(as_site(model), sampling, **changes)
+    # A model alone gets a lead, whose place the lattice will take.
+    source = Problem(model=model, leads=[Semicircle()]) if isinstance(model, Model) else model
+    file = problem_file(source, sampling, **changes)
     problem, loop, lattice = file.problem, file.loop | given, lattice or file.lattice
     _check(problem, lattice)
     spectrum = problem.spectrum or SpectrumOptions()

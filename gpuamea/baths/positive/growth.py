@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.arrays import Array, adjoint, hermitian_part
 from gpuamea.baths.positive.ansatz import Ansatz
 from gpuamea.baths.positive.cost import Cost
 from gpuamea.baths.positive.optimizers import BY_NAME
@@ -171,7 +171,7 @@ def as_bath(target: Target, ansatz: Ansatz, parameters: Array) -> AuxiliaryBath:
         chi=np.nan,
         energy=np.diag(target.centre + target.width * levels) + 0j,
         coupling=couplings * np.sqrt(target.width * target.height) + 0j,
-        gamma1=(loss + adjoint(loss)) / 2,
-        gamma2=(gain + adjoint(gain)) / 2,
+        gamma1=hermitian_part(loss),
+        gamma2=hermitian_part(gain),
     )
     return replace(bath, chi=target.chi(bath))

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.arrays import Array, adjoint, hermitian_part
 from gpuamea.baths.scales import EnergyScales
 from gpuamea.baths.signed.contour import Contour
 from gpuamea.baths.signed.poles import adjust, search
@@ -57,19 +57,15 @@ def from_poles(poles: Array, residues: Array) -> AuxiliaryBath:
     excess -= np.vdot(coupling, excess).real / weight / 2 * coupling
     half = np.outer(excess, coupling.conj()) / weight
     density = identity / 2 + half + adjoint(half)
-    gain, damping = (_hermitian_part(1j * own) for own in (matrix @ density, matrix))
-    energy = _hermitian_part(matrix)
+    gain, damping = (hermitian_part(1j * own) + 0j for own in (matrix @ density, matrix))
+    energy = hermitian_part(matrix) + 0j
     return AuxiliaryBath(len(poles), np.nan, energy, coupling + 0j, damping - gain, gain)
 
 
 def to_poles(bath: AuxiliaryBath) -> tuple[Array, Array]:
-    poles, vectors = np.linalg.eig(bath.energy - 1j * (bath.gamma1 + bath.gamma2))
+    poles, vectors = np.linalg.eig(bath.matrix())
     inverse = np.linalg.inv(vectors)
     readout = bath.coupling.conj() @ vectors
     rates = inverse @ np.array([bath.gamma2, bath.gamma1]) @ adjoint(inverse)
     densities = -2j * rates / (poles[:, None] - poles.conj())  # D and 1 − D in the eigenbasis
     return poles, np.asarray(readout * (densities @ readout.conj())).T
-
-
-def _hermitian_part(matrix: Array) -> Array:
-    return np.asarray((matrix + adjoint(matrix)) / 2 + 0j)

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import InputError, finite, non_negative, positive
+from gpuamea.base.errors import InputError, finite, non_negative, positive, set_fields
 from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_ENERGY
 from gpuamea.base.serialisation import stored
@@ -39,7 +39,7 @@ class _ThermalBand(Lead):
                 raise InputError(
                     f"{field.name} is {value:g}, beyond the limit of {MAX_ENERGY:g} or its inverse"
                 )
-            object.__setattr__(self, field.name, value + 0.0)
+            set_fields(self, **{field.name: value + 0.0})
 
     @property
     def _middle(self) -> float:

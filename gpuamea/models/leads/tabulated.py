@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuamea.base.arrays import Array, finite_array
-from gpuamea.base.errors import InputError, finite, non_negative
+from gpuamea.base.errors import InputError, finite, non_negative, set_fields
 from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_TABLE_ROWS
 from gpuamea.base.serialisation import stored
@@ -67,15 +67,8 @@ class TabulatedLead(Lead):
                     f"it does at ω = {grid[excess.argmax()]:g}"
                 )
             keldysh = np.clip(keldysh, 2 * retarded, -2 * retarded)[order]
-        values = {
-            "omega": grid[order],
-            "delta_retarded": retarded[order],
-            "delta_keldysh": keldysh,
-            "mu": finite("mu", mu),
-            "temperature": non_negative("temperature", temperature),
-        }
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
+        set_fields(self, omega=grid[order], delta_retarded=retarded[order], delta_keldysh=keldysh)
+        set_fields(self, mu=finite("mu", mu), temperature=non_negative("temperature", temperature))
 
     def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
         retarded = np.interp(omega, self.omega, self.delta_retarded, left=0, right=0)

@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import schur
 
-from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.arrays import Array, adjoint, hermitian_part
 from gpuamea.lindblad.mean_field import density_in_field, hartree_fock
 from gpuamea.lindblad.relaxation import eigenbasis
 from gpuamea.lindblad.stiffness import STIFF, coupling, stiffness
@@ -158,7 +158,7 @@ class Expansion:
             change = state[blocks[counts]].reshape(charge.basis.shape)
             block = np.ix_(charge.modes, charge.modes)
             density[block] += charge.basis @ change @ adjoint(charge.basis)
-        return np.asarray((density + adjoint(density)) / 2)
+        return hermitian_part(density)
 
 
 def is_stiff(dynamics: Dynamics) -> bool:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.arrays import Array, hermitian_part
 from gpuamea.base.fourier import fourier_weights
 from gpuamea.base.limits import MAX_TIMES
 from gpuamea.base.messages import Kind, ResultWarning
@@ -53,8 +53,7 @@ class DensityMatrix:
         match question:
             case questions.Steady():
                 means = [exact.expectation(op, self.density) for op in self._operators(question)]
-                matrix = np.reshape(means[: size**2], (size, size))
-                one_body = (matrix + adjoint(matrix)) / 2
+                one_body = hermitian_part(np.reshape(means[: size**2], (size, size)))
                 found = {
                     "one_body": one_body,
                     "densities": np.real(means[size**2 :]),

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, bicgstab, expm_multiply, gmres
 
-from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.arrays import Array, adjoint, hermitian_part
 from gpuamea.base.errors import InputError, NotSolved
 from gpuamea.base.interruptions import look_up
 from gpuamea.base.limits import MAX_EXACT_MODES, require_memory
@@ -244,7 +244,7 @@ def _no_jump_inverse(generator: Array, shift: float) -> Callable[[Array], Array]
 
     def solve(block: Array) -> Array:
         result = vectors @ (weights * (inverse @ block @ adjoint(inverse))) @ adjoint(vectors)
-        return np.asarray((result + adjoint(result)) / 2)
+        return hermitian_part(result)
 
     return solve
 

@@ -66,7 +66,7 @@ def fit_families(
             family, member = recipe.request.family_keys
             families.setdefault(family, {}).setdefault(member, recipe.request)
     orders = [(size, family) for size in sorted(sizes, reverse=True) for family in families]
-    requests = [FamilyRequest.of(list(families[family].values()), size) for size, family in orders]
+    requests = [FamilyRequest(list(families[family].values()), size) for size, family in orders]
     fits = {}
     for (size, family), baths in zip(orders, fit_all(session, requests), strict=True):
         for member, bath in zip(families[family], baths, strict=True):

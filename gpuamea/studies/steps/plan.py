@@ -6,10 +6,9 @@ Signed baths are far closer to cold leads than positive ones, but not every solv
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import numpy as np
-
 from gpuamea.base.errors import InputError
 from gpuamea.base.options import Effort
+from gpuamea.baths.edges import FermiEdges
 from gpuamea.baths.requests import Fits
 from gpuamea.baths.scales import EnergyScales, allowed_transitions, scales_of
 from gpuamea.lindblad.questions import Question
@@ -92,7 +91,7 @@ def advise(session: Session, problem: Problem, question: Question | None = None)
     if problem.method is not None or problem.solver().takes_signed_rates:
         return
     impurity, width = problem.model.general(), scales_of(problem).narrowest
-    cold = -problem.all_leads.fermi_edges().imag.min() / np.pi < _COLD * width
+    cold = FermiEdges(problem).warmest < _COLD * width
     blockaded = impurity.two_body.strength > _BLOCKADED * width
     if (cold or blockaded) and _signed_method(session, problem, question):
         session.log.note(

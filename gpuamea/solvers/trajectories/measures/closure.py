@@ -38,9 +38,8 @@ class Pairs:
         """A ⊗ B + B ⊗ A on the pairs."""
         i, j, k, m = self.first[:, None], self.second[:, None], self.first, self.second
         direct = one[..., i, k] * other[..., j, m] + other[..., i, k] * one[..., j, m]
-        return np.asarray(
-            direct - one[..., i, m] * other[..., j, k] - other[..., i, m] * one[..., j, k]
-        )
+        both: Array = direct - one[..., i, m] * other[..., j, k] - other[..., i, m] * one[..., j, k]
+        return both
 
     def rows(self, matrices: Array, modes: Array) -> Array:
         """[..., i, j, pair] for the i in `modes`."""

@@ -106,9 +106,8 @@ def interaction_is_rare(dynamics: Dynamics, means: Array, rounding: float) -> bo
 
 def operator_row(operator: Array) -> Array:
     """The weights on the packed C that give Σ O_ij C_ij, for a Hermitian O."""
-    return np.asarray(
-        np.triu(operator.real) + np.triu(operator.real, 1) + 2 * np.tril(operator.imag, -1)
-    ).ravel()
+    row: Array = np.triu(operator.real) + np.triu(operator.real, 1) + 2 * np.tril(operator.imag, -1)
+    return row.ravel()
 
 
 def operator_of(rows: Array) -> Array:
