@@ -105,14 +105,15 @@ def curve(study: str, sampling: str) -> dict[str, Any]:
 
 def sectors(file: str, time: str) -> dict[str, Any]:
     """Of one trajectory in the emulator, whose steps and products are counted on the CPU."""
-    fake = import_module("fake_cupy")
+    # The emulator imports this module by today's name.
+    base = sys.modules["gpuamea.solvers.trajectories.backends.base"] = _inner("backends.base")
+    fake, batch = import_module("fake_cupy"), _inner("batch")
     with tempfile.TemporaryDirectory() as folder:
         sys.modules.update(fake.modules(folder))
         fake.machine.counting, fake.machine.memory = True, 2**34
         fake.machine.properties["multiProcessorCount"] = 4
         cpu = _inner("backends.cpu").CpuBackend()
         gpu = _inner("backends.cuda").CudaBackend("double", "fused")
-        base, batch = _inner("backends.base"), _inner("batch")
         unlimited = getattr(base, "Allowance", None) or base.Budget
         dynamics = vars(sys.modules[gpuamea.LindbladSystem.__module__])["Dynamics"](
             gpuamea.read_system(file)
