@@ -20,7 +20,7 @@ from gpuamea.runtime.workers import may_fork, spread
 _Value = TypeVar("_Value")
 Work = Callable[[Session, int], _Value]  # of a point's session and its number
 _SEED_STEP = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio, so that no two seeds are close
-_ITERATIONS_IN_A_LIMIT = 4  # a loop that is given less time has no use for it anyway
+_ITERATIONS_IN_A_LIMIT = 4  # each gets that part of the time that is left; set by judgement
 
 
 def each_point(

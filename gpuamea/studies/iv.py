@@ -130,9 +130,10 @@ class IvStudy:
         small = self.accuracy is None and max(self.sites) <= _SHARED_SITES
         if self.points_apart and small and min(session.ranks.size, len(plans)) > 1:
             gather_stages(session, solve, len(plans))
-        solutions = [solve(session, k, 1 / (len(plans) - k)) for k in range(len(plans))]
-        points, warnings = [], []
-        for place, solution in zip(places, solutions, strict=True):
+        points, warnings, signed = [], [], []
+        for number, place in enumerate(places):
+            solution = solve(session, number, 1 / (len(places) - number))
+            signed.append(solution.errors.signed)
             points.append(self._point(solution.errors, **place))
             where = f"at J' = {place['hopping']:g}, V = {place['bias']:g}: "
             warnings += [warning.prefixed(where) for warning in solution.warnings]
@@ -141,7 +142,7 @@ class IvStudy:
             temperature=self.temperature,
             points=tuple(points),
             cost=self.fit.cost,
-            rates=rates_of(*(solution.errors.signed for solution in solutions)),
+            rates=rates_of(*signed),
             warnings=(*self._warnings(points), *warnings),
         )
 
