@@ -9,6 +9,8 @@ from gpuamea.base.errors import InputError
 
 Array = NDArray[Any]
 
+_WORST_CONDITION = 300  # of an eigenbasis; rounding grows as its square, to 1e-11
+
 
 def finite_array(name: str, values: ArrayLike, dtype: type = complex) -> Array:
     """A read-only copy of `values`, which must be a regular array of finite numbers."""
@@ -22,8 +24,7 @@ def finite_array(name: str, values: ArrayLike, dtype: type = complex) -> Array:
     if not np.isfinite(array).all():
         place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
         raise InputError(f"{name} must be finite, but has NaN or infinity at {place}")
-    array.flags.writeable = False
-    return array
+    return read_only(array)
 
 
 def flat_list(values: object) -> list[Any]:
@@ -49,6 +50,24 @@ def unpack_hermitian(packed: Array) -> Array:
     half = np.triu(packed, 1) - 1j * np.tril(packed, -1)
     result: Array = half + adjoint(half) + packed * np.eye(packed.shape[-1])
     return result
+
+
+def diagonalised(matrix: Array) -> tuple[Array, tuple[Array, Array] | None]:
+    """Its eigenvalues; and its eigenvectors with their inverse, unless it is so near to an
+    exceptional point that those would lose accuracy."""
+    values, vectors = np.linalg.eig(matrix)
+    try:
+        inverted = np.linalg.inv(vectors)
+    except np.linalg.LinAlgError:
+        return values, None
+    is_sound = np.abs(inverted).max() < _WORST_CONDITION  # the vectors have unit length
+    return values, (vectors, inverted) if is_sound else None
+
+
+def read_only(array: Array) -> Array:
+    """For one that is kept, and handed to several callers."""
+    array.flags.writeable = False
+    return array
 
 
 def inverse(matrices: Array) -> Array:

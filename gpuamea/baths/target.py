@@ -145,7 +145,7 @@ class Target:
         return np.asarray(scaled.reshape(*scaled.shape[:-2], -1))
 
     def chi(self, bath: AuxiliaryBath) -> float:
-        """The paper's χ, by direct solves on a much finer grid than the fit's."""
+        """The paper's χ, on a much finer grid than the fit's."""
         edges = np.union1d(self.panels(self.reduced(bath.poles()), _CHI_RATIO), self.all_edges)
         x, weights = nodes_and_weights(edges, 6 if len(edges) < _MOST_BREAKPOINTS else 2)
         total = 0.0

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from gpuamea.base.arrays import Array
+from gpuamea.base.arrays import Array, diagonalised
 from gpuamea.base.errors import InputError, check_fields, non_negative, one_of, positive
 from gpuamea.base.keywords import spelled
 from gpuamea.base.options import COSTS, OPTIMIZERS, RATES
@@ -37,9 +37,14 @@ class AuxiliaryBath:
 
     def hybridization(self, omega: Array) -> tuple[Array, Array]:
         """Δ^R(ω) and Δ^K(ω)."""
-        shifted = np.asarray(omega)[..., None, None] * np.eye(self.bath_sites) - self.matrix().T
-        u = np.linalg.solve(shifted, self.coupling.conj())
-        keldysh = 2 * np.sum(u @ (self.gamma2 - self.gamma1) * u.conj(), axis=-1).real
+        omega, (poles, basis) = np.asarray(omega), diagonalised(self.matrix())
+        if basis is None:
+            shifted = omega[..., None, None] * np.eye(self.bath_sites) - self.matrix().T
+            u = np.linalg.solve(shifted, self.coupling.conj())
+        else:
+            vectors, inverse = basis
+            u = (self.coupling.conj() @ vectors / (omega[..., None] - poles)) @ inverse
+        keldysh = 2 * np.vecdot(u, u @ (self.gamma2 - self.gamma1)).real  # with u = v†(ω − M)⁻¹
         return u @ self.coupling, 1j * keldysh
 
     def poles(self) -> Array:
