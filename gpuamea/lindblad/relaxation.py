@@ -1,6 +1,7 @@
 """Whether a system has one steady state, and the time scales on which it gets there."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -29,10 +30,11 @@ class Relaxation:
 
 
 def steady_density(retarded: Array, gain: Array) -> Array:
-    """D_ij = ⟨c_j†c_i⟩ without interaction: i(M D − D M†) = 2Γ2."""
-    identity = np.eye(len(gain))  # small enough to solve directly, which saves importing SciPy
+    """D_ij = ⟨c_j†c_i⟩ without interaction: i(M D − D M†) = 2Γ2, for one Γ2 or a stack."""
+    identity = np.eye(len(retarded))  # small enough to solve directly, which saves importing SciPy
     equations = 1j * (np.kron(retarded, identity) - np.kron(identity, retarded.conj()))
-    return hermitian_part(np.linalg.solve(equations, 2 * gain.ravel()).reshape(gain.shape))
+    sources = 2 * gain.reshape(-1, retarded.size).T
+    return hermitian_part(np.linalg.solve(equations, sources).T.reshape(gain.shape))
 
 
 def slowest_rate(retarded: Array) -> float:
@@ -65,6 +67,22 @@ def energy_spread(dynamics: Dynamics) -> float:
 
 def relaxation(dynamics: Dynamics) -> Relaxation:
     """Raises InputError where dissipation leaves the steady state open."""
+    retarded = _relaxing(dynamics)
+    density = steady_density(retarded, dynamics.gain)
+    holes = np.eye(len(density)) - density
+    rate = 2 * np.trace(dynamics.loss @ density + dynamics.gain @ holes).real
+    time = relaxation_time(dynamics)
+    return Relaxation(density, time, max(float(rate), 0.0), energy_spread(dynamics))
+
+
+def relaxation_time(dynamics: Dynamics) -> float:
+    """The `time` of its `relaxation`, which is far cheaper than the rest."""
+    return 0.5 / slowest_rate(_relaxing(dynamics))
+
+
+@lru_cache(maxsize=2)  # the next question is usually about the same system
+def _relaxing(dynamics: Dynamics) -> Array:
+    """The M of a system without interaction that relaxes about as this one does."""
     require_steady_state(dynamics)
     retarded = dynamics.retarded
     # Only the interaction may open a dark state. A mean field of irregular occupations stands in.
@@ -75,11 +93,7 @@ def relaxation(dynamics: Dynamics) -> Relaxation:
     if slowest_rate(retarded) <= DARK * dynamics.energy_scale:
         damping = _DARK_GUESS * np.abs(dynamics.loss + dynamics.gain).max()
         retarded = retarded - 1j * damping * np.eye(len(retarded))
-    density = steady_density(retarded, dynamics.gain)
-    holes = np.eye(len(density)) - density
-    rate = 2 * np.trace(dynamics.loss @ density + dynamics.gain @ holes).real
-    time = 0.5 / slowest_rate(retarded)
-    return Relaxation(density, time, max(float(rate), 0.0), energy_spread(dynamics))
+    return retarded
 
 
 def require_steady_state(dynamics: Dynamics) -> None:
