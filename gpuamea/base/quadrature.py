@@ -16,21 +16,50 @@ def gauss_rule(order: int) -> tuple[Array, Array]:
     return np.polynomial.legendre.leggauss(order)
 
 
+def distance_to_nearest(points: Array, poles: Array) -> Array:
+    """From each of the real `points`; infinite without poles."""
+    squares = points - poles.real[:, None]
+    squares *= squares
+    squares += poles.imag[:, None] ** 2
+    return np.asarray(np.sqrt(squares.min(axis=0, initial=np.inf)))
+
+
 def refine(edges: Array, poles: Array, ratio: float) -> Array:
     """Halves panels until each is at most `ratio` times as wide as its distance from every pole."""
+    found, low, high = [edges], edges[:-1], edges[1:]
     for _ in range(_MOST_HALVINGS):
-        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        distances = np.abs(middles[:, None] - poles).min(axis=1, initial=np.inf)
-        if not (wide := widths > ratio * distances).any():
+        middles = (high + low) / 2
+        distances = np.abs(middles - poles[:, None]).min(axis=0, initial=np.inf)
+        wide = high - low > ratio * distances
+        if not (middles := middles[wide]).size:
             break
-        edges = np.sort(np.concatenate([edges, middles[wide]]))
-    return edges
+        found.append(middles)
+        low, high = np.concatenate([low[wide], middles]), np.concatenate([middles, high[wide]])
+    return np.sort(np.concatenate(found))
 
 
 def nodes_and_weights(edges: Array, order: int) -> tuple[Array, Array]:
     nodes, weights = gauss_rule(order)
-    halves = np.diff(edges)[:, None] / 2
+    halves = (edges[1:, None] - edges[:-1, None]) / 2
     return (edges[:-1, None] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
+
+
+def simpson_weights(grid: Array) -> Array:
+    """For an ascending grid of three or more points: each pair of steps has a parabola through its
+    points. A last step without a partner has that through the last three."""
+    steps, weights = np.diff(grid), np.zeros(len(grid))
+    paired = len(steps) // 2 * 2
+    left, right = steps[:paired].reshape(-1, 2).T
+    sixth = (left + right) / 6
+    weights[0:paired:2] += sixth * (2 - right / left)
+    weights[1:paired:2] += sixth * (left + right) ** 2 / (left * right)
+    weights[2 : paired + 1 : 2] += sixth * (2 - left / right)
+    if paired < len(steps):
+        before, last = steps[-2:]
+        weights[-3] -= last**3 / (6 * before * (before + last))
+        weights[-2] += last * (last + 3 * before) / (6 * before)
+        weights[-1] += last * (2 * last + 3 * before) / (6 * (before + last))
+    return weights
 
 
 def project(edges: Array, fine: Array, weighted: Array, order: int) -> Array:

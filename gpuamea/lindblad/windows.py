@@ -8,7 +8,8 @@ from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError, positive
 from gpuamea.base.fourier import SPLINE_DEGREE
 from gpuamea.base.limits import MAX_TIMES
-from gpuamea.lindblad.relaxation import relaxation
+from gpuamea.base.quadrature import distance_to_nearest
+from gpuamea.lindblad.relaxation import relaxation_time
 from gpuamea.lindblad.system import Dynamics
 
 # Set by judgement:
@@ -39,12 +40,12 @@ def slow_poles(dynamics: Dynamics) -> Array:
     free = np.setdiff1d(np.arange(dynamics.system.modes), dynamics.interacting)
     baths = dynamics.retarded[np.ix_(free, free)]
     poles = np.concatenate([np.linalg.eigvals(dynamics.retarded), np.linalg.eigvals(baths)])
-    return poles[-poles.imag > _SLOWEST_POLE / relaxation(dynamics).time]
+    return poles[-poles.imag > _SLOWEST_POLE / relaxation_time(dynamics)]
 
 
 def slowest_decay(dynamics: Dynamics) -> float:
     """The rate at which a Green's function is expected to fade at long times."""
-    return float(np.min(-slow_poles(dynamics).imag, initial=0.5 / relaxation(dynamics).time))
+    return float(np.min(-slow_poles(dynamics).imag, initial=0.5 / relaxation_time(dynamics)))
 
 
 def even_times(t_max: float, dt: float) -> Array:
@@ -83,12 +84,13 @@ def frequency_grid(
     narrowest = np.min(-poles.imag, initial=edge)
     # Interactions move the poles, but keep the sharp features at the Fermi edges.
     features = np.concatenate([poles, np.real(fermi_edges) - 0.5j * narrowest, more])
-    features = np.concatenate([features, -features.conj()])
+    # Only ω ≥ 0 is laid out, so a feature below zero counts as its mirror image.
+    features = np.unique(np.abs(features.real) + 1j * features.imag)
     offsets = np.concatenate([_CORE, _FLANKS]) if len(more) else _CORE
     near = np.abs(features.real + offsets[:, None] * features.imag)
     fine = np.union1d(np.linspace(0, edge, 4001), near)
     fine = fine[fine <= edge]
-    density = np.max(1 / np.abs(fine[:, None] - features), axis=1, initial=0) + _EVEN_DENSITY / edge
+    density = 1 / distance_to_nearest(fine, features) + _EVEN_DENSITY / edge
     total = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(fine)))
     half = np.interp(np.linspace(0, total[-1], count // 2 + 1), total, fine)
     return np.concatenate([-half[:0:-1], half])
