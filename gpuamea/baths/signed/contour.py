@@ -42,11 +42,19 @@ def resolution_for(needed: Resolution, sites: int, caution: int) -> Resolution:
     return replace(resolution, floor=_CAUTIONS[caution][0] * resolution.floor)
 
 
+def _cauchy_sums(measure: Array, omega: Array, points: Array) -> Array:
+    """Σ_ω measure/(z − ω) for each of the `points` z = ω + x + iy, in real arithmetic for speed."""
+    x, y = points.real[:, None] - omega, points.imag[:, None]
+    inverse_squares = 1 / (x * x + y * y)
+    return np.asarray((x * inverse_squares) @ measure.T - 1j * y * (inverse_squares @ measure.T)).T
+
+
 class Contour:
     """For a bath with that many `sites`; without them, as fine as the problem asks for.
 
-    The residuals are the real and then the imaginary parts of the misses in F^< and F^> at the
-    `points`, and then the pins. They are relative to the size of the lead.
+    The residuals are the misses in F^< and then in F^> at the `points`, each as its real and its
+    imaginary part, and then the pins. They are relative to the size of the lead. Their component
+    along `offset` costs nothing, and `goal` has none.
     """
 
     def __init__(self, lead: Lead, scales: EnergyScales, sites: int | None = None) -> None:
@@ -56,32 +64,34 @@ class Contour:
         self.resolution = resolution
         self.extent = _EXTENT * resolution.reach + np.ptp(resolution.edges)
         self.points, weights = self._points_and_weights(scales)
+        self.farthest = float(np.abs(self.points).max())
 
         self._knots = self._panels(lead, scales)
         omega, measure = self._measure(lead, warmth * resolution.finest)
-        transforms = measure @ (1 / (self.points - omega[:, None])) / np.pi
+        transforms = _cauchy_sums(measure / np.pi, omega, self.points)
         self.forbidden = np.array(scales.forbidden)
         if scales.drained:
             self._add_drains(transforms, scales)
         size = np.linalg.norm(weights * transforms.imag)
-        self._weights = weights / size
+        weights = weights / size
+        self._weights = np.repeat(weights, 2, axis=1)  # for real and imaginary parts
         self.unit = float(1 / size)  # the residual of a miss of 1 over an e-fold
 
         # The kernels are straight between the knots, so their integrals with a pole are exact.
         kernels = pins(self._knots, resolution, scales) / size
         kernels[..., [0, -1]] = 0
         slopes = np.diff(kernels) / np.diff(self._knots)
-        self._bends = np.diff(slopes, prepend=0, append=0).reshape(-1, len(self._knots))
+        self._bends = np.diff(slopes, prepend=0, append=0).reshape(-1, len(self._knots)).T.copy()
         pinned = [
             sum(np.interp(omega, self._knots, kernel[part]) @ measure[part] for part in (0, 1))
             for kernel in kernels
         ]
-        weighted = self._weights * transforms
-        goal = np.concatenate([weighted.real.ravel(), weighted.imag.ravel(), pinned])
+        weighted = weights * transforms
         # A real constant in F^< − F^> comes from states so far away that the impurity feels none.
-        offset = np.pad((self._weights * [[1], [-1]]).ravel(), (0, len(goal) - weighted.size))
-        self._offset = offset / np.linalg.norm(offset)
-        self.goal = self._less_offset(goal)
+        constant = weights * [[1], [-1]] + 0j
+        offset = np.append(constant.ravel().view(float), np.zeros(len(pinned)))
+        self.offset = offset / np.linalg.norm(offset)
+        self.goal = self._less_offset(np.append(weighted.ravel().view(float), pinned))
 
         on_contour = weighted[:, : len(self.points) - len(scales.transitions)]
         lesser, greater = on_contour[0], on_contour[1, ::-1]
@@ -101,30 +111,54 @@ class Contour:
             transforms[part, first + k] = own.real + 1j * min(own.imag, -_DRAIN * scales.widths[k])
 
     def response(self, poles: Array) -> tuple[Array, Array]:
-        """[..., pole, (r^<, r^>), residual]: a, such that Re Σ a r − goal are the residuals; and
-        its derivative by the pole."""
-        count, rows = len(self.points), len(self.goal)
-        found = np.zeros((2, *poles.shape, 2, rows), complex)
+        """[..., pole, term]: what a pole with the residue 1 adds to F at the `points`, and then to
+        each pin as a part of F^< and of F^>; and the derivative of that by the pole."""
+        count = len(self.points)
+        values, slopes = np.empty((2, *poles.shape, count + self._bends.shape[1]), complex)
         inverse = 1 / (self.points - poles[..., None])
+        values[..., :count], slopes[..., :count] = inverse, inverse * inverse
+        if self._bends.size:
+            values[..., count:], slopes[..., count:] = self._pin_integrals(poles)
+        return values, slopes
+
+    def _pin_integrals(self, poles: Array) -> tuple[Array, Array]:
+        """−i Σ bend · w ln w and −i Σ bend · ln w over the knots, with w = pole − knot = x + iy.
+        Real functions take a fraction of the time of the complex logarithm."""
+        y = poles.imag.reshape(-1, 1)
+        x = poles.real.reshape(-1, 1) - self._knots
+        terms = np.empty((4, *x.shape))
+        np.log(x * x + y * y, out=terms[0])  # 2 Re ln w
+        np.arctan2(y, x, out=terms[1])  # Im ln w
+        np.multiply(terms[:2], x, out=terms[2:])
+        sums = terms @ self._bends
+        slopes, along_x = sums[1::2] - 0.5j * sums[::2]
+        values = along_x + 1j * y * slopes
+        return values.reshape(*poles.shape, -1), slopes.reshape(*poles.shape, -1)
+
+    def write_apart(self, terms: Array, out: Array) -> None:
+        """From `terms` [..., term] like those of a `response`, into `out` [(F^<, F^>), ...,
+        residual]: what they add as either part of the bath. Other entries stay as they are."""
+        count, size = len(self.points), self._weights.shape[1]
+        on_contour = terms[..., :count].view(float)
         for part, weights in enumerate(self._weights):
-            values = np.array([inverse, inverse**2]) * weights
-            found[..., part, part * count : (part + 1) * count] = values
-            found[..., part, (2 + part) * count : (3 + part) * count] = -1j * values
-        if len(self._bends):
-            offsets = poles[..., None] - self._knots
-            logarithms = np.log(offsets)
-            integrals = -1j * np.array([offsets * logarithms, logarithms]) @ self._bends.T
-            found[..., 4 * count :] = integrals.reshape(2, *poles.shape, -1, 2).mT
-        found = self._less_offset(found)
-        return found[0], found[1]
+            np.multiply(on_contour, weights, out=out[part, ..., part * size : (part + 1) * size])
+            out[part, ..., 2 * size :] = terms.real[..., count + part :: 2]
+
+    def write_together(self, terms: Array, out: Array) -> None:
+        """The same for both parts together, from `terms` [..., (F^<, F^>), term]."""
+        count, size = len(self.points), self._weights.size
+        on_contour = terms[..., :count].view(float)
+        np.multiply(on_contour, self._weights, out=out[..., :size].reshape(on_contour.shape))
+        np.add(terms.real[..., 0, count::2], terms.real[..., 1, count + 1 :: 2], out[..., size:])
 
     def _less_offset(self, residuals: Array) -> Array:
-        return np.asarray(residuals - (residuals @ self._offset)[..., None] * self._offset)
+        return np.asarray(residuals - (residuals @ self.offset) * self.offset)
 
     def misfits(self, poles: Array, residues: Array) -> Array:
         """On the contour, and in the pins. `residues` are [pole, (r^<, r^>)]."""
-        residuals = np.tensordot(residues, self.response(poles)[0], 2).real - self.goal
-        parts = np.split(residuals, [4 * len(self.points)])
+        fitted = np.empty(len(self.goal))
+        self.write_together(residues.T @ self.response(poles)[0], fitted)
+        parts = np.split(self._less_offset(fitted - self.goal), [self._weights.size])
         return np.array([np.linalg.norm(part) for part in parts])
 
     def _points_and_weights(self, scales: EnergyScales) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ With M = E − i(Γ1 + Γ2) and the bath's own steady state D, for which 2Γ2 = 
 """
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -33,7 +34,12 @@ def signed_bath(
 
 def contour_misfits(lead: Lead, scales: EnergyScales, bath: AuxiliaryBath) -> Array:
     """Of any bath: on a contour as fine as the problem asks for, and in the pins."""
-    return Contour(lead, scales).misfits(*to_poles(bath))
+    return _finest_contour(lead, scales).misfits(*to_poles(bath))
+
+
+@lru_cache(maxsize=4)  # baths of several sizes are held against it
+def _finest_contour(lead: Lead, scales: EnergyScales) -> Contour:
+    return Contour(lead, scales)
 
 
 def from_poles(poles: Array, residues: Array) -> AuxiliaryBath:

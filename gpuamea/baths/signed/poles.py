@@ -1,11 +1,14 @@
 """The search for the poles of a signed bath. For given poles the residues are a linear problem, so
 only the poles are searched (variable projection), from several starts at once."""
 
-from dataclasses import dataclass, fields
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from gpuamea.base.arrays import Array
+from gpuamea.base.arrays import Array, read_only
 from gpuamea.base.errors import NotSolved
 from gpuamea.base.interruptions import look_up
 from gpuamea.baths.signed.contour import Contour
@@ -22,6 +25,7 @@ _START_FACTORS = (0.7, 3.0)  # the range of the random factors on a start's extr
 _FIRST_DAMPING = 0.03
 _EASING, _STIFFENING = 3, 8  # a good step divides the damping, and a bad one multiplies it
 _SETTLED_STEP = 1e-4
+_LEAST_INDEPENDENT = 1e-7  # the part of a row's square outside the span of those before it
 
 
 @dataclass
@@ -40,11 +44,16 @@ class _Trials:
     hessian: Array
 
     def __getitem__(self, chosen: Array) -> "_Trials":
-        return _Trials(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return _Trials(*(values[chosen] for values in vars(self).values()))
 
-    def take_over(self, other: "_Trials", chosen: Array) -> None:
-        for field in fields(self):
-            getattr(self, field.name)[chosen] = getattr(other, field.name)[chosen]
+    def updated(self, other: "_Trials", chosen: Array) -> "_Trials":
+        """With the `chosen` trials taken from the other, which this may change."""
+        if not chosen.any():
+            return self
+        if (kept := (~chosen).nonzero()[0]).size:
+            for own, others in zip(vars(self).values(), vars(other).values(), strict=True):
+                others[kept] = own[kept]
+        return other
 
 
 def search(contour: Contour, sites: int) -> tuple[Array, Array]:
@@ -120,7 +129,7 @@ def _descend(contour: Contour, trials: _Trials, steps: int) -> _Trials:
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
         moved = _evaluate(contour, trials.parameters + step, trials.origins, trials.partners)
         better = moved.cost < trials.cost
-        trials.take_over(moved, better)
+        trials = trials.updated(moved, better)
         damping = np.where(better, damping / _EASING, damping * _STIFFENING)
         if np.abs(step).max() < _SETTLED_STEP:
             break
@@ -129,32 +138,37 @@ def _descend(contour: Contour, trials: _Trials, steps: int) -> _Trials:
 
 def _evaluate(contour: Contour, parameters: Array, origins: Array, partners: Array) -> _Trials:
     """Within the bounds and the symmetry. The derivatives are those of ln(cost)/2."""
-    logarithms, angles = np.hsplit(parameters, 2)
+    count, sites = origins.shape
+    logarithms, angles = parameters[:, :sites], parameters[:, sites:]
     if contour.is_symmetric:
-        logarithms = (logarithms + np.take_along_axis(logarithms, partners, 1)) / 2
-        angles = (angles - np.take_along_axis(angles, partners, 1)) / 2
-    bounds = np.log([_NARROWEST * contour.resolution.finest, np.abs(contour.points).max()])
-    logarithms, angles = np.clip(logarithms, *bounds), np.clip(angles, -_STEEPEST, _STEEPEST)
+        images = np.arange(count)[:, None], partners
+        logarithms, angles = (logarithms + logarithms[images]) / 2, (angles - angles[images]) / 2
+    narrowest, broadest = _NARROWEST * contour.resolution.finest, contour.farthest
+    logarithms = logarithms.clip(math.log(narrowest), math.log(broadest))
+    angles = angles.clip(-_STEEPEST, _STEEPEST)
     widths = np.exp(logarithms)
     offsets = widths * (np.sinh(angles) - 1j)
+    poles = origins + offsets
 
-    response, slopes = contour.response(origins + offsets)
+    response, slopes = contour.response(poles)
     residues, residuals, fitted_space = _linear_fit(contour, response, widths)
-    cost = np.sum(residuals**2, axis=1) + 1e-20
+    cost = np.vecdot(residuals, residuals) + 1e-20
 
     # Kaufman's Jacobian: what a pole's move changes at fixed residues, less what they can undo.
-    by_pole = np.einsum("tkp,tkpr->tkr", residues, slopes)
-    moves = (offsets, widths * np.cosh(angles))
-    jacobian = np.zeros((*parameters.shape, residuals.shape[1]))
-    jacobian[..., : len(contour.goal)] = np.hstack([(by_pole * m[..., None]).real for m in moves])
-    jacobian -= jacobian @ fitted_space @ fitted_space.mT
+    moves = np.concatenate([offsets, widths * np.cosh(angles)], axis=1).reshape(count, 2, sites, 1)
+    terms = (moves * residues[:, None])[..., None] * slopes[:, None, :, None]
+    jacobian = np.zeros((count, 2 * sites, residuals.shape[1]))
+    contour.write_together(
+        terms.reshape(count, 2 * sites, 2, -1), jacobian[..., : len(contour.goal)]
+    )
+    jacobian -= jacobian @ fitted_space.mT @ fitted_space
 
-    usable = residues.sum(axis=(1, 2)).real > _LEAST_WEIGHT * np.abs(residues).sum(axis=(1, 2))
+    usable = residues.real.sum(axis=(1, 2)) > _LEAST_WEIGHT * np.abs(residues).sum(axis=(1, 2))
     return _Trials(
-        parameters=np.hstack([logarithms, angles]),
+        parameters=np.concatenate([logarithms, angles], axis=1),
         origins=origins,
         partners=partners,
-        poles=origins + offsets,
+        poles=poles,
         residues=residues,
         usable=usable,
         cost=np.where(usable, cost, _UNUSABLE * cost),
@@ -164,17 +178,53 @@ def _evaluate(contour: Contour, parameters: Array, origins: Array, partners: Arr
 
 
 def _linear_fit(contour: Contour, response: Array, widths: Array) -> tuple[Array, Array, Array]:
-    """The best residues with Im Σ r^≶ = 0, their residuals, and an orthonormal basis of the
-    residuals that they can change. The unknowns are the poles' heights, r/width."""
+    """The best residues with Im Σ r^≶ = 0, their residuals, and orthonormal rows that span the
+    residuals which they can change. The unknowns are the poles' heights, r/width, for F^< and for
+    F^>; and the contour's offset. The ridge adds a residual for each height."""
+    basis = _residues_of_heights(widths)
+    count, each, rows = len(widths), basis.shape[1], len(contour.goal)
+    heights = 2 * each
+
+    effects = np.zeros((count, heights + 1, rows + heights))  # of each unknown on the residuals
+    by_part = effects[:, :heights, :rows].reshape(count, 2, each, rows).swapaxes(0, 1)
+    contour.write_apart(basis @ response, by_part)
+    effects[:, :heights, rows:] = _RIDGE * contour.unit * _identity(heights)
+    effects[:, heights, :rows] = contour.offset
+    goal = np.concatenate([contour.goal, np.zeros(heights)])
+
+    combinations = np.linalg.inv(_gram_factor(effects))
+    orthonormal = combinations @ effects
+    overlaps = (orthonormal @ goal)[:, None]
+    # The rows are orthonormal only to about 1e-8, so what is left is projected once more.
+    overlaps += (goal - overlaps @ orthonormal) @ orthonormal.mT
+    residues = (overlaps @ combinations)[..., :heights].reshape(count, 2, each) @ basis
+    return residues.mT, (overlaps @ orthonormal)[:, 0] - goal, orthonormal
+
+
+def _gram_factor(rows: Array) -> Array:
+    """A triangle L with L Lᵀ = rows rowsᵀ. Cholesky's method is several times quicker than a QR
+    decomposition, but loses twice the digits where rows are nearly dependent."""
+    gram = rows @ rows.mT
+    with suppress(np.linalg.LinAlgError):
+        factor = np.linalg.cholesky(gram)
+        independent = factor.diagonal(0, 1, 2) ** 2 / gram.diagonal(0, 1, 2)
+        if independent.min() > _LEAST_INDEPENDENT:
+            return factor
+    return np.asarray(np.linalg.qr(rows.mT, mode="r")).mT
+
+
+def _residues_of_heights(widths: Array) -> Array:
+    """[trial, height, pole]: each pole has a real height. The imaginary heights are orthonormal
+    combinations whose residues add up to nothing, from a reflection of the widths onto an axis."""
     count, sites = widths.shape
-    balanced = np.linalg.svd(widths[:, None])[2][:, 1:]  # imaginary heights that add up to nothing
-    real = np.broadcast_to(np.eye(sites), (count, sites, sites))
-    basis = np.concatenate([real, 1j * balanced], axis=1) * widths[:, None]
-    unknowns = 2 * basis.shape[1]
-    columns = (basis @ response.reshape(count, sites, -1)).real.reshape(count, unknowns, -1)
-    ridge = np.broadcast_to(np.eye(unknowns), (count, unknowns, unknowns)) * _RIDGE * contour.unit
-    orthonormal, triangle = np.linalg.qr(np.concatenate([columns, ridge], axis=2).mT)
-    goal = np.append(contour.goal, np.zeros(unknowns))
-    overlaps = (goal @ orthonormal)[..., None]
-    heights = np.linalg.solve(triangle, overlaps).reshape(count, -1, 2)
-    return basis.mT @ heights, (orthonormal @ overlaps)[..., 0] - goal, orthonormal
+    identity = _identity(sites)
+    normal = widths / np.sqrt(np.vecdot(widths, widths))[:, None] + identity[0]
+    basis = np.zeros((count, 2 * sites - 1, sites), complex)
+    basis.real[:, :sites] = identity
+    basis.imag[:, sites:] = identity[1:] - normal[:, 1:, None] * (normal / normal[:, :1])[:, None]
+    return np.asarray(basis * widths[:, None])
+
+
+@cache
+def _identity(size: int) -> Array:
+    return read_only(np.eye(size))

@@ -1,5 +1,6 @@
 """How finely a signed fit must follow the lead, from the problem and the number of sites."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,11 +61,11 @@ class Resolution:
         fit then ripples at all frequencies."""
         allowed = _RANGE_PER_SITE * sites + np.log(2)
         low, high = min(self.floor, self.finer_floor), self.reach + np.ptp(self.edges)
-        if (finest := replace(self, floor=low))._range() <= allowed:
-            return finest
+        if self._range(low) <= allowed:
+            return replace(self, floor=low)
         for _ in range(30):
-            middle = float(np.sqrt(low * high))
-            if replace(self, floor=middle)._range() > allowed:
+            middle = math.sqrt(low * high)
+            if self._range(middle) > allowed:
                 low = middle
             else:
                 high = middle
@@ -75,7 +76,7 @@ class Resolution:
         """The finest feature at each edge."""
         return np.asarray(np.hypot(np.hypot(self.floor, self.temperatures), self.remoteness))
 
-    @property
+    @cached_property
     def finest(self) -> float:
         return float(self.floors.min())
 
@@ -86,7 +87,14 @@ class Resolution:
         """[(above, below), frequency]: the distance outside the edges, or zero."""
         return np.asarray(np.maximum([omega - self.edges[-1], self.edges[0] - omega], 0))
 
-    def _range(self) -> float:
-        """Half of ∫ dω/resolution out to the reach; for one edge, ln(2 reach/floor)."""
+    def _range(self, floor: float) -> float:
+        """Half of ∫ dω/resolution out to the reach, with that `floor`. For one edge, that is
+        ln(2 reach/floor)."""
+        floors = np.hypot(np.hypot(floor, self.temperatures), self.remoteness)
+        return float(np.arcsinh(self._rooms / floors).sum() / 2)
+
+    @cached_property
+    def _rooms(self) -> Array:
+        """[(below, above), edge]: how far it is the nearest edge, within the reach."""
         rooms = np.minimum(np.diff(self.edges, prepend=-np.inf, append=np.inf) / 2, self.reach)
-        return float(np.sum(np.arcsinh(np.array([rooms[:-1], rooms[1:]]) / self.floors)) / 2)
+        return np.array([rooms[:-1], rooms[1:]])
