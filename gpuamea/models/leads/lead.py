@@ -2,20 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.base.arrays import Array, finite_array
+from gpuamea.base.arrays import Array, finite_array, read_only
 from gpuamea.base.errors import InputError
 from gpuamea.base.quadrature import refine
 from gpuamea.base.serialisation import stored
+from gpuamea.models.leads.kramers_kronig import KramersKronig
 
 # Set by judgement.
 _FEW_PANELS, _MOST_PANELS = 1000, 8000  # for Kramers-Kronig: fewer are split, and more are joined
 _PANEL_RATIO = 0.7  # the most that a panel spans, over its distance from a feature
 _NARROWEST_RESONANCE = 0.02  # of the largest Γ; in a gap, the width would be zero
+_KEPT = 8  # sums of leads whose properties are kept: enough for a problem and its neighbours
 # From (Im Δ^R, Im Δ^K) to the rates of feeding and of draining, Γ^< = Γf and Γ^> = Γ(1 − f).
 LESSER_AND_GREATER = np.array([[-0.5, 0.25], [-0.5, -0.25]])
 
@@ -28,7 +30,7 @@ def fermi(energy: Array, temperature: float) -> Array:
 
 
 class Lead(ABC):
-    """A reservoir, seen from the mode that it touches."""
+    """A reservoir, seen from the mode that it touches. It is immutable and hashable."""
 
     @abstractmethod
     def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
@@ -84,7 +86,6 @@ class Lead(ABC):
         frequencies = finite_array("omega", omega, float)
         return np.asarray(self._retarded(frequencies.ravel()).reshape(frequencies.shape))
 
-    @cached_property
     def _panels(self) -> tuple[Array, Array, Array]:
         """Γ as straight lines: the edges of the panels, and its mean and slope on each."""
         edges = self.breakpoints()
@@ -106,19 +107,12 @@ class Lead(ABC):
         weight, moment = (np.add.reduceat(part, firsts) for part in (2 * halves * means, moments))
         return edges, weight / np.diff(edges), 12 * moment / np.diff(edges) ** 3
 
+    @cached_property
+    def _real_part(self) -> KramersKronig:
+        return KramersKronig(*self._panels())
+
     def _retarded(self, omega: Array) -> Array:
-        """With the real part by Kramers-Kronig."""
-        edges, means, slopes = self._panels
-        middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
-        real = np.empty(len(omega))
-        step = max(1, 2**16 // len(edges))
-        for first in range(0, len(omega), step):
-            part = omega[first : first + step, None]
-            logarithms = np.log(np.maximum(np.abs(part - edges), 1e-14 * (edges[-1] - edges[0])))
-            lines = means + slopes * (part - middles)
-            integrals = -lines * np.diff(logarithms) - 2 * slopes * halves
-            real[first : first + step] = integrals.sum(axis=1) / np.pi
-        return np.asarray(real + 1j * self.imaginary_parts(omega)[0])
+        return np.asarray(self._real_part(omega) + 1j * self.imaginary_parts(omega)[0])
 
 
 def graded_breakpoints(kinks: Array, features: Array, finest: float = 1e-8) -> Array:
@@ -134,7 +128,8 @@ def graded_breakpoints(kinks: Array, features: Array, finest: float = 1e-8) -> A
 @stored("lead_sum")
 @dataclass(frozen=True)
 class LeadSum(Lead):
-    """Leads that touch the same mode act as one."""
+    """Leads that touch the same mode act as one. Equal sums are made again and again, so they share
+    what takes long to find."""
 
     leads: tuple[Lead, ...]
 
@@ -153,10 +148,13 @@ class LeadSum(Lead):
         return float(bands.min()), float(bands.max())
 
     def fermi_edges(self) -> Array:
-        return np.unique(np.concatenate([lead.fermi_edges() for lead in self.leads]))
+        return _fermi_edges(self.leads)
 
     def breakpoints(self) -> Array:
-        return np.unique(np.concatenate([lead.breakpoints() for lead in self.leads]))
+        return _breakpoints(self.leads)
+
+    def resonance_width(self, energy: float | None = None) -> float:
+        return _resonance_width(self, energy)
 
     def thermal(self) -> tuple[float, float] | None:
         states = {lead.thermal() for lead in self.leads}
@@ -170,17 +168,11 @@ class LeadSum(Lead):
 
     def heights(self) -> Array:
         """The largest Γ of each."""
-        return np.asarray(-self._sampled()[:, 0].min(axis=1))
+        return _comparison(self).heights
 
     def are_proportional(self, keldysh: bool = True) -> bool:
         """Whether they differ by no more than a factor: in Γ, and with `keldysh` in Δ^K too."""
-        shapes = self._sampled()[:, : 1 + keldysh] / self.heights()[:, None, None]
-        return bool(np.ptp(shapes, axis=0).max() < 1e-9)
-
-    def _sampled(self) -> Array:
-        """[lead, (Im Δ^R, Im Δ^K), frequency]"""
-        edges = self.breakpoints()
-        return np.array([lead.imaginary_parts((edges[1:] + edges[:-1]) / 2) for lead in self.leads])
+        return bool(_comparison(self).spreads[: 1 + keldysh].max() < 1e-9)
 
     def fermi_window(self) -> tuple[complex, complex]:
         lows, highs = zip(*(lead.fermi_window() for lead in self.leads), strict=True)
@@ -188,6 +180,31 @@ class LeadSum(Lead):
 
     def _retarded(self, omega: Array) -> Array:
         return np.asarray(np.sum([lead.retarded(omega) for lead in self.leads], axis=0))
+
+
+class _Comparison:
+    """Of the leads in a sum: the largest Γ of each; and how far their Im Δ^R and their Im Δ^K
+    differ, in those units."""
+
+    def __init__(self, total: LeadSum) -> None:
+        edges = total.breakpoints()
+        parts = np.array([own.imaginary_parts((edges[1:] + edges[:-1]) / 2) for own in total.leads])
+        self.heights = read_only(-parts[:, 0].min(axis=1))
+        self.spreads = np.ptp(parts / self.heights[:, None, None], axis=0).max(axis=1)
+
+
+_comparison = lru_cache(maxsize=_KEPT)(_Comparison)
+_resonance_width = lru_cache(maxsize=_KEPT)(Lead.resonance_width)
+
+
+@lru_cache(maxsize=_KEPT)
+def _fermi_edges(leads: tuple[Lead, ...]) -> Array:
+    return read_only(np.unique(np.concatenate([lead.fermi_edges() for lead in leads])))
+
+
+@lru_cache(maxsize=_KEPT)
+def _breakpoints(leads: tuple[Lead, ...]) -> Array:
+    return read_only(np.unique(np.concatenate([lead.breakpoints() for lead in leads])))
 
 
 def distribution(parts: tuple[Array, Array] | Array) -> Array:

@@ -119,6 +119,8 @@ class FlatBand(_ThermalBand):
     edge_width: float = 0.0
 
     def _shape(self, omega: Array) -> Array:
+        if not self.edge_width:
+            return np.asarray(np.heaviside(self.half_width - np.abs(omega), 0.5))
         upper, lower = (fermi(sign * omega - self.half_width, self.edge_width) for sign in (1, -1))
         return np.asarray(upper * lower)
 

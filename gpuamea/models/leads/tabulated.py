@@ -1,11 +1,12 @@
 """A lead given by its values on a grid."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.base.arrays import Array, finite_array
+from gpuamea.base.arrays import Array, finite_array, read_only
 from gpuamea.base.errors import InputError, finite, non_negative, set_fields
 from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_TABLE_ROWS
@@ -77,6 +78,10 @@ class TabulatedLead(Lead):
         return retarded, np.interp(omega, self.omega, self.delta_keldysh, left=0, right=0)
 
     def band(self) -> tuple[float, float]:
+        return self._band
+
+    @cached_property
+    def _band(self) -> tuple[float, float]:
         # The weight of Γ², which is what the cost sees, and which long tails do not dominate.
         edges = np.union1d(self.omega, np.linspace(self.omega[0], self.omega[-1], 1001))
         squares = self.imaginary_parts((edges[1:] + edges[:-1]) / 2)[0] ** 2
@@ -120,7 +125,11 @@ class TabulatedLead(Lead):
         return TabulatedLead(self.omega, self.delta_retarded, mu=mu, temperature=temperature)
 
     def breakpoints(self) -> Array:
-        return graded_breakpoints(self.omega, self.fermi_edges())
+        return self._breakpoints
+
+    @cached_property
+    def _breakpoints(self) -> Array:
+        return read_only(graded_breakpoints(self.omega, self.fermi_edges()))
 
 
 def _imaginary_part(name: str, values: ArrayLike, grid: Array) -> Array:
