@@ -13,6 +13,7 @@ from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.errors import InputError
 from gpuamea.lindblad.relaxation import DARK, require_steady_state
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.algebra import Operator, ladder, one_body
 
 _ALWAYS_SEARCHED = 6  # modes, up to which the whole Fock space is searched in any case
 _SEARCHED = 11  # and up to which it is, where single particles have a dark state
@@ -78,23 +79,72 @@ def _permutation(dynamics: Dynamics, alone: Array) -> list[int] | None:
 def _splits(dynamics: Dynamics) -> bool:
     """Eigenstates of a generic combination of H and the jumps each lie in one part. So the space
     splits if H and the jumps do not connect them all."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
+    sectors, random = _Sectors(dynamics), np.random.default_rng(0)
+    energy = one_body(dynamics.system.hamiltonian) + dynamics.interaction.operator
+    losses = [_linear(row.conj(), -1) for row in dynamics.losses]
+    gains = [_linear(row, 1) for row in dynamics.gains]
+    hamiltonian, *jumps = (sectors.blocks(operator) for operator in (energy, *losses, *gains))
 
-    from gpuamea.lindblad.fock_space import FockSpace
-
-    space, random = FockSpace(dynamics), np.random.default_rng(0)
-    generators = [op / np.abs(op.data).max() for op in (space.hamiltonian, *space.jumps)]
-    hamiltonian, *jumps = generators
-    generic = hamiltonian
+    within = [
+        hamiltonian.get((sector, sector), np.zeros((len(states),) * 2, complex))
+        for sector, states in enumerate(sectors.states)
+    ]
+    generic = [block.copy() for block in within]
     for jump in jumps:
-        dressed = hamiltonian + random.normal() * sparse.eye_array(space.size)
-        generic = generic + random.normal() * (jump.conj().T @ dressed @ jump)
-    basis = np.zeros((space.size,) * 2, complex)
-    for states in space.sectors.values():
-        basis[np.ix_(states, states)] = np.linalg.eigh(generic[states][:, states].toarray())[1]
-    inverse = sparse.csr_array(adjoint(basis))
-    linked = np.zeros(basis.shape, bool)
-    for operator in generators:
-        linked |= np.abs(inverse @ (operator @ basis)) > _ZERO
-    return bool(connected_components(linked, directed=False)[0] > 1)
+        shift, weight = random.normal(size=2)
+        for (target, source), block in jump.items():
+            generic[source] += weight * adjoint(block) @ (within[target] @ block + shift * block)
+    bases = [np.linalg.eigh(block)[1] for block in generic]
+
+    linked = np.zeros((sectors.size,) * 2, bool)
+    for operator in (hamiltonian, *jumps):
+        for (target, source), block in operator.items():
+            rotated = adjoint(bases[target]) @ block @ bases[source]
+            linked[sectors.states[target][:, None], sectors.states[source]] |= abs(rotated) > _ZERO
+    return not _is_connected(linked | linked.T)
+
+
+def _linear(coefficients: Array, step: int) -> Operator:
+    """Σ_j coefficients[j] c_j† for the step +1, and the same with c_j for −1."""
+    modes = np.flatnonzero(coefficients).tolist()
+    return sum((ladder(mode, step) * coefficients[mode] for mode in modes), Operator())
+
+
+def _is_connected(linked: Array) -> bool:
+    reached = newest = np.arange(len(linked)) == 0
+    while newest.any():
+        newest = linked[newest].any(axis=0) & ~reached
+        reached = reached | newest
+    return bool(reached.all())
+
+
+class _Sectors:
+    """The Fock space, divided by the conserved charges. Bit j of a state is mode j."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.size = 1 << dynamics.system.modes
+        self._everything = np.arange(self.size)
+        masks = [np.sum(1 << modes) for modes in dynamics.charges]
+        numbers = np.bitwise_count(self._everything[:, None] & masks)
+        self._sector_of = np.unique(numbers, axis=0, return_inverse=True)[1].ravel()
+        self.states = [
+            np.flatnonzero(self._sector_of == sector) for sector in range(self._sector_of.max() + 1)
+        ]
+
+    def blocks(self, operator: Operator) -> dict[tuple[int, int], Array]:
+        """Those that do not vanish, by their target and source, in units of the largest entry."""
+        matrix = np.zeros((self.size,) * 2, complex)
+        for product, value in operator:
+            images, signs = self._everything, np.ones(self.size)
+            for mode, step in reversed(product.ladders):
+                is_allowed = (images >> mode & 1) == (step < 0)
+                passed = np.bitwise_count(images & ((1 << mode) - 1))
+                images, signs = images ^ (1 << mode), signs * is_allowed * (-1.0) ** passed
+            matrix[images, self._everything] += value * signs
+        rows, columns = np.nonzero(matrix)
+        largest = np.abs(matrix[rows, columns]).max(initial=0)
+        pairs = zip(self._sector_of[rows].tolist(), self._sector_of[columns].tolist(), strict=True)
+        return {
+            (target, source): matrix[self.states[target][:, None], self.states[source]] / largest
+            for target, source in set(pairs)
+        }
