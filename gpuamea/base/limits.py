@@ -1,6 +1,7 @@
 """Stated limits, and how much memory and how many cores this process may use."""
 
 import os
+from functools import lru_cache
 from pathlib import Path
 
 from gpuamea.base.errors import InputError
@@ -18,6 +19,7 @@ MAX_TABLE_ROWS = 2_000_000
 MAX_FILE_BYTES = 256 * 2**20
 MAX_ENERGY = 1e30
 MAX_STIFFNESS = 5e7  # U over Γ; beyond it, the slowest rates drown in the rounding of U
+_NO_LIMIT = 2**62  # bytes; a cgroup of version 1 without a limit reports more
 
 
 def available_cores() -> int:
@@ -39,9 +41,10 @@ def available_memory(root: Path = Path("/")) -> int:
     total = 1024 * machine if machine else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     limits = [total]
     for folder in _cgroups("memory", root):
-        usage = _table(folder / "memory.stat")  # the file cache gives way, so it does not count
-        for limit in _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes"):
-            limits.append(limit - usage.get("anon", usage.get("total_rss", 0)))
+        own = _numbers(folder / "memory.max") or _numbers(folder / "memory.limit_in_bytes")
+        if own and own[0] < _NO_LIMIT:
+            usage = _table(folder / "memory.stat")  # the file cache gives way, so it does not count
+            limits.append(own[0] - usage.get("anon", usage.get("total_rss", 0)))
     return max(min(limits), 0)
 
 
@@ -62,8 +65,13 @@ def keep_freed_memory() -> None:
 
 def _cgroups(controller: str, root: Path = Path("/")) -> list[Path]:
     """This process's cgroup folders, of either version, and all their parents."""
+    return _folders(_text(root / "proc/self/cgroup"), controller, root)
+
+
+@lru_cache(maxsize=4)
+def _folders(memberships: str, controller: str, root: Path) -> list[Path]:
     folders = []
-    for line in _text(root / "proc/self/cgroup").splitlines():
+    for line in memberships.splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             inside = Path(path.lstrip("/"))

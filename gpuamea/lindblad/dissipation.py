@@ -8,13 +8,18 @@ from gpuamea.base.arrays import Array
 from gpuamea.operators.charges import connected_sets
 
 ROUNDING = 1e-5  # relative; what six printed digits can do to an eigenvalue or to a symmetry
+_MOST_DIGITS = 14  # that are told from the noise in a double
 
 
 def last_digit(matrix: Array) -> float:
     """The unit of the last digit of the largest entry, if the entries look rounded; else zero."""
     parts = np.abs(np.concatenate([matrix.real.ravel(), matrix.imag.ravel()]))
-    mantissas = (f"{part:.13e}".split("e")[0].rstrip("0") for part in parts[parts > 0])
-    digits = max((len(mantissa) - 1 for mantissa in mantissas), default=0)
+    digits = 0
+    for part in parts[parts > 0].tolist():
+        mantissa = f"{part:.{_MOST_DIGITS - 1}e}".split("e")[0].rstrip("0")
+        digits = max(digits, len(mantissa) - 1)
+        if digits == _MOST_DIGITS:
+            break
     return float(10 ** (np.floor(np.log10(parts.max())) - digits + 1)) if digits >= 4 else 0.0
 
 

@@ -1,6 +1,6 @@
 """The Lindblad system: all that the solvers know about a problem."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -53,7 +53,7 @@ class LindbladSystem:
         gain = hermitian_matrix("gamma2", gamma2, len(h))
         pairs = tuple(_interaction(entry, len(h)) for entry in interactions)
         set_fields(self, hamiltonian=h, gamma1=loss, gamma2=gain, interactions=pairs)
-        for name, modes, lowest, block in self._negative_rates():
+        for name, modes, lowest, block in self._negative_rates:
             if not self._is_a_bath(block):
                 raise InputError(
                     f"{name} must be positive semidefinite, but has the negative eigenvalue "
@@ -68,13 +68,13 @@ class LindbladSystem:
     @cached_property
     def signed(self) -> bool:
         """Whether some of its rates are negative."""
-        return any(self._negative_rates())
+        return bool(self._negative_rates)
 
     def sign_warnings(self, occupation: Array) -> Warnings:
         """For a system that users give, with the `occupation` [..., mode] that was found."""
         if not self.signed:
             return ()
-        modes = sorted({int(mode) for *_, block in self._negative_rates() for mode in block})
+        modes = sorted({int(mode) for *_, block in self._negative_rates for mode in block})
         found = [
             f"modes {modes} have negative rates, so their occupations mean nothing. That is right "
             "for a signed bath; otherwise check the signs in gamma1 and gamma2"
@@ -85,12 +85,15 @@ class LindbladSystem:
             found.append(f"the result is not physical: another mode has the occupation {worst:.5g}")
         return tuple(map(Kind.NEGATIVE_RATES.warning, found))
 
-    def _negative_rates(self) -> Iterator[tuple[str, Array, float, Array]]:
+    @cached_property
+    def _negative_rates(self) -> list[tuple[str, Array, float, Array]]:
         """The matrix's name, each of its `negative_blocks`, and all that Γ1 and Γ2 link to that."""
-        for name in ("gamma1", "gamma2"):
-            for modes, lowest in negative_blocks(getattr(self, name)):
-                blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))
-                yield name, modes, lowest, next(block for block in blocks if modes[0] in block)
+        blocks = connected_sets((self.gamma1 != 0) | (self.gamma2 != 0))
+        return [
+            (name, modes, lowest, next(block for block in blocks if modes[0] in block))
+            for name in ("gamma1", "gamma2")
+            for modes, lowest in negative_blocks(getattr(self, name))
+        ]
 
     def _is_a_bath(self, modes: Array) -> bool:
         interacts = any(i in modes or j in modes for i, j, _ in self.interactions)

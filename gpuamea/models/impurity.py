@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.base.arrays import Array, finite_array, flat_list
+from gpuamea.base.arrays import Array, finite_array, flat_list, read_only
 from gpuamea.base.errors import InputError, finite, set_fields, whole
 from gpuamea.base.keywords import spelled
 from gpuamea.base.serialisation import stored
@@ -181,13 +181,13 @@ class Impurity(Model):
     def potential(self, occupations: ArrayLike) -> Array:
         """[spin, a]: the Hartree potential of occupations [spin, a]."""
         shape = (self.spins, self.orbitals)
-        density = np.diag(np.broadcast_to(occupations, shape).ravel())
-        return np.diag(self.two_body.mean_field(density)).real.reshape(shape)
+        everywhere = np.broadcast_to(occupations, shape).ravel()
+        return np.asarray(self.two_body.density_part @ everywhere).reshape(shape)
 
-    @property
+    @cached_property
     def half_filled(self) -> Array:
         """[spin, a, b]: h with the field, and with the potential of half filling."""
-        return self.in_potential(self.potential(0.5))
+        return read_only(self.in_potential(self.potential(0.5)))
 
     def in_potential(self, potential: Array) -> Array:
         """[..., spin, a, b]"""

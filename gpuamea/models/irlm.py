@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -67,6 +68,7 @@ class Irlm(Model):
         right = self.hopping if self.hopping_right is None else self.hopping_right
         return np.array([[0, -left, 0], [-left, self.level, -right], [0, -right, 0]])
 
+    @lru_cache(maxsize=16)  # noqa: B019 (a model is a few numbers)
     def general(self) -> Impurity:
         interaction = self.interaction * _LINKS
         shifts = np.diag(interaction.sum(axis=1) / 2)

@@ -13,7 +13,8 @@ def connected_sets(linked: Array) -> list[Array]:
     reach = linked | linked.T | np.eye(len(linked), dtype=bool)
     for _ in range(len(linked).bit_length()):
         reach = reach @ reach
-    return [np.flatnonzero(row) for index, row in enumerate(reach) if not row[:index].any()]
+    is_first = reach.argmax(axis=1) == np.arange(len(reach))
+    return [row.nonzero()[0] for row in reach[is_first]]
 
 
 def conserved_charges(linked: Array, operator: Operator) -> list[Array]:
