@@ -43,8 +43,9 @@ def estimates_of(
 ) -> Estimates:
     found = {}
     for name, own in samples.items():
-        miss = misses.get(name, np.zeros((STAND_INS, *own.mean.shape)))
-        found[name] = Estimate(own.mean, own.error, own.mean - coarser[name].mean, miss)
+        mean = own.mean
+        miss = misses.get(name, np.zeros((STAND_INS, *mean.shape)))
+        found[name] = Estimate(mean, own.error, mean - coarser[name].mean, miss)
     return found
 
 

@@ -1,5 +1,6 @@
 """Independent estimates of one quantity, from which its mean and its standard error follow."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -34,7 +35,7 @@ class Samples:
 
     @property
     def mean(self) -> Array:
-        return np.asarray(np.sum(self._shares * self.values, axis=0))
+        return np.asarray((self._shares * self.values).sum(axis=0))
 
     @property
     def error(self) -> Array:
@@ -83,17 +84,22 @@ def by_part(function: Callable[..., Array], *arrays: Array) -> Array:
 
 def combination(samples: Samples, weights: Array) -> Samples:
     """[...]: the real part of Σ weights[..., x] samples[x], where x is all axes of the samples."""
-    axes = samples.floor.ndim
-    values = np.tensordot(samples.values, weights, (range(-axes, 0), range(-axes, 0))).real
-    squares = sum(
-        np.tensordot(part(weights) ** 2, part(samples.floor) ** 2, axes)
-        for part in (np.real, np.imag)
+    shape = weights.shape[: weights.ndim - samples.floor.ndim]
+    matrix, floor = weights.reshape(math.prod(shape), samples.floor.size), samples.floor.ravel()
+    values = (samples.values.reshape(len(samples.values), floor.size) @ matrix.T).real
+    squares = matrix.real**2 @ floor.real**2 + matrix.imag**2 @ floor.imag**2
+    return Samples(
+        values.reshape(len(values), *shape), samples.weights, np.sqrt(squares).reshape(shape)
     )
-    return Samples(values, samples.weights, np.sqrt(squares))
 
 
 def exact(values: Array) -> Samples:
     return Samples(np.array([values, values]), np.ones(2), np.zeros_like(values))
+
+
+def _is_exact(samples: Samples) -> bool:
+    values = samples.values
+    return samples.weights.tolist() == [1, 1] and bool((values[0] == values[1]).all())
 
 
 def jackknife(function: Callable[..., Array], *inputs: Samples) -> Samples:
@@ -102,10 +108,15 @@ def jackknife(function: Callable[..., Array], *inputs: Samples) -> Samples:
 
     `function` gets and returns arrays with one leading axis, which it must leave alone.
     """
+    if all(_is_exact(own) for own in inputs):
+        whole = function(*(own.values[:1] for own in inputs))[0]
+        with np.errstate(invalid="ignore"):
+            return exact(whole + 0 * whole)  # as with noise, an infinite result is NaN
     stacks = []
     for s in inputs:
-        left_out = (s.mean - s._shares * s.values) / (1 - s._shares)
-        stacks.append(np.concatenate([s.mean[None], left_out]))
+        mean, shares = s.mean, s._shares
+        left_out = (mean - shares * s.values) / (1 - shares)
+        stacks.append(np.concatenate([mean[None], left_out]))
     results = function(*stacks)
     whole, weights = results[0], inputs[0].weights
     shares = Samples(results[1:], weights, whole)._shares

@@ -71,17 +71,28 @@ class ErrorBudget:
 
     def widened(self, omega: Array) -> "ErrorBudget":
         """Along the last axis, that of `omega`: an error does not vanish where two curves cross."""
-        from scipy.ndimage import maximum_filter1d
-
-        order, width = np.argsort(omega), 1 + 2 * (len(omega) // thresholds.FREQUENCY_PARTS)
+        order, reach = np.argsort(omega), len(omega) // thresholds.FREQUENCY_PARTS
+        back = np.argsort(order)
 
         def envelope(values: Array) -> Array:
             ascending = np.nan_to_num(values[..., order])
-            near = maximum_filter1d(ascending, width)[..., np.argsort(order)]
+            near = _largest_within(ascending, reach)[..., back]
             return np.asarray(np.maximum(values, thresholds.SPREAD_IN_FREQUENCY * near))
 
         parts = ("from_sizes", "from_stand_ins", "truncation")
         return replace(self, **{name: envelope(getattr(self, name)) for name in parts})
+
+
+def _largest_within(values: Array, reach: int) -> Array:
+    """The largest value within that many places along the last axis. Each pass doubles the range
+    that an entry has seen."""
+    largest, seen = values.copy(), 0
+    while seen < reach:
+        shift, before = min(seen + 1, reach - seen), largest.copy()
+        np.maximum(largest[..., shift:], before[..., :-shift], out=largest[..., shift:])
+        np.maximum(largest[..., :-shift], before[..., shift:], out=largest[..., :-shift])
+        seen += shift
+    return largest
 
 
 def budget(indicators: Indicators, factors: Factors) -> ErrorBudget:

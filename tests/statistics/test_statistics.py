@@ -9,7 +9,7 @@ from gpuamea.base import fourier
 from gpuamea.base.quadrature import stencils
 from gpuamea.statistics import series
 from gpuamea.statistics.controls import apply_controls
-from gpuamea.statistics.samples import Samples, combine, jackknife
+from gpuamea.statistics.samples import Samples, combination, combine, exact, jackknife
 from gpuamea.statistics.tally import Tally, group_starts
 
 
@@ -39,6 +39,30 @@ def test_the_jackknife_propagates_correlated_errors():
     assert jackknife(np.square, samples(x)).error == pytest.approx(
         2 * x.mean() * samples(x).error, rel=1e-3
     )
+
+
+def test_the_jackknife_evaluates_exact_values_once_unless_they_meet_noisy_ones():
+    lengths = []
+
+    def ratio(a, b):
+        lengths.append(len(a))
+        return a / b
+
+    above, below = exact(np.array([1.0, 3.0])), exact(np.array([4.0, 0.0]))
+    with np.errstate(divide="ignore"):
+        found = jackknife(ratio, above, below)
+    assert lengths == [1] and found.mean[0] == 0.25 and found.error[0] == 0
+    assert np.isnan(found.mean[1])
+    noisy = samples(np.array([[1.0, 1.0], [3.0, 3.0]]))
+    assert jackknife(np.multiply, above, noisy).error == pytest.approx([1, 3])
+
+
+def test_a_combination_adds_its_floors_in_quadrature():
+    random = np.random.default_rng(0)
+    values, weights = (random.normal(size=(count, 2, 3, 2)) @ [1, 1j] for count in (5, 4))
+    found = combination(Samples(values, np.ones(5), np.full((2, 3), 2 + 2j)), weights)
+    assert found.values == pytest.approx(np.einsum("uab,kab->uk", values, weights).real)
+    assert found.floor == pytest.approx(2 * np.linalg.norm(weights, axis=(1, 2)))
 
 
 @pytest.mark.parametrize(("units", "count"), [(18, 60), (90, 20)])
