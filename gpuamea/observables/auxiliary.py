@@ -1,18 +1,19 @@
 """One set of baths: what to ask about their system, and the physical results in the answers."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.base.errors import set_fields
 from gpuamea.baths.scales import scales_of
 from gpuamea.lindblad.questions import Answers, Noise, Question, Spectra, Steady
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.embedding import Embedding
 from gpuamea.models.problem import Problem
-from gpuamea.observables.dyson import Layout
+from gpuamea.observables.dyson import Dyson, Layout
 from gpuamea.observables.frequencies import Frequencies
 from gpuamea.observables.meir_wingreen import SharedCurrents, needs_keldysh, sharing
 from gpuamea.observables.spectra import SpectrumReader, checked_contact, chosen_orbitals, is_dressed
@@ -47,6 +48,12 @@ class Auxiliary:
     @cached_property
     def embedding(self) -> Embedding:
         return Embedding(self.problem.model, self.baths, self.problem.contacts)
+
+    def with_nearby(self, nearby: Sequence[Problem]) -> "Auxiliary":
+        """They change the questions, but not the system, which is therefore built only once."""
+        other = replace(self, nearby=nearby)
+        set_fields(other, embedding=self.embedding)
+        return other
 
     @property
     def aim(self) -> str | None:
@@ -162,8 +169,13 @@ class Auxiliary:
         return min(float(np.abs(edges - edges[:, None]).max()), scales_of(self.problem).broadest)
 
     @cached_property
+    def dyson(self) -> Dyson:
+        """On all of its frequencies."""
+        return Dyson(self.problem, self.layout, self.frequencies.all)
+
+    @cached_property
     def _reader(self) -> SpectrumReader:
-        return SpectrumReader(self.problem, self.layout, self.frequencies)
+        return SpectrumReader(self.dyson, self.frequencies)
 
     @cached_property
     def _integrators(self) -> dict[Problem, SharedCurrents]:
@@ -180,43 +192,61 @@ class Auxiliary:
         with np.errstate(divide="ignore", invalid="ignore"):
             return jackknife(self._integrators[problem], *inputs)
 
-    def estimates(
-        self, outcomes: Outcomes, with_misses: bool = True, problem: Problem | None = None
-    ) -> Estimates:
-        """In the general form. `problem` is one of those `nearby`, in place of this one."""
-        problem = problem or self.problem
-        samples = self._samples(problem, {n: o.samples for n, o in outcomes.items()})
-        coarser = samples
-        if any(outcome.coarser for outcome in outcomes.values()):
-            answers = {name: own.coarser or own.samples for name, own in outcomes.items()}
-            coarser = self._samples(problem, answers)
-        misses = self._misses(problem, samples["occupation"].mean) if with_misses else {}
+    def estimates(self, outcomes: Outcomes, with_misses: bool = True) -> Estimates:
+        """In the general form."""
+        samples, coarser = _fine_and_coarse(self._samples, outcomes)
+        misses = self._misses(self.problem, samples["occupation"].mean) if with_misses else {}
         found = estimates_of(samples, coarser, misses)
-        currents = self._lead_currents(problem, found)  # it takes the baths' flows out of `found`
+        currents = self._lead_currents(self.problem, found)  # it takes the baths' flows out of it
         return found | currents
 
-    def _samples(self, problem: Problem, answers: Mapping[str, Answers]) -> dict[str, Samples]:
-        embedding, steady = self.embedding, answers[STEADY]
-        modes, (operators, weights) = embedding.orbital_modes.T, embedding.current_operators()
-        energies = [embedding.energy_operator(k) * bool(operators) for k in range(len(self.baths))]
+    def nearby_currents(self, outcomes: Outcomes, problem: Problem, with_misses: bool) -> Estimates:
+        """Of particles and of energy, for one of the problems `nearby`."""
+        samples, coarser = _fine_and_coarse(partial(self._flows, problem), outcomes)
+        misses = {}
+        if with_misses and len(self.baths) > 1:  # nothing flows out of a single bath
+            misses = self._misses(problem, self._occupation(outcomes[STEADY].samples).mean)
+        return self._lead_currents(problem, estimates_of(samples, coarser, misses))
+
+    def _samples(self, answers: Mapping[str, Answers]) -> dict[str, Samples]:
         found = {
-            "occupation": steady["one_body"][modes, modes].real,
-            "pair_density": combination(steady["densities"], self._pair_weights),
-            "particles": combination(steady["observables"][: len(operators)], weights),
-            "energy": combination(steady["one_body"], np.array(energies)),
+            "occupation": self._occupation(answers[STEADY]),
+            "pair_density": combination(answers[STEADY]["densities"], self._pair_weights),
+            **self._flows(self.problem, answers),
         }
-        if len(self.steady.operators) > len(operators):
-            order = np.arange(modes.size).reshape(modes.T.shape).T
-            found["occupation"] = steady["observables"][len(operators) + order]
-        if not len(self.pairs) and modes.size > 1:
+        if not len(self.pairs) and self.embedding.orbital_modes.size > 1:
             found["pair_density"] *= np.nan
-        if self.shares_currents:
-            found["shared"] = self._shared(problem, answers.get(SPECTRA, {}))
-        if problem.spectrum and problem is self.problem:
+        if self.problem.spectrum:
             found |= self._reader.samples(answers[SPECTRA])
         if NOISE in answers:
             found["noise"] = answers[NOISE]["noise"]
         return found
+
+    def _occupation(self, steady: Answers) -> Samples:
+        modes, currents = self.embedding.orbital_modes.T, self._flow_weights[0].shape[1]
+        if len(self.steady.operators) > currents:
+            order = np.arange(modes.size).reshape(modes.T.shape).T
+            return steady["observables"][currents + order]
+        return steady["one_body"][modes, modes].real
+
+    def _flows(self, problem: Problem, answers: Mapping[str, Answers]) -> dict[str, Samples]:
+        """Out of each bath, and between the leads that share one."""
+        steady, (of_particles, of_energy) = answers[STEADY], self._flow_weights
+        found = {
+            "particles": combination(steady["observables"][: of_particles.shape[1]], of_particles),
+            "energy": combination(steady["one_body"], of_energy),
+        }
+        if self.shares_currents:
+            found["shared"] = self._shared(problem, answers.get(SPECTRA, {}))
+        return found
+
+    @cached_property
+    def _flow_weights(self) -> tuple[Array, Array]:
+        """[bath, ...]: those of the current operators for its flow of particles, and those of the
+        one-body density for its flow of energy."""
+        operators, weights = self.embedding.current_operators()
+        energies = [self.embedding.energy_operator(k) for k in range(len(self.baths))]
+        return weights, np.array(energies) * bool(operators)
 
     @cached_property
     def _pair_weights(self) -> Array:
@@ -257,3 +287,13 @@ class Auxiliary:
         elif not self.finds_currents:
             return {}
         return {"currents": flows[0], "energy_currents": flows[1]}
+
+
+def _fine_and_coarse(
+    read: Callable[[Mapping[str, Answers]], dict[str, Samples]], outcomes: Outcomes
+) -> tuple[dict[str, Samples], dict[str, Samples]]:
+    """What is `read` from the answers, and from the coarser ones of a truncated solver."""
+    samples = read({name: own.samples for name, own in outcomes.items()})
+    if not any(own.coarser for own in outcomes.values()):
+        return samples, samples
+    return samples, read({name: own.coarser or own.samples for name, own in outcomes.items()})

@@ -86,6 +86,12 @@ class Dyson:
         """Δ^R and Δ^K of the true leads."""
         return Terminals.true(self.problem, self.omega).on_orbitals(self.problem)
 
+    @cached_property
+    def _free_inverse(self) -> Array:
+        """ω − h − Δ^R, with the true leads."""
+        frequencies = self.omega[:, None, None] * np.eye(self.hamiltonian.shape[-1])
+        return np.asarray(frequencies - self.delta[0] - self.hamiltonian[:, None])
+
     def sigma(self, retarded: Array, commutator: Array) -> Array:
         """Σ^R = F G⁻¹, where F is G with the `commutator` [c, H_U] in place of c."""
         amputated = inverse(self.layout.matrices(retarded))
@@ -99,9 +105,7 @@ class Dyson:
 
     def dressed(self, retarded: Array, commutator: Array) -> Array:
         """G^R with the true leads, from the answers of the auxiliary system."""
-        identity = np.eye(self.hamiltonian.shape[-1])
-        free = self.omega[:, None, None] * identity - self.delta[0] - self.hamiltonian[:, None]
-        return inverse(free - self.sigma(retarded, commutator))
+        return inverse(self._free_inverse - self.sigma(retarded, commutator))
 
     def keldysh(
         self, retarded: Array, sigma_keldysh: Array, delta_keldysh: Array | None = None

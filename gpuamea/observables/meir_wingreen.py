@@ -1,5 +1,7 @@
 """The currents of leads that share a bath, from the Green's functions of their orbital."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gpuamea.base.arrays import Array
@@ -62,11 +64,16 @@ class SharedCurrents:
         terms = zip(*self._stencils, strict=True)
         return np.asarray(sum(values[:, places] * weight[:, None] for places, weight in terms))
 
-    def _flows(self, dressed: Array, sigma_keldysh: Array) -> Array:
+    @cached_property
+    def _leads(self) -> tuple[Array, Array]:
+        """[lead, (Im Δ^R, Im Δ^K), frequency], and the Δ^K of all on the orbitals."""
         problem = self.problem
         parts = np.array([lead.imaginary_parts(self.omega) for lead in problem.leads])
         summed = np.array([parts[list(r.numbers)].sum(axis=0) for r in problem.reservoirs])
-        delta_keldysh = Terminals(summed[:, 0], summed[:, 1]).on_orbitals(problem)[1]
+        return parts, Terminals(summed[:, 0], summed[:, 1]).on_orbitals(problem)[1]
+
+    def _flows(self, dressed: Array, sigma_keldysh: Array) -> Array:
+        problem, (parts, delta_keldysh) = self.problem, self._leads
         keldysh = self.dyson.keldysh(dressed, sigma_keldysh, delta_keldysh)
         spins = problem.model.general().spins
         flows = np.zeros((len(dressed), 3, len(problem.leads)))

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.base.quadrature import simpson_weights
 from gpuamea.baths.edges import FermiEdges
 from gpuamea.baths.scales import scales_of
 from gpuamea.lindblad.questions import Answers
 from gpuamea.models.problem import Problem
-from gpuamea.observables.dyson import Dyson, Layout
+from gpuamea.observables.dyson import Dyson
 from gpuamea.observables.frequencies import SLOPE_REACH, Frequencies
 from gpuamea.observables.meir_wingreen import current_density
 from gpuamea.observables.stand_ins import StandIns
@@ -50,13 +51,12 @@ def checked_contact(problem: Problem) -> tuple[int, ...]:
 
 
 class SpectrumReader:
-    def __init__(self, problem: Problem, layout: Layout, frequencies: Frequencies) -> None:
-        self.problem, self.layout, self.frequencies = problem, layout, frequencies
-        self.chosen, self.dressed = chosen_orbitals(problem), is_dressed(problem)
+    """`dyson` is on all the `frequencies`."""
 
-    @cached_property
-    def _dyson(self) -> Dyson:
-        return Dyson(self.problem, self.layout, self.frequencies.all)
+    def __init__(self, dyson: Dyson, frequencies: Frequencies) -> None:
+        self.problem, self.layout, self.frequencies = dyson.problem, dyson.layout, frequencies
+        self.chosen, self.dressed = chosen_orbitals(self.problem), is_dressed(self.problem)
+        self._dyson = dyson
 
     def spectral(self, answers: Answers) -> Samples:
         """On all frequencies."""
@@ -152,14 +152,13 @@ class SpectrumReader:
 
     def _contact_current(self, answers: Answers) -> dict[str, Samples]:
         """The first bath's current from the Green's functions of its contact, as a check."""
-        from scipy.integrate import simpson
-
         if not (contact := checked_contact(self.problem)):
             return {}
         own, place = self.frequencies.own, self.layout.diagonal(contact)[0, 0]
         delta = np.imag(self.layout.embedding.baths[0].hybridization(own))
+        weights = simpson_weights(own)
         current = jackknife(
-            lambda r, k: simpson(current_density(delta[0], delta[1], r, k), x=own),
+            lambda r, k: current_density(delta[0], delta[1], r, k) @ weights,
             *(answers[name][: len(own), place] for name in ("retarded", "keldysh")),
         )
         return {"contact_current": current}

@@ -3,6 +3,7 @@ temperature difference."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -47,9 +48,10 @@ def from_one_run(problem: Problem) -> bool:
     return not problem.driven and len(problem.reservoirs) == 1 and not needs_keldysh(problem)
 
 
+@lru_cache(maxsize=1)  # all bath sizes of a problem take the same steps
 def displacements(
     problem: Problem, scales: EnergyScales | None, signed: bool, sampled: bool
-) -> dict[str, Step]:
+) -> Mapping[str, Step]:
     """A step in the bias, small against T and the level's width; with noise, less small. In
     equilibrium at T > 0, one in the temperature difference too."""
     if not problem.conductance:

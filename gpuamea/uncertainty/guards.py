@@ -11,7 +11,6 @@ from gpuamea.baths.scales import scales_of
 from gpuamea.baths.signed.resolution import Resolution
 from gpuamea.models.problem import Problem
 from gpuamea.observables.auxiliary import SPECTRA, STEADY, Auxiliary, Outcomes
-from gpuamea.observables.dyson import Dyson
 from gpuamea.observables.stand_ins import StandIns
 from gpuamea.statistics.estimates import Estimates
 from gpuamea.uncertainty import thresholds
@@ -108,7 +107,7 @@ def _causality(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:
     answers = [outcomes[SPECTRA].samples[name].mean[None] for name in ("retarded", "commutator")]
     if not np.isfinite(answers).all():
         return
-    dyson = Dyson(problem, auxiliary.layout, frequencies.all)
+    dyson = auxiliary.dyson
     sigma, dressed = dyson.sigma(*answers)[0], dyson.dressed(*answers)[0]
     gain = np.linalg.eigvalsh((sigma - adjoint(sigma)) / 2j)[..., -1].max(axis=0)
     width = scales_of(problem).narrowest

@@ -35,7 +35,7 @@ def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved
     nearby = [near for step in steps.values() for near in step.problems]
     one_run = bool(steps) and transport.from_one_run(problem)
     averaged = bool(steps) and problem.driven and not (problem.spectrum or problem.noise)
-    runs = {} if averaged else {name: replace(main, nearby=nearby) if one_run else main}
+    runs = {} if averaged else {name: main.with_nearby(nearby) if one_run else main}
     if not one_run:
         moved = moved_baths(session, plan, baths, nearby, f"{name}, neighbours")
         for number, (near, own) in enumerate(zip(nearby, moved, strict=True), 1):
@@ -44,7 +44,7 @@ def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved
     if rest:
         at_rest = f"{name}, without bias"
         own = baths.unshifted or moved_baths(session, plan, baths, [rest.problem] * 2, at_rest)[0]
-        runs[at_rest] = replace(plan.auxiliary(own, rest.problem), nearby=[problem])
+        runs[at_rest] = plan.auxiliary(own, rest.problem).with_nearby([problem])
 
     # Solve them.
     efforts = plan.effort.split([1] * len(runs))
@@ -57,7 +57,9 @@ def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved
     first, found = solved[0], solved[0].estimates
     if one_run:
         with_misses = not plan.effort.for_comparison
-        beside = [first.auxiliary.estimates(first.outcomes, with_misses, near) for near in nearby]
+        beside = [
+            first.auxiliary.nearby_currents(first.outcomes, near, with_misses) for near in nearby
+        ]
     else:
         beside = [run.estimates for run in solved[0 if averaged else 1 :][: len(nearby)]]
     if averaged:
