@@ -44,7 +44,7 @@ def test_a_caller_gets_its_result_and_its_own_handler_gets_the_signal():
 
 
 def test_a_first_batch_is_cut_to_the_time_limit_or_announced(monkeypatch):
-    from gpuamea.solvers.trajectories import costs
+    from gpuamea.solvers.trajectories import sizing
 
     def run(limit):
         sampling = cpu(time_limit=limit, tolerance=0.1)
@@ -52,7 +52,7 @@ def test_a_first_batch_is_cut_to_the_time_limit_or_announced(monkeypatch):
 
     usual = run(None)
     # As if each realisation were very long, whatever this machine's speed.
-    monkeypatch.setattr(costs, "first_realisation", lambda m: 1e12 * hasattr(m, "times"))
+    monkeypatch.setattr(sizing, "first_realisation", lambda m: 1e12 * hasattr(m, "times"))
     cut = run(100)
     assert cut.run.simulated_time < usual.run.simulated_time
     assert any("time limit may end this run" in note for note in cut.notes)

@@ -1,4 +1,4 @@
-"""How many trajectories a batch gets, and whether they fit."""
+"""How many trajectories a batch gets, whether they fit, and how long each must run."""
 
 import numpy as np
 
@@ -7,7 +7,10 @@ from gpuamea.base.options import Effort
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.trajectories.backends.base import Backend
 from gpuamea.solvers.trajectories.batch import layout
+from gpuamea.solvers.trajectories.measures.correlations import Correlations
+from gpuamea.solvers.trajectories.measures.evolution import Evolution
 from gpuamea.solvers.trajectories.measures.measurement import Measurement, Realisations
+from gpuamea.solvers.trajectories.measures.steady import BURN_IN
 from gpuamea.statistics.series import LEAST_UNITS, MOST_BLOCKS
 from gpuamea.statistics.tally import group_starts
 
@@ -19,6 +22,7 @@ _TALLY_COPIES = 6  # that an analysis holds at once
 _CPU_BATCHES = {20_000: 256, 50_000: 128, np.inf: 64}  # for sectors of fewer rows than the key
 _SMALL_SECTOR = 1000  # rows, up to which an effort's smaller batch is not taken
 _SPARE_MEMORY = 0.2  # of what the operators leave free on a GPU
+_BRANCH_COST, _EVOLUTION_COST = 1.5, 2  # of their simulated time, against that of a steady state
 
 
 def batch_size(
@@ -93,3 +97,20 @@ def batch_size(
 
     ranks.on_each(check)
     return trajectories
+
+
+def first_realisation(measurement: Measurement) -> float:
+    """The simulated time, weighted by the size of the state, that each trajectory needs before
+    there is any result."""
+    if isinstance(measurement, Correlations):
+        components = 1 + 2 * len(measurement.modes) + len(measurement.densities)
+        start = float(measurement.branching_times(np.zeros(1))[0])
+        return start + _BRANCH_COST * components * float(measurement.times[-1])
+    if isinstance(measurement, Evolution):
+        return _EVOLUTION_COST * float(measurement.times[-1])
+    return 0.0
+
+
+def least_time(measurement: Measurement) -> float:
+    """The same before a result can be trusted. A steady state must be seen to be stationary."""
+    return first_realisation(measurement) or 2 * BURN_IN * measurement.relaxation.time
