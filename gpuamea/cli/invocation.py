@@ -17,7 +17,7 @@ from gpuamea.base.paths import require_distinct, require_writable
 from gpuamea.cli.progress import progress_display
 from gpuamea.cli.report import print_report
 from gpuamea.io.export import to_json, write_csv
-from gpuamea.io.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
+from gpuamea.io.inputs.problem_file import PROBLEM_KEYS, ProblemFile
 from gpuamea.models.bath import FitOptions
 from gpuamea.plots.figures import plot, require_figure_path
 from gpuamea.results import Result
@@ -45,6 +45,8 @@ class Invocation:
 
     def problem(self, path: Path) -> ProblemFile:
         """The file, with the options that override its problem."""
+        from gpuamea.io.inputs.problems import read_problem
+
         file = self.ranks.from_root(lambda: read_problem(path))
         self.protect(*file.paths)
         for note in file.notes:

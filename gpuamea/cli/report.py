@@ -1,7 +1,9 @@
 """Results for people: a short table, and a line on how the run went."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import click
@@ -15,21 +17,14 @@ from gpuamea.solvers.table import Method
 
 Rows = list[Sequence[str]]
 _MOST_ROWS, _MOST_COLUMNS = 17, 4
+_GUTTER = "   "
 _SHOWN_IN_SWEEPS = ("current", "conductance", "noise", "occupation")
 _ENDINGS = {"tolerance": "its tolerance", "time_limit": "the time limit", "signal": "a signal"}
 
 
 def print_report(result: results.Result) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-
-    console = Console(markup=False, highlight=False, emoji=False, width=200)
-    for header, *rows in _tables(result):
-        table = Table(*header, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-        for row in rows:
-            table.add_row(*row)
-        console.print(table, "")
+    for rows in _tables(result):
+        _print_table(rows)
     for line in _remarks(result):
         click.echo(line)
     if run := result.run:
@@ -43,6 +38,16 @@ def print_report(result: results.Result) -> None:
             f"{run.trajectories} trajectories simulated {run.simulated_time:.3g} time units in "
             f"{run.solve_seconds:.1f} s; stopped by {_ENDINGS[run.stopped_by]}."
         )
+
+
+def _print_table(rows: Rows) -> None:
+    """The first row is its head."""
+    columns = list(zip_longest(*rows, fillvalue=""))
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    head, *body = (_GUTTER.join(cells) for cells in zip(*padded, strict=True))
+    is_unicode = (getattr(sys.stdout, "encoding", None) or "utf-8").lower().startswith("utf")
+    rule = ("─" if is_unicode else "-") * len(head)
+    click.echo("\n".join([click.style(head, bold=True), rule, *body, ""]), sys.stdout)
 
 
 def _remarks(result: results.Result) -> Iterator[str]:

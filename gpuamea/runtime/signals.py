@@ -1,8 +1,8 @@
 """Signals during a run: noted, acted on when there is something to save, and never swallowed."""
 
-import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -81,4 +81,6 @@ class Signals:
 
 
 def is_worker() -> bool:
-    return multiprocessing.parent_process() is not None or os.getpid() != _FIRST_PROCESS
+    processes = sys.modules.get("multiprocessing")  # which any of its workers has loaded
+    has_parent = processes is not None and processes.parent_process() is not None
+    return has_parent or os.getpid() != _FIRST_PROCESS

@@ -1,6 +1,5 @@
 """Independent tasks, spread over ranks and over the cores of each."""
 
-import multiprocessing
 import os
 import signal
 import sys
@@ -8,8 +7,6 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -61,6 +58,8 @@ def spread(
 def may_fork() -> bool:
     """A child cannot use its parent's MPI or CUDA, and may break them. On macOS it crashes in
     Accelerate. And a pool's workers may not have children."""
+    import multiprocessing
+
     mpi = sys.modules.get("mpi4py.MPI")
     if sys.platform != "linux" or (mpi is not None and mpi.Is_initialized()):
         return False
@@ -95,6 +94,10 @@ def _in_processes(
     task: Task, numbers: Sequence[int], count: int, stop: Callable[[], bool]
 ) -> Iterator[tuple[int, Any]]:
     """Forked, so that neither the task nor the caller's script is loaded again."""
+    import multiprocessing
+    from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+    from concurrent.futures.process import BrokenProcessPool
+
     waiting, others = iter(numbers), set(multiprocessing.active_children())
     running: dict[Future[Any], int] = {}
     pool = ProcessPoolExecutor(

@@ -11,7 +11,7 @@ from gpuamea.base.keywords import unknown_keyword
 from gpuamea.base.messages import LOG, Kind
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
 from gpuamea.base.paths import require_distinct
-from gpuamea.io.inputs.problems import PROBLEM_KEYS, ProblemFile, read_problem
+from gpuamea.io.inputs.problem_file import PROBLEM_KEYS, ProblemFile
 from gpuamea.io.inputs.systems import read_system
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.models.bath import FitOptions
@@ -26,6 +26,8 @@ SOLVER_KEYS = (*PROBLEM_KEYS, "fit", *FIT_KEYS)  # with those of `Sampling`, the
 def problem_file(source: ProblemSource, sampling: Sampling, **changes: Any) -> ProblemFile:
     """The `changes`, and what `sampling` sets, override what a file says."""
     if isinstance(source, str | Path):
+        from gpuamea.io.inputs.problems import read_problem
+
         source = read_problem(source)
         for note in source.notes:
             LOG.info(note)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from gpuamea.base.arrays import Array, finite_array
 from gpuamea.base.errors import InputError, instance
 from gpuamea.base.options import Sampling
-from gpuamea.io.inputs.problems import LOOP_KEYS, ProblemFile
+from gpuamea.io.inputs.problem_file import LOOP_KEYS, ProblemFile
 from gpuamea.models.anderson import Anderson
 from gpuamea.models.bath import FitOptions
 from gpuamea.models.impurity import Model

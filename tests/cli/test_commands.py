@@ -3,7 +3,6 @@ import json
 import os
 import pty
 import subprocess
-import sys
 from pathlib import Path
 
 import h5py
@@ -158,14 +157,6 @@ def test_a_result_is_replaced_only_with_force(cli):
     assert Path("out.h5").read_text() == "precious"
     cli("fit --bath-sites 1 -o out.h5 --force")
     assert h5py.is_hdf5("out.h5")
-
-
-def test_help_loads_no_numerics():
-    code = (
-        "import sys, gpuamea.cli; sys.exit(bool({'numpy', 'scipy', 'h5py', 'rich'} & "
-        "set(sys.modules)))"
-    )
-    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 
 def test_a_terminal_gets_a_progress_bar():

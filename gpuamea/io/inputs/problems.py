@@ -1,7 +1,6 @@
 """Problem files: a model, its leads, and how to solve it, in TOML."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -11,13 +10,12 @@ from pydantic import Field
 
 from gpuamea.base.errors import InputError, one_of
 from gpuamea.base.limits import MAX_FREQUENCIES
-from gpuamea.base.messages import Kind, ResultWarning, Warnings
+from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
 from gpuamea.base.paths import as_path
 from gpuamea.io.inputs import toml
-from gpuamea.io.inputs.members import split_name
+from gpuamea.io.inputs.problem_file import LOOP_KEYS, PROBLEM_KEYS, ProblemFile
 from gpuamea.io.inputs.systems import matrix, unquoted
-from gpuamea.io.inputs.tables import read_and_describe
 from gpuamea.io.inputs.text import read_text, unknown_key
 from gpuamea.io.inputs.toml import Table, keys_of, table_with
 from gpuamea.models.anderson import Anderson
@@ -37,22 +35,6 @@ _SHAPES: dict[str, Callable[..., Lead]] = {
 }
 _COLDEST = 5e-4  # of Γ; a default temperature below it suggests another unit of energy
 _OF_ANY_LEAD = ("file", "columns", "shape", "mu", "temperature", "orbital")  # the rest is a shape's
-LOOP_KEYS = ("filling", "iterations", "convergence", "mixing")
-
-
-@dataclass(frozen=True)
-class ProblemFile:
-    """With a `lattice`, the problem's leads are only a first guess, and `loop` has the settings of
-    its self-consistency. `given` lists the keys under [solver]."""
-
-    problem: Problem
-    sampling: Sampling
-    notes: tuple[str, ...]  # on how the leads' tables were read
-    warnings: Warnings = ()
-    paths: tuple[Path, ...] = ()  # of all the files that were read
-    lattice: Bethe | None = None
-    loop: dict[str, Any] = field(default_factory=dict)
-    given: tuple[str, ...] = ()
 
 
 class _File(Table):
@@ -107,7 +89,6 @@ class _Measure(Table):
     current_check: bool | None = None
 
 
-PROBLEM_KEYS = ("bath_sites", "method", "excitations", "accuracy", "noise", "conductance", "aim")
 _ONLY_IN_A_CALL = ("output", "force", "communicator", "progress")
 _FIT_KEYS = keys_of(FitOptions)
 SolverKeys = table_with(
@@ -248,6 +229,9 @@ def _lead(
         if (lead.file is None) == (lead.shape is None):
             raise InputError("give either file or shape")
         if lead.file is not None:
+            from gpuamea.io.inputs.members import split_name
+            from gpuamea.io.inputs.tables import read_and_describe
+
             if numbers:
                 raise InputError(f"{min(numbers)} goes with shape, not with file")
             name = paths[0].parent / Path(lead.file).expanduser()

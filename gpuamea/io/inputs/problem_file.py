@@ -1,0 +1,28 @@
+"""What a problem file holds. A study without a file needs this too, but not the reader."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gpuamea.base.messages import Warnings
+from gpuamea.base.options import Sampling
+from gpuamea.models.lattice import Bethe
+from gpuamea.models.problem import Problem
+
+PROBLEM_KEYS = ("bath_sites", "method", "excitations", "accuracy", "noise", "conductance", "aim")
+LOOP_KEYS = ("filling", "iterations", "convergence", "mixing")
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """With a `lattice`, the problem's leads are only a first guess, and `loop` has the settings of
+    its self-consistency. `given` lists the keys under [solver]."""
+
+    problem: Problem
+    sampling: Sampling
+    notes: tuple[str, ...]  # on how the leads' tables were read
+    warnings: Warnings = ()
+    paths: tuple[Path, ...] = ()  # of all the files that were read
+    lattice: Bethe | None = None
+    loop: dict[str, Any] = field(default_factory=dict)
+    given: tuple[str, ...] = ()
