@@ -10,12 +10,13 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-nanobind_add_module(cpu NOMINSIZE NOSTRIP kernels/cpu/module.cpp kernels/cpu/scheduler.cpp)
+nanobind_add_module(cpu NOMINSIZE NOSTRIP kernels/cpu/module.cpp kernels/cpu/scheduler.cpp
+                    kernels/cpu/ci_module.cpp kernels/cpu/ci_engine.cpp kernels/cpu/crew.cpp)
 target_link_libraries(cpu PRIVATE Threads::Threads)
 
 # The stages, once per instruction set. Never -ffast-math: results must repeat bit for bit.
 function(add_stages target)
-  add_library(stages_${target} OBJECT kernels/cpu/entry.cpp)
+  add_library(stages_${target} OBJECT kernels/cpu/entry.cpp kernels/cpu/ci_entry.cpp)
   target_compile_definitions(stages_${target} PRIVATE GPUAMEA_TARGET=${target})
   target_compile_options(stages_${target} PRIVATE -O2 -ffp-contract=fast -fno-math-errno -Wall ${ARGN})
   target_link_libraries(cpu PRIVATE stages_${target})
@@ -24,6 +25,9 @@ function(add_stages target)
     target_compile_options(stages_${target} PRIVATE --param=sra-max-scalarization-size-Ospeed=2048)
   endif()
 endfunction()
+
+# Its plain loops are left to the compiler, which at -O2 would not vectorise them.
+set_source_files_properties(kernels/cpu/ci_entry.cpp PROPERTIES COMPILE_OPTIONS -O3)
 
 add_stages(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import ROOT, Row, without_cache
-from gpuamea.solvers.trajectories.backends.base import compiled
+from gpuamea.base.kernels import compiled
 
 COMMITS = {"0.1": "5c48c38", "0.2": "31b8a6d"}
 PLATEAU = 1.972  # e²/h, by NRG, in the middle of the plateau of examples/kondo.toml

@@ -12,9 +12,9 @@ import numpy as np
 
 from benchmarks.common import UNREACHABLE, Row, case, has_gpu, milliseconds_per_unit
 from benchmarks.peers import Peers, like_accuracy
+from gpuamea.base.kernels import compiled
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.runtime.ranks import Ranks
-from gpuamea.solvers.trajectories.backends.base import compiled
 from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
 from gpuamea.solvers.trajectories.measures.steady import SteadyState
 from gpuamea.solvers.trajectories.stage import Hooks, Stage

@@ -70,7 +70,8 @@ def test_imports_run_one_way():
         rooms = {room_of(other) for other in imported if other.startswith("gpuamea.")}
         assert rooms <= FOOT | MAY_IMPORT[room] | {room}, name
         assert "gpuamea" not in imported or room == "cli", name
-        assert ".backends." in name or not any(
+        knows_a_device = ".backends." in name or name == "gpuamea.base.kernels"
+        assert knows_a_device or not any(
             other.startswith(("cupy", "gpuamea_kernels")) for other in imported
         ), name
         assert not any(other.startswith(("tests", "benchmarks")) for other in imported), name

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuamea.base.errors import GpuameaError
+from gpuamea.base.kernels import compiled
 from gpuamea.base.limits import available_memory
 from gpuamea.baths.positive.cache import cache_folder
 from gpuamea.doctor.gpu_speed import speeds
 from gpuamea.io.archive.contents import versions
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.runtime.ranks import Ranks
-from gpuamea.solvers.trajectories.backends.base import compiled
 from gpuamea.solvers.trajectories.backends.cuda import CudaBackend
 from gpuamea.solvers.trajectories.backends.cupy_api import first_line, load_cupy
 from gpuamea.solvers.trajectories.backends.nvrtc import compile_kernels

@@ -5,6 +5,7 @@ import time
 from contextlib import nullcontext
 from dataclasses import replace
 
+from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError, NotSolved
 from gpuamea.base.interruptions import CutShort, watching
 from gpuamea.base.options import Effort
@@ -45,11 +46,18 @@ def device_for(session: Session, method: Method) -> str:
     return _solver(session, Method() if method.is_open else method).device()
 
 
-def ask(session: Session, name: str, question: Question, method: Method, effort: Effort) -> Outcome:
-    """The answer, which a file keeps as the stage with this `name`."""
+def ask(
+    session: Session,
+    name: str,
+    question: Question,
+    method: Method,
+    effort: Effort,
+    starts: dict[str, Array] | None = None,
+) -> Outcome:
+    """The answer, which a file keeps as the stage with this `name`. For `starts`, see `Task`."""
     stream = session.ledger.next_stream(effort.for_comparison)
     seconds, seed = session.seconds_for(effort.share), session.archive.settings["seed"]
-    task = Task(name, question, method, effort, seconds, seed, stream)
+    task = Task(name, question, method, effort, seconds, seed, stream, starts)
     if session.is_live:
         outcome = _answer(session, task)
         session.log.advance(effort.share)

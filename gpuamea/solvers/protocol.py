@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar, cast
 
+from gpuamea.base.arrays import Array
 from gpuamea.base.options import Effort
 from gpuamea.lindblad.questions import Question
 from gpuamea.lindblad.system import Dynamics
@@ -21,7 +22,8 @@ _Kept = TypeVar("_Kept")
 class Task:
     """One question. A result file keeps its outcome as the *stage* with this `name`. `seconds` is
     how long it may take, if there is a limit, and its random numbers must follow from
-    the run's `seed` and its own `stream`."""
+    the run's `seed` and its own `stream`. Tasks about similar systems may share `starts`, where a
+    solver leaves what helps it to begin the next."""
 
     name: str
     question: Question
@@ -30,6 +32,7 @@ class Task:
     seconds: float | None
     seed: int
     stream: int
+    starts: dict[str, Array] | None = None
 
     def unanswered(self, ending: str) -> Outcome:
         return Outcome.blank(self.question.zeros(), ending, self.method.name)

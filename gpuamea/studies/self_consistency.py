@@ -1,7 +1,7 @@
 """The loop of dynamical mean-field theory, with a checkpoint at each iteration."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,8 @@ _OF_LEADS = ("currents", "conserved_currents", "heat_currents")
 @dataclass(eq=False)
 class State:
     """A guess is Im Δ^R, Im Δ^K and the level, end to end. The last one is still to be solved.
-    `signed_failed` once such baths have given no physical answer."""
+    `signed_failed` once such baths have given no physical answer. `starts` are what the solver has
+    left of the last iteration; a checkpoint keeps them, so that a resumed loop is the same loop."""
 
     guesses: Array
     residuals: Array
@@ -54,6 +55,7 @@ class State:
     scales: EnergyScales | None = None
     settled: bool = False
     signed_failed: bool = False
+    starts: dict[str, Array] = field(default_factory=dict)
 
 
 @stored("dmft_study")
@@ -133,14 +135,16 @@ class Loop:
             )
         state: State = session.archive.progress["loop"]
         attempts: list[ImpurityResult] = []
+        starts = dict(state.starts)
 
         def work(inner: Session, _: int) -> ImpurityResult:
-            attempts[:] = [self._solve(inner, state, method)]
+            attempts[:] = [self._solve(inner, state, method, starts)]
             return attempts[0]
 
         solutions = iterations(session, work, len(state.changes))
         while not self._is_over(state) and (found := next(solutions, None)):
             self._advance(session, state, found)
+            state.starts = {} if state.result and state.result.converged else dict(starts)
             session.saver.save()
             session.log.report(self._line(state), len(state.changes) / self.study.iterations)
             session.log.say(self._line(state))
@@ -181,7 +185,9 @@ class Loop:
         model = replace(self.model, level=float(guess[-1]))
         return replace(self.problem, model=model, leads=(lattice, *self.leads))
 
-    def _solve(self, session: Session, state: State, method: Method) -> ImpurityResult:
+    def _solve(
+        self, session: Session, state: State, method: Method, starts: dict[str, Array]
+    ) -> ImpurityResult:
         problem = self._problem(state.guesses[-1])
         if method.signed and not self._suits_signed(session, state, problem):
             method = problem.solver(AUTO)
@@ -194,7 +200,7 @@ class Loop:
             caution = state.scales.caution if last and state.scales else 0
             state.scales = replace(scales_of(problem), caution=caution)
         effort = Effort(tolerance=session.tolerance)
-        plan = Plan(problem, method, effort, scales=state.scales, compare=self._is_last(state))
+        plan = Plan(problem, method, effort, "", state.scales, self._is_last(state), starts)
         solution = solve_steady(session, plan, fit_in_advance(session, [plan])[0])
         state.scales = solution.errors.solved[problem.sizes[-1]].scales  # with any new caution
         result = impurity_result(solution)
@@ -285,7 +291,7 @@ class Loop:
     ) -> DmftResult:
         """The lattice itself is left out of the lists over leads."""
         problem = self._problem(guess)
-        own = {field.name: getattr(found, field.name) for field in fields(found)}
+        own = {entry.name: getattr(found, entry.name) for entry in fields(found)}
         for key in (name + suffix for name in _OF_LEADS for suffix in SUFFIXES):
             own[key] = own[key][1:] if self.leads and own[key] is not None else None
         own["best"] = {

@@ -120,7 +120,7 @@ struct Lanes {
       Pack block[kWidth];
 #pragma GCC unroll 16
       for (int k = 0; k < kWidth / 2; ++k) {
-        const auto amplitude = row(r + k);
+        const auto& amplitude = row(r + k);
         block[2 * k] = amplitude.re;
         block[2 * k + 1] = amplitude.im;
       }
@@ -134,21 +134,76 @@ struct Lanes {
     }
   }
 
+  // The same where the lanes are neighbouring columns of a matrix, in two runs of kWidth / 2.
+  template <class Number, class Amplitude>
+  static void load_columns(const Number* source, i64 row_stride, int rows, Amplitude* into,
+                           int count) {
+    const int second = count > kWidth / 2 ? kWidth / 2 : 0;
+    for (int r = 0; r < rows; ++r, source += row_stride) {
+      Pack low, high;
+      __builtin_prefetch(source + kPrefetchStrides * row_stride);
+      __builtin_prefetch(source + kPrefetchStrides * row_stride + second);
+      __builtin_memcpy(&low, source, sizeof(Pack));
+      __builtin_memcpy(&high, source + second, sizeof(Pack));
+      into[r] = {every_other<0>(low, high, kLanes), every_other<1>(low, high, kLanes)};
+    }
+  }
+
+  template <class Number, class Amplitude>
+  static void store_columns(const Amplitude* from, int rows, Number* to, i64 row_stride,
+                            int count) {
+    for (int r = 0; r < rows; ++r, to += row_stride) {
+      const Pack low = interleave<0>(from[r].re, from[r].im, kLanes);
+      const Pack high = interleave<kWidth / 2>(from[r].re, from[r].im, kLanes);
+      __builtin_prefetch(to + kPrefetchStrides * row_stride, 1);
+      __builtin_memcpy(to, &low, sizeof(Pack));
+      if (count <= kWidth / 2) continue;
+      __builtin_prefetch(to + kPrefetchStrides * row_stride + kWidth / 2, 1);
+      __builtin_memcpy(to + kWidth / 2, &high, sizeof(Pack));
+    }
+  }
+
+  // For a pack that holds kWidth / 2 whole complex numbers.
+  static Pack times_i(Pack pairs) { return turn_pairs(pairs, kLanes); }
+  static Pack real_parts(Pack pairs) { return repeat_in_pairs<0>(pairs, kLanes); }
+  static Pack imaginary_parts(Pack pairs) { return repeat_in_pairs<1>(pairs, kLanes); }
+
  private:
-  static constexpr int kPrefetchRows = 256 / sizeof(Real);
+  static constexpr int kPrefetchRows = 256 / sizeof(Real), kPrefetchStrides = 12;
+  static constexpr auto kLanes = std::make_integer_sequence<int, kWidth>{};
+
+  // Lanes are counted through a and then b.
+  template <int... kChosen>
+  static Pack shuffle(Pack a, Pack b) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, kChosen...);
+#else
+    return __builtin_shuffle(a, b, Mask{kChosen...});
+#endif
+  }
+
+  template <int kFrom, int... kLane>
+  static Pack every_other(Pack a, Pack b, std::integer_sequence<int, kLane...>) {
+    return shuffle<(kFrom + 2 * kLane)...>(a, b);
+  }
+
+  template <int kPart, int... kLane>
+  static Pack repeat_in_pairs(Pack a, std::integer_sequence<int, kLane...>) {
+    return shuffle<(kLane / 2 * 2 + kPart)...>(a, a);
+  }
+
+  template <int... kLane>
+  static Pack turn_pairs(Pack a, std::integer_sequence<int, kLane...>) {
+    return shuffle<(kLane ^ 1)...>(a, a) * Pack{Real(kLane % 2 ? 1 : -1)...};
+  }
 
   // Alternates the lanes of a and b, from lane kFrom on.
   template <int kFrom, int... kLane>
   static Pack interleave(Pack a, Pack b, std::integer_sequence<int, kLane...>) {
-#if defined(__clang__)
-    return __builtin_shufflevector(a, b, (kFrom + kLane / 2 + kLane % 2 * kWidth)...);
-#else
-    return __builtin_shuffle(a, b, Mask{(kFrom + kLane / 2 + kLane % 2 * kWidth)...});
-#endif
+    return shuffle<(kFrom + kLane / 2 + kLane % 2 * kWidth)...>(a, b);
   }
 
   __attribute__((always_inline)) static void transpose(Pack (&block)[kWidth]) {
-    constexpr auto kLanes = std::make_integer_sequence<int, kWidth>{};
 #pragma GCC unroll 4
     for (int round = 1; round < kWidth; round *= 2) {
       Pack mixed[kWidth];

@@ -1,4 +1,4 @@
-// The Python module: the choice of instruction set, the layout of a job, and the scheduler's door.
+// The Python module: the instruction sets, the layout of a job, and the scheduler's door.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
@@ -8,53 +8,21 @@
 #include <cstring>
 #include <stdexcept>
 
+#include "instruction_sets.hpp"
 #include "scheduler.hpp"
 
 namespace gpuamea {
 
-namespace baseline {
-Variant variant(bool single);
+namespace ci {
+void add_to_module(nanobind::module_& module);
 }
-#if defined(GPUAMEA_X86)
-namespace v2 {
-Variant variant(bool single);
-}
-namespace v3 {
-Variant variant(bool single);
-}
-namespace v4 {
-Variant variant(bool single);
-}
-#endif
 
 namespace {
 
 using Fields = std::vector<std::pair<std::string, std::string>>;
-using Sets = std::vector<std::pair<std::string, Variant (*)(bool)>>;
-
-// The instruction sets that this processor runs, best first.
-Sets usable_sets() {
-  Sets sets;
-#if defined(GPUAMEA_X86)
-#define HAS(feature) __builtin_cpu_supports(feature)
-  const bool has_v2 = HAS("sse4.2") && HAS("popcnt");
-  const bool has_v3 = has_v2 && HAS("avx2") && HAS("fma") && HAS("bmi") && HAS("bmi2");
-  const bool has_v4 =
-      has_v3 && HAS("avx512f") && HAS("avx512vl") && HAS("avx512dq") && HAS("avx512bw");
-#undef HAS
-  if (has_v4) sets.emplace_back("x86-64-v4", v4::variant);
-  if (has_v3) sets.emplace_back("x86-64-v3", v3::variant);
-  if (has_v2) sets.emplace_back("x86-64-v2", v2::variant);
-#endif
-  sets.emplace_back("baseline", baseline::variant);
-  return sets;
-}
 
 Variant find_variant(const std::string& name, bool single) {
-  for (const auto& [known, variant] : usable_sets()) {
-    if (known == name) return variant(single);
-  }
-  throw std::invalid_argument("this processor does not run the instruction set " + name);
+  return find_set(name).trajectories(single);
 }
 
 std::tuple<i64, double, double, double, double> run(nanobind::bytes packed, const std::string& set,
@@ -82,7 +50,7 @@ NB_MODULE(cpu, module) {
              [] { return Fields{GPUAMEA_TRAJECTORY_FIELDS(GPUAMEA_DESCRIBE)}; });
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
-    for (const auto& set : usable_sets()) names.push_back(set.first);
+    for (const auto& set : usable_sets()) names.push_back(set.name);
     return names;
   });
   module.def("tile_width",
@@ -91,4 +59,5 @@ NB_MODULE(cpu, module) {
     return find_variant(set, single).multiply_adds(rounds);
   });
   module.def("run", &run);
+  ci::add_to_module(module);
 }

@@ -37,12 +37,7 @@ UNUSED_BY_A_SMALL_RUN = {
     "mpmath",
     "multiprocessing",
     "rich",
-    "scipy.integrate",
-    "scipy.interpolate",
-    "scipy.ndimage",
-    "scipy.optimize",
-    "scipy.sparse.csgraph",
-    "scipy.special",
+    "scipy",
 }
 
 
@@ -57,7 +52,7 @@ def loaded_by(code):
 @pytest.mark.parametrize("words", [["--help"], ["run", "--help"]])
 def test_help_loads_no_numerics(words):
     loaded = loaded_by(COMMAND.format(words=words))
-    assert not loaded & (UNUSED_BY_A_SMALL_RUN | {"numpy", "scipy", "pydantic"})
+    assert not loaded & (UNUSED_BY_A_SMALL_RUN | {"numpy", "pydantic"})
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Raising the number of pairs K until an answer has settled, and saying so when it has not."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,14 +13,17 @@ from gpuamea.base.errors import NotSolved
 from gpuamea.base.interruptions import CutShort, watching
 from gpuamea.base.limits import available_memory
 from gpuamea.base.messages import Kind
-from gpuamea.lindblad.questions import Answers, Question, Spectra, Steady, Transient
+from gpuamea.lindblad.questions import Answers, Question, Spectra, Steady
 from gpuamea.lindblad.stiffness import coupling, require_resolvable
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.ci import sizing
-from gpuamea.solvers.ci.expansion import Expansion, first_guess, is_stiff
 from gpuamea.solvers.ci.krylov import Stalled
+from gpuamea.solvers.ci.product.engine import Engine
+from gpuamea.solvers.ci.readers import Readers
+from gpuamea.solvers.ci.reference import reference_for
 from gpuamea.solvers.ci.sizing import LEAST_TRUSTED
+from gpuamea.solvers.ci.starts import Starts
 from gpuamea.solvers.ci.truncated import Truncated
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples, exact
@@ -38,10 +41,8 @@ _WHOLE_SPECTRUM = 400  # frequencies; a few near the Fermi edge do not show how 
 # Set by judgement; they decide the work:
 _PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
 _OVERRUN = 3.0  # times its share of the time, after which a K that was begun is given up
+_LONG_STEP, _QUICK = 10.0, 0.5  # seconds for one K
 _SMALL = 5000  # states, below which the full space is quicker than several truncations
-_ROUGH_STEPS, _ROUGH_ACCURACY = 3, 1e-3  # of the solutions that improve the reference
-_NEAR = 0.15  # a reference whose occupations move by less than this is good enough
-_PLAUSIBLE = 0.55  # the furthest that a rough occupation may be from ½
 # From this K on, Green's functions start from the steady state with one pair less. That halves
 # their time, and changes them by about a hundredth of what the last K does.
 _FIRST_BORROWING = 5
@@ -52,7 +53,7 @@ Countdown = Callable[[], float]  # gives the seconds that are left, the same on 
 
 @dataclass
 class _Level:
-    pairs: int
+    pairs: float
     answers: dict[str, Samples]
     question: Question
 
@@ -62,27 +63,38 @@ class _Level:
 
 
 class Convergence:
-    """For one system. It keeps the steady states, since the next question needs them again."""
+    """For one system. It keeps the steady states, since the next question needs them again.
+    `excitations` is the K that the user has fixed, if any: pairs over a mean field, unless U is
+    too large for one."""
 
-    def __init__(self, dynamics: Dynamics, ranks: Ranks, threads: int) -> None:
-        self.dynamics, self.ranks, self.threads = dynamics, ranks, threads
-        self._full = sizing.most_pairs(dynamics)
-        self._is_small = sizing.states(dynamics, self._full) < _SMALL
-        self._expansion: Expansion | None = None
-        self._truncations: dict[int, Truncated] = {}
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        excitations: int | None,
+        ranks: Ranks,
+        engine: Engine,
+        starts: dict[str, Array] | None = None,
+    ) -> None:
+        self.dynamics, self.excitations, self.ranks = dynamics, excitations, ranks
+        self.engine, self._is_stiff = engine, sizing.is_stiff(dynamics)
+        atomic = self._is_stiff or (excitations is None and sizing.is_blockaded(dynamics))
+        self.sizing, self._full = sizing.Sizing(dynamics, atomic), sizing.most_pairs(dynamics)
+        self._is_small = self.sizing.states(self._full) < _SMALL
+        self._shared_starts = starts
+        self._expanded: tuple[Readers, Starts] | None = None
+        self._truncations: dict[float, Truncated] = {}
         self._report: Callable[[str], None] = lambda text: None
 
     def answer(
         self,
         question: Question,
         tolerance: float | None,
-        excitations: int | None,
         seconds_left: Countdown,
         report: Callable[[str], None],
     ) -> Outcome:
         """Raises CutShort if it is stopped before it has two truncations to compare."""
-        self._report = report
-        if is_stiff(self.dynamics):
+        self._report, excitations = report, self.excitations
+        if self._is_stiff:
             require_resolvable(self.dynamics.interaction.strength, coupling(self.dynamics))
         if not self.dynamics.interaction:  # Wick's theorem holds, and two pairs are exact
             return self._outcome(self._level(question, min(2, self._full), _FULL_ACCURACY))
@@ -104,8 +116,7 @@ class Convergence:
     ) -> Outcome:
         levels: list[_Level] = []
         obstacle, ending = "its equations stalled", "tolerance"
-        first = min(self._first_pairs(question, left()), self._full)
-        for pairs in range(first, self._full + 1):
+        for pairs in self._steps(question, self._first_pairs(question, left())):
             seconds, optional = left(), len(levels) > 1
             if pairs > LEAST_TRUSTED and (
                 why := self._obstacle(question, pairs, seconds, optional)
@@ -121,7 +132,7 @@ class Convergence:
                 if not optional:
                     raise
                 ending = "tolerance" if cut.reason == "share" else cut.reason
-                obstacle = f"K = {pairs} " + ("was stopped" if ending == "signal" else _LONGER)
+                obstacle = f"K = {pairs:g} " + ("was stopped" if ending == "signal" else _LONGER)
                 break
             if pairs == self._full:
                 return self._outcome(levels[-1])
@@ -132,10 +143,21 @@ class Convergence:
         change = _change(*levels[-2:])
         warning = (
             f"configuration interaction has not settled: the result changed by {change:.2g} from "
-            f"K = {levels[-2].pairs} to {levels[-1].pairs}, and {obstacle}; use fewer bath sites, "
-            f"or {_REMEDY}"
+            f"K = {levels[-2].pairs:g} to {levels[-1].pairs:g}, and {obstacle}; use fewer bath "
+            f"sites, or {_REMEDY}"
         )
         return self._outcome(levels[-1], levels[-2], warning, ending)
+
+    def _steps(self, question: Question, first: int) -> Iterator[float]:
+        """K grows by 1. In the atomic expansion that is two more excitations, and one at a time is
+        enough where two would take long."""
+        pairs: float = min(first, self._full)
+        while pairs < self._full:
+            yield pairs
+            is_long = self.sizing.seconds(question, pairs + 1) > _LONG_STEP
+            by_halves = self.sizing.atomic and pairs > LEAST_TRUSTED and is_long
+            pairs += 0.5 if by_halves else 1
+        yield self._full
 
     def _first_pairs(self, question: Question, seconds: float) -> int:
         """Where the steady state needed many pairs, Green's functions with few are far off, and
@@ -147,28 +169,40 @@ class Convergence:
     def _fixed(
         self, question: Question, tolerance: float | None, accuracy: float, pairs: int
     ) -> Outcome:
-        level, trusted = self._level(question, pairs, accuracy), pairs >= LEAST_TRUSTED
-        for count in (pairs - 1 if trusted else LEAST_TRUSTED, pairs + 1):
-            if self._lack_of_memory(question, count):
-                continue
+        """The smaller truncations come first, since each is the start of the next."""
+        trusted, other = pairs >= LEAST_TRUSTED, None
+        for smaller in range(2, pairs - 1) if question.stationary else ():
             with suppress(NotSolved):
-                other = self._level(question, min(count, self._full), accuracy)
-                if trusted and _settled(question, tolerance, [other, level]):
-                    return self._outcome(level, other)
-                warning = (
-                    f"K = {pairs} has not been shown to converge: K = {other.pairs} differs from "
-                    f"it by {_change(other, level):.2g}; raise --excitations, or leave it out"
-                )
-                return self._outcome(level, other, warning)
-        raise NotSolved(f"K = {pairs} cannot be checked against another; {_REMEDY}")
+                self._level(Steady(dynamics=self.dynamics), smaller, accuracy)
+        if trusted:
+            other = self._comparison(question, pairs - 1, accuracy)
+        level = self._level(question, pairs, accuracy)
+        for count in range(max(pairs + 1, LEAST_TRUSTED), pairs, -1):
+            other = other or self._comparison(question, min(count, self._full), accuracy)
+        if other is None:
+            raise NotSolved(f"K = {pairs} cannot be checked against another; {_REMEDY}")
+        if trusted and _settled(question, tolerance, [other, level]):
+            return self._outcome(level, other)
+        warning = (
+            f"K = {pairs} has not been shown to converge: K = {other.pairs} differs from "
+            f"it by {_change(other, level):.2g}; raise --excitations, or leave it out"
+        )
+        return self._outcome(level, other, warning)
+
+    def _comparison(self, question: Question, pairs: int, accuracy: float) -> _Level | None:
+        if not self._lack_of_memory(question, pairs):
+            with suppress(NotSolved):
+                return self._level(question, pairs, accuracy)
+        return None
 
     def _outcome(
         self, level: _Level, other: _Level | None = None, warning: str = "", end: str = "tolerance"
     ) -> Outcome:
-        question, truncated = level.question, self._truncations[level.pairs]
+        question = level.question
         if isinstance(question, Steady) and question.slow_modes and end == "tolerance":
             with suppress(Stalled):
                 with self.ranks.in_step():
+                    truncated = self._affordable(question, level.pairs)
                     times = [truncated.correlation_time(mode) for mode in question.slow_modes]
                 level.answers["correlation_times"] = exact(np.array(times))
         return Outcome(
@@ -176,32 +210,39 @@ class Convergence:
             warnings=(Kind.NOT_CONVERGED.warning(warning),) if warning else (),
             stopped_by=end,
             coarser=other.answers if other else None,
-            excitations=level.pairs,
+            excitations=int(level.pairs),
             settled=not warning,
         )
 
+    def _affordable(self, question: Question, pairs: float) -> Truncated:
+        """For a rough estimate: that truncation if it is quick, and else a smaller trusted one."""
+        solved = sorted(own for own in self._truncations if LEAST_TRUSTED <= own <= pairs)
+        quick = [own for own in solved if self.sizing.seconds(question, own) < _QUICK]
+        return self._truncations[max(quick, default=min(solved, default=pairs))]
+
     def _obstacle(
-        self, question: Question, pairs: int, seconds: float, optional: bool = True
+        self, question: Question, pairs: float, seconds: float, optional: bool = True
     ) -> str | None:
         """A K without which there is no answer is tried even if its share of the time is short."""
         if seconds == np.inf:
             seconds = _PATIENCE
         elif not optional:
             seconds = max(seconds, _PATIENCE)
-        too_slow = f"K = {pairs} {_LONGER}" if sizing.seconds(question, pairs) > seconds else None
+        is_slow = self.sizing.seconds(question, pairs) > seconds
+        too_slow = f"K = {pairs:g} {_LONGER}" if is_slow else None
         return self._lack_of_memory(question, pairs) or too_slow
 
-    def _lack_of_memory(self, question: Question, pairs: int) -> str | None:
+    def _lack_of_memory(self, question: Question, pairs: float) -> str | None:
+        if (needed := self.sizing.memory(question, pairs)) < sizing.SURELY_FREE:
+            return None
         free = min(self.ranks.all_gather(available_memory() / self.ranks.node_size))
-        if (needed := sizing.memory(question, pairs)) > free:
-            return f"K = {pairs} would need {needed / 1e9:.3g} GB"
-        return None
+        return f"K = {pairs:g} would need {needed / 1e9:.3g} GB" if needed > free else None
 
     def _level(
-        self, question: Question, pairs: int, accuracy: float, seconds: float = np.inf
+        self, question: Question, pairs: float, accuracy: float, seconds: float = np.inf
     ) -> _Level:
         """Raises CutShort("share") if it takes far more than the `seconds`."""
-        self._report(f"solving with K = {pairs}")
+        self._report(f"solving with K = {pairs:g}")
         deadline = time.monotonic() + max(_OVERRUN * seconds, 1)
         try:
             with (
@@ -213,61 +254,28 @@ class Convergence:
                 found = truncated.answer(question)
         except (Stalled, np.linalg.LinAlgError):
             raise NotSolved(
-                f"the equations of configuration interaction stalled at K = {pairs}; try another "
-                f"--excitations or number of bath sites, or {_REMEDY}"
+                f"the equations of configuration interaction stalled at K = {pairs:g}; try "
+                f"another --excitations or number of bath sites, or {_REMEDY}"
             ) from None
         return _Level(pairs, {name: exact(values) for name, values in found.items()}, question)
 
-    def _truncation(self, question: Question, pairs: int) -> Truncated:
+    def _truncation(self, question: Question, pairs: float) -> Truncated:
         if pairs not in self._truncations:
-            smaller = [t for count, t in sorted(self._truncations.items()) if count < pairs]
-            for truncation in smaller:
-                truncation.release()
-            guess = smaller[-1].guess if smaller else None
-            new = Truncated(self._reference(question), pairs, self.ranks, self.threads, guess)
-            if _FIRST_BORROWING <= pairs < self._full:
-                new.smaller = self._truncations.get(pairs - 1)
+            readers, starts = self._reference(question)
+            below = max((own for own in self._truncations if own < pairs), default=0)
+            new = Truncated(readers, pairs, self.ranks, self._truncations.get(below), starts)
+            is_next = below == pairs - 1 and not self.sizing.atomic
+            new.borrows = is_next and _FIRST_BORROWING <= pairs < self._full
             self._truncations[pairs] = new
         return self._truncations[pairs]
 
-    def _reference(self, question: Question) -> Expansion:
-        """The Gaussian state to expand around. The one-body density from a rough solution is a
-        better one than Hartree-Fock's, and does not need that to have converged."""
-        if self._expansion is None:
-            density = first_guess(self.dynamics)
-            worthwhile = self.dynamics.interaction and not isinstance(question, Transient)
+    def _reference(self, question: Question) -> tuple[Readers, Starts]:
+        if self._expanded is None:
+            worthwhile = bool(self.dynamics.interaction) and question.stationary
             affordable = not self._is_small and not self._lack_of_memory(question, LEAST_TRUSTED)
-            if worthwhile and affordable:
-                density = self._improved(density)
-            self._expansion = Expansion(self.dynamics, density)
-        return self._expansion
-
-    def _improved(self, density: Array) -> Array:
-        """In a small field Hartree-Fock polarises a moment fully. Rough solutions then swing
-        about the true occupations, so the later ones are averaged."""
-        acting = self.dynamics.interaction.acting
-        for step in range(_ROUGH_STEPS):
-            expansion = Expansion(self.dynamics, density)
-            rough = Truncated(expansion, LEAST_TRUSTED, self.ranks, self.threads, None)
-            rough.accuracy = _ROUGH_ACCURACY
-            try:
-                found = expansion.density_of(rough.state)
-            except Stalled:
-                break
-            if not self._is_plausible(found):
-                break
-            moved = np.abs(np.diag(found - density)[acting]).max()
-            density = (density + found) / 2 if step else found
-            if moved < _NEAR:
-                break
-        return density
-
-    def _is_plausible(self, density: Array) -> bool:
-        """The modes of a signed bath have no occupations in any physical sense."""
-        if self.dynamics.system.signed:
-            acting = self.dynamics.interaction.acting
-            density = density[np.ix_(acting, acting)]
-        return bool(np.abs(np.linalg.eigvalsh(density) - 0.5).max() < _PLAUSIBLE)
+            readers = reference_for(self.sizing, self.engine, worthwhile and affordable)
+            self._expanded = readers, Starts(readers.expansion, self._shared_starts)
+        return self._expanded
 
 
 def _change(before: _Level, after: _Level) -> float:
@@ -280,9 +288,10 @@ def _settled(question: Question, tolerance: float | None, levels: list[_Level]) 
     tolerance, changes that fall fast may end a little sooner; the last one counts as error."""
     *earlier, before, after = levels
     goal = tolerance or question.default_tolerance(after.main)
+    is_whole_step = after.pairs - before.pairs >= 1
     if after.pairs <= LEAST_TRUSTED:
         goal /= _FIRST_MARGIN
-    elif tolerance is None and (earlier or before.pairs > LEAST_TRUSTED):
+    elif tolerance is None and is_whole_step and (earlier or before.pairs > LEAST_TRUSTED):
         previous = _change(earlier[0], before) if earlier else np.inf
         goal = float(np.clip(previous / _FAST_FALL, goal, _FAST_FALL * goal))
     positive = not question.dynamics.system.signed  # or else the baths are the likelier cause

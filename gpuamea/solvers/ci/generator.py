@@ -1,102 +1,142 @@
-"""H = i𝓛 on a truncated space: a free part that is inverted exactly, and a sparse remainder."""
+"""𝓛 on a truncated space: its free part is inverted exactly, and the remainder is iterated."""
 
-from functools import cache, reduce
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.interruptions import look_up
-from gpuamea.solvers.ci.expansion import Expansion
-from gpuamea.solvers.ci.krylov import Trial, Way, gmres, idr, refine
-from gpuamea.solvers.ci.space import Space, compound, operator, strings
+from gpuamea.solvers.ci.expansions.expansion import Expansion
+from gpuamea.solvers.ci.krylov import Equation, Stalled, gmres, idr
+from gpuamea.solvers.ci.product.engine import Engine, Product
+from gpuamea.solvers.ci.states.packing import Packing
+
+
+class Way(NamedTuple):
+    """To shrink a residual in one cycle."""
+
+    method: Callable[[Equation, float, int], Array]
+    length: int  # the most products
+    gain: float  # the factor by which it must shrink the residual, to be used again
+    kind: type = np.complex128
+
 
 # Set by judgement. The ways go from the cheapest to the most robust.
 _MOST_CYCLES = 40
 _WAYS = (
-    Way(gmres, 24, 0.03, np.complex64),
-    Way(idr, 400, 0.1, np.complex64),
+    Way(gmres, 150, 0.4, np.complex64),
     Way(idr, 1500, 0.3),
     Way(gmres, 600, 0.7),
 )
-_MOST_SINGLE_GAIN = 1e-4  # of one cycle in single precision, whose rounding is 1e-7
+_MOST_SINGLE_GAIN = 3e-6  # of one cycle in single precision, whose rounding is 1e-7
+_CYCLE_GOAL = 0.7  # of the precision, since the true residual differs from a cycle's own
+# A basis of GMRES may take this much memory, or as much as a product in double precision does.
+_BASIS_BYTES, _FEWEST_VECTORS = 2**29, 24
+_VECTORS_PER_PRODUCT = 8  # and per vector that it works on; beyond, the basis costs more than it
+# Observables feel a residual less with each excitation. This saves a sixth of the products.
+DISCOUNT = 0.5
+_ONE = np.ones(1, complex)
 
 
 class Generator:
-    """With `transposed`, it acts on left states. Energies are in units of the energy scale."""
+    """It acts on `left` states as the transpose. Rates are in units of the energy scale. If the
+    packing has symmetries, its states are Hermitian. They must be `discounted` by the packing
+    with the same `discount`, which sets how much each excitation counts in a norm."""
 
-    def __init__(self, expansion: Expansion, space: Space, transposed: bool = False) -> None:
-        remainder = operator(expansion.remainder, space, space)
-        self.remainder = remainder.T.tocsr() if transposed else remainder
-        self._single_remainder = self.remainder.astype(np.complex64)
+    def __init__(
+        self,
+        engine: Engine,
+        expansion: Expansion,
+        packing: Packing,
+        left: bool = False,
+        discount: float = 1.0,
+    ) -> None:
+        self.engine, self.packing, self.is_real = engine, packing, bool(packing.group)
+        operator = expansion.remainder(self.is_real, left)
+        self.remainder = Product(engine, operator, packing, packing, self.is_real, discount)
+        self._free = expansion.free_part(packing)
+        self._changes = {sign: expansion.change(sign, left) for sign in (1, -1)}
 
-        @cache
-        def axis(kind: int, count: int) -> tuple[Array, Array, Array]:
-            """The energies of the strings, and the maps to their eigenbasis and back."""
-            look_up()
-            if kind % 2:
-                energies, there, back = axis(kind - 1, count)
-                return -energies.conj(), there.conj(), back.conj()
-            levels, vectors, _ = expansion.charges[kind // 2].spectrum
-            back, there = compound(vectors, count), compound(np.linalg.inv(vectors), count)
-            energies = levels[strings(len(levels), count)].sum(axis=1)
-            return (energies, back, there) if transposed else (energies, there.T, back.T)
-
-        self.energies = np.empty(space.size, complex)
-        self._maps: dict[type, list[tuple[slice, list[Array], list[Array]]]] = {}
-        for counts, place in space.blocks.items():
-            energies, there, back = zip(*map(axis, range(len(counts)), counts), strict=True)
-            self.energies[place] = reduce(np.add.outer, energies).ravel()
-            for kind in (np.complex64, np.complex128):
-                forth, backward = (
-                    [m.astype(kind) for m, n in zip(maps, counts, strict=True) if n]
-                    for maps in (there, back)
-                )
-                self._maps.setdefault(kind, []).append((place, forth, backward))
-
-    @property
-    def slowest(self) -> float:
-        """The least decay rate of the free part."""
-        return float(-self.energies[1:].imag.max())
+    def _changed(self, state: Array, sign: int) -> Array:
+        """To the basis of the free part, or back from that with the sign −1."""
+        change = self._changes[sign]
+        return Product(self.engine, change, self.packing, self.packing)(state) if change else state
 
     def __matmul__(self, state: Array) -> Array:
-        return np.asarray(self._in_eigenbasis(self.energies, state) + self.remainder @ state)
+        return self._changed(self._image(self._changed(state, 1)), -1)
 
-    def solve(self, frequency: complex, source: Array, precision: float) -> Array:
-        """x with |(frequency − H) x − source| ≤ precision. At frequency 0 the source must have no
-        trace, and x gets none. Raises Stalled.
+    def _image(self, state: Array) -> Array:
+        image, free = self.remainder(state), np.empty_like(state)
+        self.engine.multiply(self._free, state, free)
+        self._add(1, free, image)
+        return image
 
-        Cycles run in single precision while that gains well, and are corrected in double.
-        """
-        gaps = frequency - self.energies
-        inverse = np.divide(1, gaps, out=np.zeros_like(gaps), where=gaps != 0)
+    def _add(self, factor: complex, vector: Array, result: Array) -> float:
+        return self.engine.combine(factor * _ONE, vector[None], result, 1)
 
-        def cycle(way: Way, solution: Array, residual: Array, size: float, goal: float) -> Trial:
-            step = self._cycle(inverse, residual / size, goal, way) * size
-            change = self._in_eigenbasis(inverse, step)
-            return solution + change, residual - step + self.remainder @ change
+    def steady_state(self, guess: Array, precision: float) -> Array:
+        """With trace 1, and |𝓛ρ| ≤ precision. Raises Stalled."""
+        state = self._changed(guess.copy(), 1)
+        state = self._changed(self._refined(0, state, self._image(state), precision), -1)
+        state /= state[0].real
+        return state
 
-        return refine(source, precision, _WAYS, cycle, _MOST_CYCLES)
+    def solve(self, shift: complex, source: Array, precision: float) -> Array:
+        """x with |(shift − 𝓛) x − source| ≤ precision. Without a shift, the source must have no
+        trace, and x gets none. Raises Stalled."""
+        residual = self._changed(source, 1)
+        return self._changed(self._refined(shift, np.zeros_like(source), residual, precision), -1)
 
-    def _cycle(self, inverse: Array, source: Array, goal: float, way: Way) -> Array:
-        remainder, inverse = self.remainder, inverse.astype(way.kind)
+    def _refined(self, shift: complex, solution: Array, residual: Array, precision: float) -> Array:
+        """Cycles run in single precision while that gains well. Each is judged by its residual in
+        double precision, and each way is used for as long as it has its gain."""
+        size, ways = self.engine.norm(residual), list(_WAYS)
+        for _ in range(_MOST_CYCLES):
+            if size <= precision:
+                return solution
+            if not ways or not size < np.inf:
+                break
+            step = self._cycle(ways[0], shift, residual, size, _CYCLE_GOAL * precision / size)
+            change = self._free_inverse(shift, np.complex128)
+            self.engine.multiply(change, step, change)
+            left = self.remainder(change)
+            self._add(-1, step, left)
+            reached = self._add(1, residual, left)
+            if not reached < ways[0].gain * size:
+                del ways[0]
+            if reached < size:
+                self._add(1, change, solution)
+                residual, size = left, reached
+            del step, change, left  # they are large
+        raise Stalled
+
+    def _free_inverse(self, shift: complex, kind: type) -> Array:
+        inverse: Array = np.empty(self.packing.size, kind)
+        self.engine.invert(shift, self._free, inverse)
+        return inverse
+
+    def _cycle(self, way: Way, shift: complex, residual: Array, size: float, goal: float) -> Array:
+        """y with y − R G y ≈ residual, for the remainder R and the free inverse G."""
+        engine, inverse = self.engine, self._free_inverse(shift, way.kind)
+        source, spare = (
+            engine.scale(residual, 1 / size, np.empty_like(inverse)),
+            np.empty_like(inverse),
+        )
         if way.kind is np.complex64:
-            remainder, goal = self._single_remainder, max(goal, _MOST_SINGLE_GAIN)
+            goal = max(goal, _MOST_SINGLE_GAIN)
 
-        def preconditioned(vector: Array) -> Array:
-            return np.asarray(vector - remainder @ self._in_eigenbasis(inverse, vector))
+        def step(vector: Array, result: Array) -> None:
+            engine.multiply(inverse, vector, spare)
+            self.remainder(spare, result)
 
-        return way.method(preconditioned, source.astype(way.kind), goal, way.length).astype(complex)
+        found = way.method(Equation(engine, step, source, self.is_real), goal, self._length(way))
+        return engine.scale(found, size, np.empty_like(residual))
 
-    def _in_eigenbasis(self, factors: Array, state: Array) -> Array:
-        """A function of the free part, given by its values on the energies."""
-        result = np.empty_like(state)
-        for place, there, back in self._maps[state.dtype.type]:
-            result[place] = _along_axes(back, _along_axes(there, state[place]) * factors[place])
-        return result
-
-
-def _along_axes(matrices: list[Array], block: Array) -> Array:
-    """Each product takes the first axis and puts it last, so no transposition is ever made."""
-    for matrix in matrices:
-        block = block.reshape(len(matrix), -1).T @ matrix
-    return block.ravel()
+    def _length(self, way: Way) -> int:
+        if way.method is not gmres:
+            return way.length
+        arena, size = self.remainder.plan.arena_size, self.packing.size
+        most = max(_BASIS_BYTES, 16 * arena) // (size * np.dtype(way.kind).itemsize)
+        if way is _WAYS[0]:
+            most = min(most, _VECTORS_PER_PRODUCT * arena // size)
+        return min(max(most, _FEWEST_VECTORS), way.length)

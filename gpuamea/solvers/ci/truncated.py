@@ -1,7 +1,4 @@
-"""The answers to all questions, with at most K particle-hole pairs.
-
-A Green's function has one more particle, and that takes the place of the last pair.
-"""
+"""The answers to all questions, with one truncation K."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -10,72 +7,98 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad import questions
-from gpuamea.operators.algebra import density, one_body
+from gpuamea.operators.algebra import Operator, density, one_body
 from gpuamea.operators.motion import outflow
 from gpuamea.runtime.ranks import Ranks
-from gpuamea.solvers.ci.expansion import Charge, Expansion, gaussian_state
-from gpuamea.solvers.ci.generator import Generator
-from gpuamea.solvers.ci.krylov import Resolvent, propagate
-from gpuamea.solvers.ci.space import Ladder, Space, Term, operator
-from gpuamea.solvers.ci.stiff import StiffGenerator
+from gpuamea.solvers.ci.expansions.expansion import CREATE, HOLES, within_charges
+from gpuamea.solvers.ci.generator import DISCOUNT, Generator
+from gpuamea.solvers.ci.product.engine import Product
+from gpuamea.solvers.ci.readers import Readers
+from gpuamea.solvers.ci.spectra import ChargeSpectra, Sources
+from gpuamea.solvers.ci.starts import Starts
+from gpuamea.solvers.ci.states.maps import Group
+from gpuamea.solvers.ci.states.packing import Packing, packing_of
 
 # Set by judgement. The finest precisions that are asked of the equations stay above rounding:
 _STEADY_PRECISION = 1e-9  # until an `accuracy` is set
 _FINEST_RESIDUAL = 1e-14  # of the steady state
-_TIME_PRECISION, _NOISE_PRECISION, _SPECTRUM_PRECISION = 2e-8, 1e-8, 1e-7
-_ROUGH = 3e-3  # of a correlation time, which is only an estimate
+_TIME_PRECISION, _NOISE_PRECISION = 2e-8, 1e-8
+_ROUGH = 3e-3  # of a correlation time or a slowest rate, which are only estimates
+_INVERSE_ITERATIONS = 2
 _SLOW_RATE = 10  # a residual shrinks with the slowest rate, once that is below 1/this
-_GREEN_SLACK, _FORCE_SLACK = 5, 100  # times the accuracy, for G and for F; F is only a part of G
-_COARSEST_FORCE = 1e-3
-_SHARP_PEAK = 8  # U times the free G, beyond which F needs more precision in proportion
-_LEAST_RELEVANCE = 1e-6  # of a frequency, since its goal is divided by that
 _RATE_PER_ENERGY, _RATE_PER_WINDOW = 2, 10  # the `rate` of an evolution lies above both scales
-AnyGenerator = Generator | StiffGenerator
+# For the discounted residual of the steady state. With it, the errors of observables stayed within
+# twice the accuracy in twelve systems, from warm to blockaded.
+_PART_OF_ACCURACY = 0.1
 
 
 class Truncated:
-    """Any method may raise Stalled or CutShort, on some ranks only. `guess` is the steady state of
-    another truncation."""
+    """Any method may raise Stalled or CutShort, on some ranks only. It starts from the `starts` of
+    a similar system, or else from what a `smaller` truncation has found."""
 
     def __init__(
-        self, expansion: Expansion, pairs: int, ranks: Ranks, threads: int, guess: Array | None
+        self,
+        readers: Readers,
+        pairs: float,
+        ranks: Ranks,
+        smaller: "Truncated | None" = None,
+        starts: Starts | None = None,
     ) -> None:
-        self.expansion, self.pairs, self.ranks, self.threads = expansion, pairs, ranks, threads
-        self.space, self.scale = expansion.space(pairs), expansion.dynamics.energy_scale
-        self.guess = np.ones(1, complex) if guess is None else guess
-        self.smaller: Truncated | None = None  # whose steady state may serve Green's functions
-        self._precision = np.inf
-        self.accuracy = _STEADY_PRECISION
+        self.readers, self.pairs, self.ranks, self.smaller = readers, pairs, ranks, smaller
+        self.expansion, self.engine = readers.expansion, readers.engine
+        self.scale = self.expansion.dynamics.energy_scale
+        self.starts = starts or Starts(self.expansion)
+        self.borrows = False  # whether the smaller steady state may serve Green's functions
+        self.accuracy, self._precision = _STEADY_PRECISION, np.inf
+        self._state: Array | None = None
+        self._seeds: dict[int, Array] = {}
 
     @cached_property
-    def generator(self) -> AnyGenerator:
-        return self._generator(self.space)
+    def packing(self) -> Packing:
+        """Of the steady state."""
+        return self._packing(self.expansion.group)
 
-    def _generator(self, space: Space, transposed: bool = False) -> AnyGenerator:
-        kind = StiffGenerator if self.expansion.is_stiff else Generator
-        return kind(self.expansion, space, transposed)
+    def _packing(self, group: Group = (), extra: int | None = None) -> Packing:
+        return packing_of(self.expansion.space(self.pairs, extra), group)
+
+    def _generator(self, packing: Packing, left: bool = False) -> Generator:
+        return Generator(self.engine, self.expansion, packing, left)
 
     @property
     def state(self) -> Array:
         """The steady state, to the present `accuracy`."""
-        if self._precision > self.accuracy:
-            guess = self.space.resized(self.guess)
-            slowness = min(_SLOW_RATE * self.generator.slowest, 1)
-            precision = max(self.accuracy * slowness, _FINEST_RESIDUAL)
-            residual = self.generator @ guess
-            residual[0] = 0
-            self.guess = guess + self.generator.solve(0, residual, precision)
-            self._precision = self.accuracy
-        return self.guess
+        if self._state is None or self._precision > self.accuracy:
+            slowness = min(_SLOW_RATE * self.expansion.slowest, 1)
+            precision = max(_PART_OF_ACCURACY * self.accuracy * slowness, _FINEST_RESIDUAL)
+            packing, name = self.packing, f"steady state at {self.pairs:g}"
+            guess = self.starts.take(name)
+            guess = packing.resized(self._best_state() if guess is None else guess)
+            generator = Generator(self.engine, self.expansion, packing, discount=DISCOUNT)
+            found = generator.steady_state(packing.discounted(guess, DISCOUNT), precision)
+            self._state, self._precision = packing.discounted(found, 1 / DISCOUNT), self.accuracy
+            self.starts.leave(name, self._state)
+        return self._state
 
-    def release(self) -> None:
-        """Frees all but the steady state."""
-        vars(self).pop("generator", None)
+    def _best_state(self) -> Array:
+        if self._state is not None:
+            return self._state
+        return self.smaller._best_state() if self.smaller else np.ones(1, complex)
+
+    def slowest_rate(self) -> float:
+        """Among the states with the symmetries of the steady state, by inverse iteration from one
+        that differs from it only on the interacting modes. Rough."""
+        generator, few = self._generator(self.packing), self.expansion.few(0)
+        irregular = np.exp(1j * np.arange(few.size) ** 2)
+        irregular[0] = 0  # the trace
+        state = self.readers.symmetrised(irregular, few, self.packing)
+        for _ in range(_INVERSE_ITERATIONS):
+            state = generator.solve(0, state / self.engine.norm(state), _ROUGH)
+        return 1 / self.engine.norm(state)
 
     def answer(self, question: questions.Question) -> dict[str, Array]:
         match question:
             case questions.Steady():
-                found = self._observe(self.state, question.densities)
+                found = self.observe(self.state, self.packing, question.densities)
                 values = [np.sum(op * found["one_body"]).real for op in question.operators]
                 return found | {"observables": np.array(values)}
             case questions.Spectra():
@@ -83,147 +106,127 @@ class Truncated:
             case questions.TwoTimes():
                 return self._green(question) | {"density": self._density_correlation(question)}
             case questions.Transient():
-                start = gaussian_state(self.expansion, question.density, self.space)
-                states = self._propagate(self.generator, start, question.times)
-                found_at = [self._observe(state, question.densities) for state in states]
+                packing = self._packing(self.expansion.hermitian)
+                start = self._gaussian_state(question.density, packing)
+                states = self._propagate(self._generator(packing), start, question.times)
+                found_at = [self.observe(state, packing, question.densities) for state in states]
                 return {name: np.array([f[name] for f in found_at]) for name in found_at[0]}
             case questions.Noise():
                 return {"noise": self._noise(question)}
         raise TypeError(question)
 
-    def _observe(self, state: Array, densities: Sequence[Sequence[int]]) -> dict[str, Array]:
-        values = [self._mean(self.expansion.terms_of(density(*m)), state).real for m in densities]
-        return {"one_body": self.expansion.density_of(state).T, "densities": np.array(values)}
+    def observe(
+        self, state: Array, packing: Packing, densities: Sequence[tuple[int, ...]] = ()
+    ) -> dict[str, Array]:
+        start = self.readers.start_of(state, packing)
+        values = [(self.readers.density(modes) @ start).real for modes in densities]
+        return {"one_body": self.expansion.density_of(start).T, "densities": np.array(values)}
 
-    def _mean(self, terms: list[Term], state: Array) -> complex:
-        """Of an operator on at most two pairs."""
-        small = self.expansion.space(2)
-        return complex((operator(terms, small, self.expansion.space(0)) @ small.resized(state))[0])
-
-    def _apply(self, terms: list[Term], target: Space) -> Array:
-        return np.asarray(operator(terms, self.space, target) @ self.state)
+    def _gaussian_state(self, density: Array, packing: Packing) -> Array:
+        """exp(p̄ δD h̄) on the reference state, which has the one-body density D + δD."""
+        change = within_charges(self.expansion.dynamics, density) - self.expansion.density
+        half = self.expansion.routed(self.expansion.bilinear(change / 2, HOLES, CREATE))
+        add_pair = Product(self.engine, half, packing, packing, adds_mirror=True)
+        power = packing.resized(np.ones(1, complex))
+        state = power.copy()
+        for order in range(1, len(density) + 1):
+            if not (power := add_pair(power) / order).any():
+                break
+            state += power
+        return state
 
     def _noise(self, question: questions.Noise) -> Array:
         current = outflow(question.dynamics.system.hamiltonian, question.bath)
-        terms = self.expansion.terms_of(one_body(current / self.scale))
         precision = max(self.accuracy, _NOISE_PRECISION)
-        return np.array(2 * self._fluctuation(terms, precision) * self.scale)
+        return np.array(
+            2 * self._fluctuation(one_body(current / self.scale), precision) * self.scale
+        )
 
     def correlation_time(self, mode: int) -> float:
         """See `Steady`."""
-        return 4 * self._fluctuation(self.expansion.terms_of(density(mode)), _ROUGH) / self.scale
+        return 4 * self._fluctuation(density(mode), _ROUGH) / self.scale
 
-    def _fluctuation(self, terms: list[Term], precision: float) -> float:
-        """Re ∫_0^∞ dt ⟨δO(t) δO⟩, where ∫ exp(−iHt) dt = i (0 − H)⁻¹."""
-        kicked = self._apply(terms, self.space)
-        kicked -= kicked[0] * self.state
-        integral = 1j * self.generator.solve(0, kicked, precision * float(np.linalg.norm(kicked)))
-        return self._mean(terms, integral).real
+    def _fluctuation(self, operator: Operator, precision: float) -> float:
+        """Re ∫_0^∞ dt ⟨δO(t) δO⟩, where ∫ exp(𝓛t) dt = (0 − 𝓛)⁻¹. The Hermitian part of δO ρ
+        gives that real part."""
+        packing, state = self._packing(self.expansion.hermitian), self.state
+        mean = self.readers.of(operator) @ self.readers.start_of(state, self.packing)
+        terms = [*self.expansion.terms_of(operator * 0.5), (-mean.real / 2, ())]
+        kick = Product(self.engine, self.expansion.routed(terms), self.packing, packing, True)
+        kicked = kick(state)
+        integral = self._generator(packing).solve(0, kicked, precision * self.engine.norm(kicked))
+        return float((self.readers.of(operator) @ self.readers.start_of(integral, packing)).real)
 
-    def _sources(self, modes: Sequence[int]) -> Iterator[tuple[Charge, Array, Space, Array]]:
-        """For each charge with some of the `modes`: their places among those, the space with one
-        more particle, and the states [(c†ρ, ρc†), mode, amplitude] in it."""
-        steady = self
-        if modes and self.smaller and self._precision > self.accuracy:
+    def _by_charge(self, modes: Sequence[int]) -> list[tuple[int, Array]]:
+        """Each charge that has some of the modes, and their places among those."""
+        charges = enumerate(self.expansion.dynamics.charges)
+        found = [(number, np.flatnonzero(np.isin(modes, own))) for number, own in charges]
+        return [(number, places) for number, places in found if places.size]
+
+    def _sources(self, charge: int, modes: Array) -> Sources:
+        steady, packing = self, self._packing(extra=charge)
+        if self.borrows and self.smaller and self._precision > self.accuracy:
             steady, self.smaller.accuracy = self.smaller, self.accuracy
-        for charge in self.expansion.charges:
-            columns = np.flatnonzero(np.isin(modes, charge.modes))
-            if not columns.size:
-                continue
-            space = self.expansion.space(self.pairs - 1, charge.number)
-            sources = np.empty((2, len(columns), space.size), complex)
-            for row, side in enumerate((charge.left, charge.right)):
-                for k, column in enumerate(columns.tolist()):
-                    creator = side(modes[column])[0]
-                    sources[row, k] = steady._apply([(1, [part]) for part in creator], space)
-            yield charge, columns, space, sources
-
-    def _reader(self, mode: int, space: Space) -> Array:
-        """The left state that takes the trace with c."""
-        lowering = Ladder(2 * int(space.extra or 0), -1, self.expansion.charge_of(mode).row(mode))
-        return np.asarray(operator([(1, [lowering])], space, self.expansion.space(0)).toarray()[0])
+        states = np.empty((2, len(modes), packing.size), complex)
+        for place, mode in enumerate(modes.tolist()):
+            for side, creator in enumerate(self.readers.creators(mode)):
+                add_particle = Product(self.engine, creator, steady.packing, packing)
+                add_particle(steady.state, states[side, place])
+        return Sources(packing, states)
 
     def _spectra(self, question: questions.Spectra) -> tuple[Array, Array]:
-        """By the equation of motion, (ω − M) G = G(t = 0) + F. Only F needs the many-body space,
-        and it is found directly, so that Σ = F/G is as good in the tails as at the peak."""
-        omega, size = question.omega, question.dynamics.system.modes
-        halves = np.zeros((2, len(omega), size, len(question.modes)), complex)
-        for charge, columns, space, (left, right) in self._sources(question.modes):
-            sources = np.vstack([left + right, left - right])
-            single = len(charge.modes)  # the states of one particle come first
-            driven = np.tile(charge.basis @ sources[:, :single].T, (len(omega), 1, 1))
-            acting = np.flatnonzero(question.dynamics.interaction.acting[charge.modes])
-            retarded = self.expansion.retarded[np.ix_(charge.modes, charge.modes)]
-            free = np.linalg.inv(omega[:, None, None] * np.eye(single) - retarded)
-            if acting.size and self.expansion.is_stiff:
-                # F is then a small difference of terms of the size of U, so G itself is solved for.
-                precision = max(_GREEN_SLACK * self.accuracy, _SPECTRUM_PRECISION)
-                own = self._resolve(charge.modes[acting], space, sources, question, precision)
-                lacking = own - (free @ driven)[:, acting]
-                driven[:, acting] += np.linalg.solve(free[:, acting[:, None], acting], lacking)
-            elif acting.size and space.size > single:
-                # Where the interaction removes a sharp free peak, F has to cancel it.
-                peak = np.abs(free[:, acting, acting] * question.relevance[:, None]).max()
-                cancelling = max(1, peak * question.dynamics.interaction.strength / _SHARP_PEAK)
-                precision = _FORCE_SLACK * self.accuracy / cancelling
-                precision = float(np.clip(precision, _SPECTRUM_PRECISION, _COARSEST_FORCE))
-                force = self._resolve(charge.modes[acting], space, sources, question, precision)
-                driven[:, acting] += force
-            found = free @ driven
-            halves[:, :, charge.modes[:, None], columns] = np.split(found, 2, axis=2)
+        """The ranks share the charges."""
+        dynamics, modes, ranks = question.dynamics, np.array(question.modes), self.ranks
+        names = {
+            mode: f"seeds of {mode} at {self.pairs:g}" for mode in dynamics.interacting.tolist()
+        }
+        if self.smaller:
+            self._seeds, self.smaller._seeds = self.smaller._seeds, {}
+        for mode, name in names.items():
+            if (seeds := self.starts.take(name)) is not None:
+                self._seeds[mode] = seeds
+        halves = np.zeros((2, len(question.omega), dynamics.system.modes, len(modes)), complex)
+        new: dict[int, Array] = {}
+        for charge, places in self._by_charge(question.modes)[ranks.rank :: ranks.size]:
+            own, sources = dynamics.charges[charge], self._sources(charge, modes[places])
+            spectra = ChargeSpectra(self.readers, question, sources, self._seeds)
+            halves[:, :, own[:, None], places] = spectra.solve(self.accuracy)
+            new |= {m: s for m, s in self._seeds.items() if m in own and self.starts.wants(s)}
+        parts = ranks.all_gather((halves, new))
+        for _, found in parts:
+            for mode, seeds in found.items():
+                self.starts.leave(names[mode], seeds)
+        halves = np.sum([part for part, _ in parts], axis=0)
         return halves[0], halves[1]
 
-    def _resolve(
-        self, modes: Array, space: Space, sources: Array, asked: questions.Spectra, precision: float
-    ) -> Array:
-        """[frequency, mode, source]: F, or G itself if the system is stiff. Each rank takes a
-        stretch of the frequencies."""
-        omega, places = np.unique(asked.omega / self.scale, return_inverse=True)
-        relevance = np.zeros(len(omega))
-        np.maximum.at(relevance, places, np.maximum(asked.relevance, _LEAST_RELEVANCE))
-        own, rows = self.ranks.share(len(omega)), []
-        generator = self._generator(space, transposed=True)
-        for mode in modes:
-            reader = self._reader(mode, space)
-            if isinstance(generator, StiffGenerator):
-                reader = reader / self.scale
-            else:
-                reader = generator.remainder @ reader
-                reader[: len(self.expansion.charge_of(mode).modes)] = 0  # one particle alone
-            values = np.zeros((len(own), len(sources)), complex)
-            if own and reader.any():
-                resolvent = Resolvent(generator, reader, sources, omega[own])
-                values = resolvent.converge(relevance[own], precision, self.threads)
-                del resolvent  # its vectors are large
-            rows.append(np.concatenate(self.ranks.all_gather(values))[places])
-        return np.stack(rows, axis=1)
-
     def _green(self, question: questions.TwoTimes) -> dict[str, Array]:
-        modes, times = question.modes, question.times
+        modes, times = np.array(question.modes), question.times
         found = np.zeros((2, len(times), len(modes), len(modes)), complex)
-        for _, columns, space, sources in self._sources(modes):
-            generator = self._generator(space, transposed=True)
-            for row in columns:
-                start = self._reader(modes[row], space)
+        for charge, places in self._by_charge(question.modes):
+            packing, sources = self._sources(charge, modes[places])
+            generator = self._generator(packing, left=True)
+            for row in places:
+                start = packing.resized(self.readers.annihilator(int(modes[row])))
                 for time, reader in enumerate(self._propagate(generator, start, times)):
-                    found[:, time, row, columns] = sources @ reader
+                    found[:, time, row, places] = sources @ reader
         return {"greater": -1j * found[0], "lesser": 1j * found[1]}
 
     def _density_correlation(self, question: questions.TwoTimes) -> Array:
-        modes = question.density_modes
+        modes, packing = question.density_modes, self._packing()
         found = np.zeros((len(question.times), len(modes), len(modes)), complex)
-        numbers = [self.expansion.terms_of(density(mode)) for mode in modes]
-        for column, terms in enumerate(numbers):
-            start = self._apply(terms, self.space)
-            for time, state in enumerate(self._propagate(self.generator, start, question.times)):
-                found[time, :, column] = [self._mean(number, state) for number in numbers]
+        for column, mode in enumerate(modes):
+            number = self.expansion.routed(self.expansion.terms_of(density(mode)))
+            kicked = Product(self.engine, number, self.packing, packing)(self.state)
+            states = self._propagate(self._generator(packing), kicked, question.times)
+            for time, state in enumerate(states):
+                start = self.readers.start_of(state, packing)
+                found[time, :, column] = [self.readers.density((own,)) @ start for own in modes]
         return found
 
-    def _propagate(self, generator: AnyGenerator, state: Array, times: Array) -> Iterator[Array]:
-        levels = np.linalg.eigvals(self.expansion.retarded).real
-        fastest = np.abs(levels).max() + self.expansion.dynamics.interaction.reach
-        if self.expansion.is_stiff:  # the states at U have next to no weight
-            fastest = self.expansion.coupling * self.scale + 1 / times[1]
+    def _propagate(self, generator: Generator, state: Array, times: Array) -> Iterator[Array]:
+        from gpuamea.solvers.ci.propagation import propagate  # it alone needs SciPy
+
+        fastest = self.expansion.fastest(times[1])
         rate = (_RATE_PER_ENERGY * fastest + _RATE_PER_WINDOW / times[-1]) / self.scale
         precision = max(self.accuracy, _TIME_PRECISION)
         return propagate(generator, state, (times * self.scale).tolist(), rate, precision)

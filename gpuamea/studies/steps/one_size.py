@@ -46,7 +46,9 @@ def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved
         own = baths.unshifted or moved_baths(session, plan, baths, [rest.problem] * 2, at_rest)[0]
         runs[at_rest] = plan.auxiliary(own, rest.problem).with_nearby([problem])
 
-    # Solve them.
+    # Solve them. Each may start from the one before.
+    if plan.starts is None and len(runs) > 1:
+        plan = replace(plan, starts={})
     efforts = plan.effort.split([1] * len(runs))
     solved = [
         _solve_run(session, replace(plan, effort=effort), auxiliary, stage)
@@ -94,7 +96,7 @@ def _solve_run(session: Session, plan: Plan, auxiliary: Auxiliary, name: str) ->
             effort = replace(effort, tolerance=None)
         if kind != STEADY:
             effort = with_burn_in(effort, outcomes[STEADY])
-        outcomes[kind] = ask(session, f"{kind}, {name}", question, plan.method, effort)
+        outcomes[kind] = ask(session, f"{kind}, {name}", question, plan.method, effort, plan.starts)
     found = auxiliary.estimates(outcomes, with_misses=not plan.effort.for_comparison)
     return Solved(
         auxiliary,

@@ -6,6 +6,7 @@ Signed baths are far closer to cold leads than positive ones, but not every solv
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
 from gpuamea.base.options import Effort
 from gpuamea.baths.edges import FermiEdges
@@ -32,7 +33,7 @@ FIRST_TRUSTED_SIZE = 3  # bath sites; with fewer, two sizes agree too often by c
 class Plan:
     """How to solve one problem. `label` goes before the names of its stages. `scales` are what the
     fits are to resolve, if not the problem's own. With `compare`, the next smaller baths are solved
-    too, for the systematic error."""
+    too, for the systematic error. `starts` are what the solver has left of a similar problem."""
 
     problem: Problem
     method: Method
@@ -40,6 +41,7 @@ class Plan:
     label: str = ""
     scales: EnergyScales | None = None
     compare: bool = True
+    starts: dict[str, Array] | None = None
     observer: ClassVar[type[Auxiliary]] = Auxiliary
 
     def auxiliary(self, baths: Fits, other: Problem | None = None) -> Auxiliary:

@@ -5,7 +5,7 @@ import pytest
 
 import gpuamea
 from gpuamea import InputError
-from gpuamea.solvers.ci import expansion
+from gpuamea.solvers.ci import sizing
 from tests.oracles import nrg
 from tests.oracles.wilson import Band
 from tests.support import cpu, system_of
@@ -45,7 +45,7 @@ def test_a_forbidden_state_beyond_the_band_stays_empty(below):
 
 
 def test_the_stiff_solver_meets_the_density_matrix(monkeypatch):
-    monkeypatch.setattr(expansion, "STIFF", 0.0)
+    monkeypatch.setattr(sizing, "STIFF", 0.0)
     system, options = system_of("anderson-6"), {"green": 0, "t_max": 1.0, "dt": 0.5}
     stiff, exact = (gpuamea.solve(system, method=name, **options) for name in ("ci", "exact"))
     assert np.allclose(stiff.one_body, exact.one_body, atol=1e-5)

@@ -5,9 +5,8 @@ import pytest
 
 import gpuamea
 from gpuamea import Anderson, FlatBand, Problem
-from gpuamea.solvers.ci import sizing
+from gpuamea.solvers.ci import reference, sizing
 from gpuamea.solvers.ci.convergence import Convergence
-from gpuamea.solvers.ci.expansion import Expansion
 from gpuamea.solvers.ci.krylov import Stalled
 from gpuamea.solvers.ci.solver import ConfigurationInteraction
 from gpuamea.solvers.ci.truncated import Truncated
@@ -47,11 +46,8 @@ def test_and_where_the_exact_solver_stalls_any_expansion_gives_one_answer(monkey
     system = changed(system_of("irlm-9"), loss=100, gain=100)
     asked = {"green": 4, "t_max": 1, "dt": 0.5, "excitations": 9}
     first = gpuamea.solve(system, **asked)
-    monkeypatch.setattr(
-        Convergence,
-        "_reference",
-        lambda s, _: Expansion(s.dynamics, 0.3 * np.eye(9, dtype=complex)),
-    )
+    monkeypatch.setattr(reference, "hartree_fock", lambda _: 0.3 * np.eye(9, dtype=complex))
+    monkeypatch.setattr(reference, "_ROUGH_STEPS", 0)
     second = gpuamea.solve(system, **asked)
     assert 0 < np.abs(first.one_body - second.one_body).max() < 1e-6
     assert np.abs(first.green.lesser - second.green.lesser).max() < 1e-6
@@ -100,10 +96,8 @@ def test_a_spectrum_is_normalised_and_causal():
 
 
 def test_what_has_not_settled_says_so_and_auto_falls_back(monkeypatch):
-    system, real = system_of("irlm-9"), sizing.memory
-    monkeypatch.setattr(
-        sizing, "memory", lambda question, pairs: real(question, pairs) * 1e12 ** (pairs > 3)
-    )
+    system, real = system_of("irlm-9"), sizing.Sizing.memory
+    monkeypatch.setattr(sizing.Sizing, "memory", lambda s, q, k: real(s, q, k) * 1e12 ** (k > 3))
     stopped = gpuamea.solve(system, method="ci")
     assert (
         "has not settled" in stopped.warnings[0] and "--method trajectories" in stopped.warnings[0]

@@ -5,13 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import GpuameaError
+from gpuamea.base.kernels import compiled
 from gpuamea.solvers.trajectories.fock.operators import OperatorSet
 from gpuamea.solvers.trajectories.fock.patterns import Packing
 
@@ -28,18 +27,6 @@ class Allowance:
     seconds: float = math.inf
     steps: int = 2**62  # per trajectory
     least_active: int = 0  # once fewer trajectories than this have work
-
-
-@cache
-def compiled() -> ModuleType:
-    try:
-        from gpuamea_kernels import cpu
-    except ImportError as error:
-        raise GpuameaError(
-            f"the compiled kernels cannot be loaded ({error}); run `pip install .` in the checkout"
-        ) from None
-    module: ModuleType = cpu
-    return module
 
 
 @cache

@@ -2,17 +2,17 @@
 
 import copy
 import mmap
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from gpuamea.base import kernels
 from gpuamea.base.arrays import Array
-from gpuamea.base.errors import one_of
+from gpuamea.base.kernels import compiled
 from gpuamea.base.limits import available_memory
-from gpuamea.solvers.trajectories.backends.base import Allowance, Backend, Engine, Job, compiled
+from gpuamea.solvers.trajectories.backends.base import Allowance, Backend, Engine, Job
 
 _HUGE_PAGE = 2 << 20
 _CHUNK_ROWS = 32
@@ -33,9 +33,8 @@ class CpuBackend(Backend):
     ) -> None:
         super().__init__(precision)
         self.threads = threads
-        usable = tuple(compiled().instruction_sets())
-        self._asked = instruction_set or os.environ.get("GPUAMEA_INSTRUCTIONS")
-        self.instruction_set: str = one_of("the instruction set", self._asked or usable[0], usable)
+        self._asked = instruction_set or kernels.asked_instruction_set()
+        self.instruction_set = kernels.instruction_set(self._asked)
         self.lanes = compiled().tile_width(self.instruction_set, self.single)
         self.description = f"{self.instruction_set}, {threads} thread{'s' if threads > 1 else ''}"
         self.work = np.zeros(4)  # lanes, steps, products, operations: see kernels/cpu/variant.hpp

@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpuamea
+from gpuamea.base.kernels import compiled
 from gpuamea.lindblad.fock_space import FockSpace
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.solvers.trajectories.backends.base import Allowance, compiled
+from gpuamea.solvers.trajectories.backends.base import Allowance
 from gpuamea.solvers.trajectories.backends.cpu import CpuBackend
 from gpuamea.solvers.trajectories.fock import patterns
 from gpuamea.solvers.trajectories.measures.green import GreenInTime

@@ -1,0 +1,1 @@
+"""The reference states that a density matrix is expanded around."""

@@ -1,0 +1,1 @@
+"""Operators on truncated states, without a matrix: from their terms to work for the kernels."""

@@ -1,0 +1,70 @@
+"""Which state to expand around."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from gpuamea.base.arrays import Array
+from gpuamea.lindblad.mean_field import hartree_fock
+from gpuamea.lindblad.symmetries import Group
+from gpuamea.runtime.ranks import Ranks
+from gpuamea.solvers.ci.expansions.atomic import Atomic
+from gpuamea.solvers.ci.expansions.mean_field import MeanField
+from gpuamea.solvers.ci.expansions.symmetries import symmetries_of
+from gpuamea.solvers.ci.krylov import Stalled
+from gpuamea.solvers.ci.product.engine import Engine
+from gpuamea.solvers.ci.readers import Readers
+from gpuamea.solvers.ci.sizing import LEAST_TRUSTED, Sizing
+from gpuamea.solvers.ci.truncated import Truncated
+
+# Set by judgement:
+_ROUGH_PAIRS = 2  # for the slowest rate of the atomic expansion; they include cotunnelling
+_FASTEST_SLOWEST = 0.1  # couplings; a faster rate is taken for this
+_ROUGH_STEPS, _ROUGH_ACCURACY = 3, 1e-3  # of the solutions that improve a mean field
+_NEAR = 0.15  # a reference whose occupations move by less than this is good enough
+_PLAUSIBLE = 0.55  # the furthest that a rough occupation may be from ½
+
+
+def reference_for(sizing: Sizing, engine: Engine, improve: bool) -> Readers:
+    """To `improve` it takes rough solutions, which only a steady state is worth."""
+    dynamics, first_charges = sizing.dynamics, sizing.first_charges
+    symmetries = symmetries_of(dynamics, first_charges)
+    if not sizing.atomic:
+        return Readers(engine, _mean_field(sizing, symmetries, engine, improve))
+    readers = Readers(engine, expansion := Atomic(dynamics, first_charges, symmetries))
+    if improve:
+        with suppress(Stalled):
+            rate = Truncated(readers, _ROUGH_PAIRS, Ranks()).slowest_rate()
+            expansion.slowest = min(rate, _FASTEST_SLOWEST * expansion.coupling)
+    return readers
+
+
+def _mean_field(sizing: Sizing, symmetries: Group, engine: Engine, improve: bool) -> MeanField:
+    """The one-body density from a rough solution gives a better one than Hartree-Fock's, and does
+    not need that to have converged. In a small field Hartree-Fock polarises a moment fully. Rough
+    solutions then swing about the true occupations, so the later ones are averaged."""
+    dynamics, first_charges = sizing.dynamics, sizing.first_charges
+    expansion = MeanField(dynamics, hartree_fock(dynamics), first_charges, symmetries)
+    for step in range(_ROUGH_STEPS if improve else 0):
+        if (found := _rough_density(Readers(engine, expansion))) is None:
+            break
+        moved = np.abs(np.diag(found - expansion.density)[dynamics.interaction.acting]).max()
+        density = expansion.cleaned((expansion.density + found) / 2 if step else found)
+        expansion = MeanField(dynamics, density, first_charges, symmetries)
+        if moved < _NEAR:
+            break
+    return expansion
+
+
+def _rough_density(readers: Readers) -> Array | None:
+    """None if it is not plausible. The modes of a signed bath have no occupations in any physical
+    sense."""
+    rough, dynamics = Truncated(readers, LEAST_TRUSTED, Ranks()), readers.expansion.dynamics
+    rough.accuracy = _ROUGH_ACCURACY
+    try:
+        density = rough.observe(rough.state, rough.packing)["one_body"].T
+    except Stalled:
+        return None
+    physical = dynamics.interaction.acting | (not dynamics.system.signed)
+    occupations = np.linalg.eigvalsh(density[np.ix_(physical, physical)])
+    return density if np.abs(occupations - 0.5).max() < _PLAUSIBLE else None
