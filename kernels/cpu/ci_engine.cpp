@@ -125,4 +125,13 @@ void Engine::invert(bool single, i64 size, const double* values, std::complex<do
   });
 }
 
+void Engine::least_residuals(const Projection& job) {
+  const i64 entries = (job.count + 1) * (job.count + 2) / 2, width = in_double_.width;
+  reserve_workspaces(entries * in_double_.amplitude_bytes);
+  const bool worth_sharing = entries * job.frequencies > kWorthSharing;
+  crew_.run((job.frequencies + width - 1) / width, worth_sharing, [&](i64 tile, int worker) {
+    in_double_.least_residuals(job, tile * width, workspaces_.get() + worker * workspace_bytes_);
+  });
+}
+
 }  // namespace gpuamea::ci

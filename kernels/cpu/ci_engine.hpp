@@ -28,6 +28,8 @@ class Engine {
   void invert(bool single, i64 size, const double* values, std::complex<double> shift,
               void* result);
 
+  void least_residuals(const Projection& job);
+
   // Ends the threads and frees their workspaces, until there is more to do.
   void rest();
 

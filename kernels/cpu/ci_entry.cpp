@@ -4,6 +4,7 @@
 #include "lanes.hpp"
 #include "../ci/copies.hpp"
 #include "../ci/ladders.hpp"
+#include "least_residuals.hpp"
 #include "vectors.hpp"
 // clang-format on
 
@@ -81,6 +82,7 @@ ci::Variant describe() {
       [](ci::Span span, const double* values, double shift_re, double shift_im, void* result) {
         invert(Part{span.begin, span.length}, values, shift_re, shift_im, result);
       },
+      least_residuals,
   };
 }
 

@@ -100,6 +100,17 @@ void invert(Engine& engine, Given values, std::complex<double> shift, Result res
   engine.invert(is_single(result), 2 * result.size(), reals, shift, result.data());
 }
 
+void least_residuals(Engine& engine, Array<const double> omega,
+                     Array<const std::complex<double>, nb::ndim<2>> linear,
+                     Array<const std::complex<double>> constant,
+                     Array<std::complex<double>> weights, Array<double> residuals) {
+  const size_t count = linear.shape(1);
+  require(linear.shape(0) == count + 1 && constant.size() == linear.size());
+  require(weights.size() == omega.size() * count && residuals.size() == omega.size());
+  engine.least_residuals({i64(omega.size()), i64(count), omega.data(), linear.data(),
+                          constant.data(), weights.data(), residuals.data()});
+}
+
 }  // namespace
 
 void add_to_module(nb::module_& module) {
@@ -120,6 +131,7 @@ void add_to_module(nb::module_& module) {
       .def("multiply", multiply)
       .def("convert", convert)
       .def("invert", invert)
+      .def("least_residuals", least_residuals)
       .def("rest", &Engine::rest);
 }
 

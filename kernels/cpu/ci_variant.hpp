@@ -1,6 +1,8 @@
 // What threads need of configuration interaction's stages, once compiled for one instruction set
 // and precision.
 #pragma once
+#include <complex>
+
 #include "../ci/plan.hpp"
 
 namespace gpuamea::ci {
@@ -21,6 +23,16 @@ struct Combination {
   i64 count;
 };
 
+// Normal equations whose entries are ω² δ + ω linear + constant. Both are [count + 1][count]: the
+// lower triangle of the matrix, and then the conjugate right-hand side.
+struct Projection {
+  i64 frequencies, count;
+  const double* omega;
+  const std::complex<double>*linear, *constant;
+  std::complex<double>* weights;  // [frequency][count]
+  double* residuals;
+};
+
 struct Span {
   i64 begin, length;
 };
@@ -35,6 +47,7 @@ struct Variant {
   void (*multiply)(Span, const void* a, const void* b, void* result);
   void (*convert)(Span, const void* values, bool from_single, double factor, void* result);
   void (*invert)(Span, const double* values, double shift_re, double shift_im, void* result);
+  void (*least_residuals)(const Projection&, i64 first_frequency, void* workspace);
 };
 
 }  // namespace gpuamea::ci

@@ -12,7 +12,6 @@ from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.interruptions import look_up
 from gpuamea.solvers.ci.generator import Generator
 from gpuamea.solvers.ci.krylov import Stalled, orthogonalise
-from gpuamea.solvers.ci.least_residuals import LeastResiduals
 
 # Set by judgement:
 MOST_SOLUTIONS = 200
@@ -47,18 +46,22 @@ class Resolvent:
         # Rows that are never filled take no memory. The images are 𝓛 times the basis.
         self._basis, self._images = np.empty((2, MOST_SOLUTIONS, len(source)), complex)
         self._probed = np.zeros((MOST_SOLUTIONS, len(probes)), complex)
-        self._fit = LeastResiduals(omega)
+        # The normal equations' parts with ω and without: the matrix, and the right-hand side.
+        self._matrices = np.zeros((2, MOST_SOLUTIONS, MOST_SOLUTIONS), complex)
+        self._right_sides = np.zeros((2, 1, MOST_SOLUTIONS), complex)
+        self._count, self._residuals = 0, np.ones(len(omega))
+        self._weights: Array = np.zeros((len(omega), 0), complex)
 
     def values(self) -> Array:
         """[frequency, probe]"""
-        return np.asarray(self._norm * self._fit.weights @ self._probed[: self._fit.count])
+        return np.asarray(self._norm * self._weights @ self._probed[: self._count])
 
     def seeds(self) -> Array:
         """Few vectors that nearly span the solutions, to start a similar resolvent from."""
-        weights = self._fit.weights * self.relevance[:, None]
+        weights = self._weights * self.relevance[:, None]
         squares, directions = np.linalg.eigh(adjoint(weights) @ weights)
         kept = directions[:, squares > _LEAST_SEED**2 * squares[-1]][:, -_MOST_SEEDS:]
-        return np.asarray(adjoint(kept) @ self._basis[: self._fit.count], np.complex64)
+        return np.asarray(adjoint(kept) @ self._basis[: self._count], np.complex64)
 
     def start_from(self, seeds: Array) -> None:
         """They may come from a smaller truncation."""
@@ -73,7 +76,7 @@ class Resolvent:
         values, calm, relevance = self.values(), 0, self.relevance[:, None]
         while calm < _MOST_CALM:
             sensitivity = self._sensitivity(values)
-            misses = sensitivity * self._fit.residuals
+            misses = sensitivity * self._residuals
             point = int(misses.argmax())
             if misses[point] < _SLACK * _PER_CALM**calm * precision:
                 break
@@ -90,19 +93,19 @@ class Resolvent:
         """What a residual at each frequency does to the values, over their largest. It takes the
         resolvent to magnify a probe as it does the source, and at least counts the residual."""
         largest = np.abs(self.relevance[:, None] * values).max() or np.inf
-        bound = self._norm * np.linalg.norm(self._fit.weights, axis=1) * self._probe_norm
+        bound = self._norm * np.linalg.norm(self._weights, axis=1) * self._probe_norm
         return np.asarray(self.relevance * np.maximum(bound / largest, 1 / self.relevance.max()))
 
     def _correction(self, point: int, precision: float) -> Array:
         """What the solution at one frequency lacks, up to a factor."""
-        omega, weights = self.omega[point], self._fit.weights[point]
+        omega, weights = self.omega[point], self._weights[point]
         residual, count = self._source.copy(), len(weights)
         self.engine.combine(-omega * weights, self._basis[:count], residual, 1)
         size = self.engine.combine(1j * weights, self._images[:count], residual, 1)
         return self.generator.solve(-1j * omega, residual, min(precision, _PART_OF_RESIDUAL * size))
 
     def _add(self, solutions: list[Array]) -> None:
-        count = self._fit.count
+        count = self._count
         for solution in solutions:
             if count == MOST_SOLUTIONS:
                 raise Stalled
@@ -113,14 +116,18 @@ class Resolvent:
 
     def _take_in(self, count: int) -> None:
         """The rows of the basis up to this count, which are orthonormal."""
-        first, overlaps = self._fit.count, self.engine.overlaps
-        if first == count:
+        new, overlaps = slice(self._count, count), self.engine.overlaps
+        if count == self._count:
             return
         basis, images = self._basis[:count], self._images[:count]
-        for row in range(first, count):
+        for row in range(self._count, count):
             look_up()
             images[row] = self.generator @ basis[row]
-        self._probed[first:count] = overlaps(self._probes, basis[first:])
-        mixed = 1j * (overlaps(basis, images[first:]) - overlaps(images, basis[first:]))
-        on_basis, on_images = (overlaps(own[first:], self._source) for own in (basis, images))
-        self._fit.extend(mixed, overlaps(images, images[first:]), on_basis, -1j * on_images)
+        self._probed[new] = overlaps(self._probes, basis[new])
+        mixed = 1j * (overlaps(basis, images[new]) - overlaps(images, basis[new]))
+        self._matrices[:, new, :count] = np.conj([-mixed, overlaps(images, images[new])])
+        on_basis, on_images = (overlaps(own[new], self._source) for own in (basis, images))
+        self._right_sides[:, 0, new] = np.conj([on_basis, 1j * on_images])
+        parts = np.hstack([self._matrices[:, :count, :count], self._right_sides[..., :count]])
+        self._weights, self._residuals = self.engine.least_residuals(self.omega, *parts)
+        self._count = count

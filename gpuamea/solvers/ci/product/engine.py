@@ -80,6 +80,12 @@ class Engine:
         """1 / (shift − values), or zero where they are equal."""
         self._kernels.invert(values, complex(shift), result)
 
+    def least_residuals(self, omega: Array, linear: Array, constant: Array) -> tuple[Array, Array]:
+        """Weights [frequency, vector] and residuals: see kernels/cpu/least_residuals.hpp."""
+        weights, residuals = np.empty((len(omega), linear.shape[1]), complex), np.empty(len(omega))
+        self._kernels.least_residuals(omega, linear, constant, weights, residuals)
+        return weights, residuals
+
 
 class Product:
     """An operator A from one packing to another, whose symmetries its results must have. If it
