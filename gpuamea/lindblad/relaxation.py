@@ -13,7 +13,7 @@ from gpuamea.operators.algebra import commutator, one_body
 # Set by judgement:
 DARK = 1e-12  # a decay rate below this fraction of the largest energy is none
 _WORST_CONDITION, _LEAST_DAMPING = 50, 1e-9  # of an eigenbasis that needs no nudge
-_NUDGES = (0, *np.geomspace(1e-3, 1, 7))  # of the largest entry; the first that helps is taken
+_NUDGES = (0, *np.geomspace(1e-3, 1, 7))  # by default of the largest entry; the first that helps
 _OPENED = 100  # times faster must a state decay in a mean field, for that to be the better guess
 _DARK_GUESS = 1e-2  # of the largest rate: the decay of a state that even a mean field leaves dark
 _TAKES_PART = 1e-6  # of the largest weight in a conserved operator, for a mode to be named
@@ -46,13 +46,16 @@ def _irregular(count: int) -> Array:
     return np.asarray(np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1)
 
 
-def eigenbasis(retarded: Array) -> tuple[Array, Array, Array]:
+def eigenbasis(
+    retarded: Array, unit: float | None = None, worst: float = _WORST_CONDITION
+) -> tuple[Array, Array, Array]:
     """The eigenvalues and eigenvectors of M + diag(nudge), and that nudge. It is zero unless M has
-    an undamped state or is close to an exceptional point. M is in units of the energy scale."""
+    an undamped state, or is so close to an exceptional point that the vectors' condition exceeds
+    the `worst`. It is at most the `unit`. M is in units of the energy scale."""
     for size in _NUDGES:
-        nudge = size * np.abs(retarded).max() * (_irregular(len(retarded)) - 0.3j)
+        nudge = size * (unit or np.abs(retarded).max()) * (_irregular(len(retarded)) - 0.3j)
         levels, vectors = np.linalg.eig(retarded + np.diag(nudge))
-        if np.linalg.cond(vectors) < _WORST_CONDITION and levels.imag.max() < -_LEAST_DAMPING:
+        if np.linalg.cond(vectors) < worst and levels.imag.max() < -_LEAST_DAMPING:
             break
     return levels, vectors, nudge
 

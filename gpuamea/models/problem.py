@@ -18,6 +18,8 @@ from gpuamea.models.impurity import Model
 from gpuamea.models.leads.lead import Lead, LeadSum
 from gpuamea.solvers.table import DEFAULT, Method
 
+_USUAL_SIZE = (4,)  # this very tuple marks a size that nobody has chosen
+
 
 @stored("spectrum_options")
 @spelled()
@@ -84,7 +86,8 @@ class Problem:
     Args:
         model: An `Anderson`, `Irlm` or `Impurity`.
         leads: One or more. Those on one orbital are added up and share a bath.
-        bath_sites: The size of each bath, or several sizes to solve in turn.
+        bath_sites: The size of each bath, or several sizes to solve in turn. By default it is that
+            of `start`, or else 4; `run` and `sweep` may take 5 or 3 for signed baths, by the cost.
         fit: How the baths are fitted.
         spectrum: True or `SpectrumOptions`, to find spectra too.
         start: The baths of an earlier result. The fit then only adjusts those.
@@ -104,7 +107,7 @@ class Problem:
 
     model: Model
     leads: Sequence[Lead]
-    bath_sites: int | Sequence[int] = 4
+    bath_sites: int | Sequence[int] = _USUAL_SIZE
     fit: FitOptions = field(default_factory=FitOptions)
     spectrum: SpectrumOptions | None = None
     start: Sequence[AuxiliaryBath] = ()
@@ -127,10 +130,13 @@ class Problem:
             instance("spectrum", self.spectrum, SpectrumOptions, "True or SpectrumOptions")
             for orbital in self.spectrum.orbitals or ():
                 whole("an orbital of the spectrum", orbital, 0, self.model.general().orbitals - 1)
-        listed = flat_list(self.bath_sites) or [None]
-        set_fields(
-            self, bath_sites=tuple(sorted({whole("bath_sites", n, 1, 2**31) for n in listed}))
-        )
+        if not self.has_default_size:
+            listed = flat_list(self.bath_sites) or [None]
+            sizes = {whole("bath_sites", size, 1, 2**31) for size in listed}
+            set_fields(self, bath_sites=tuple(sorted(sizes)))
+        elif self.start:
+            first = instance("start", self.start[0], AuxiliaryBath)
+            set_fields(self, bath_sites=(first.bath_sites,))
         if self.orbitals is not None:
             set_fields(self, orbitals=self.lead_orbitals)
         self._check_baths()
@@ -164,6 +170,10 @@ class Problem:
 
     def solver(self, default: str = DEFAULT) -> Method:
         return Method.of(self.method, self.excitations, default)
+
+    @property
+    def has_default_size(self) -> bool:
+        return self.bath_sites is _USUAL_SIZE
 
     @property
     def sizes(self) -> list[int]:

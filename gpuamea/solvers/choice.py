@@ -15,7 +15,7 @@ from gpuamea.solvers.table import SOLVERS, Method
 
 # In seconds of one core. These weigh a user's patience, and are set by judgement.
 _QUICK = 3.0  # below this, a result without noise is preferred in any case
-_AFFORDABLE = 600.0  # for the sake of signed baths, if there is no time limit
+AFFORDABLE = 600.0  # for the sake of signed baths, if there is no time limit
 _FAR_QUICKER, _WORTH_A_HINT = 8, 2.0  # a hint needs this factor, over at least this time
 _FALLBACK_AFTER = 30.0, 300.0  # the least and the most that is spent before a fallback
 
@@ -74,7 +74,7 @@ def for_signed_baths(
 
     def decide() -> str | None:
         seconds, method = quickest(questions, None, noise=False)
-        affordable = at_any_cost or seconds < max(session.time_left or _AFFORDABLE, _QUICK)
+        affordable = at_any_cost or seconds < max(session.time_left or AFFORDABLE, _QUICK)
         return method.name if affordable and method.takes_signed_rates else None
 
     settings = session.archive.settings

@@ -19,6 +19,7 @@ from gpuamea.studies.arguments import (
     with_options,
 )
 from gpuamea.studies.start import run_study
+from gpuamea.studies.steps.defaults import with_default_method, with_default_size
 from gpuamea.studies.steps.fits import fit_in_advance
 from gpuamea.studies.steps.plan import Plan, advise, plan_method
 from gpuamea.studies.steps.result import impurity_result
@@ -45,7 +46,8 @@ def run(
     Args:
         problem: A `Problem`, the name of a problem file, or what `read_problem` returns.
         sampling: The tolerance, the hardware and the output file. What it sets overrides a file.
-        method: "trajectories" (the default), "ci", "exact" or "auto".
+        method: "trajectories", "ci", "exact" or "auto". The default is the first, or the last for a
+            cold or blockaded problem that trajectories would need over ten minutes for.
         excitations: For "ci", the number of particle-hole pairs; by default it rises as needed.
         accuracy: Choose the bath size and the effort to meet this relative total error.
         noise: Also find the noise of the first lead's current.
@@ -65,7 +67,8 @@ def run(
     """
     sampling, changes = with_options(run, locals(), SOLVER_KEYS)
     file = impurity_file(problem, sampling, **changes)
-    return run_study(ImpurityStudy(file.problem, warnings=file.warnings), file.sampling)
+    chosen = with_default_size(with_default_method(file.problem, file.sampling))
+    return run_study(ImpurityStudy(chosen, warnings=file.warnings), file.sampling)
 
 
 def current(

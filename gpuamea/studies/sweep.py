@@ -25,6 +25,7 @@ from gpuamea.solvers.asking import device_for
 from gpuamea.solvers.table import AUTO
 from gpuamea.studies.arguments import SOLVER_KEYS, ProblemSource, impurity_file, with_options
 from gpuamea.studies.start import run_study
+from gpuamea.studies.steps.defaults import with_default_size
 from gpuamea.studies.steps.fits import BathsBySize, fit_families
 from gpuamea.studies.steps.plan import Plan, plan_method
 from gpuamea.studies.steps.points import Point, Points
@@ -37,6 +38,7 @@ _LEFT_OUT = ("retarded", "keldysh", "self_energy", "auxiliary", "conserved")
 _BYTES_PER_ENTRY = (
     200  # of a spectrum: its values and errors, and their copies on the way to a file
 )
+_MOST_LEAD_STATES = 5  # that the default size looks at
 _FREQUENCIES, _MARGIN = 201, 4  # of a default grid, which reaches that many widths past a level
 
 
@@ -96,6 +98,8 @@ def sweep(
         base = replace(base, conductance=possible)
     grid = Grid(base, axes)
     grid.check()
+    variants = [own for _, own in grid.variants(of_leads=True, most=_MOST_LEAD_STATES)]
+    grid = Grid(with_default_size(base, grid.models + variants, AUTO), axes)
     warnings = file.warnings
     if "temperature" in axes:
         warnings = tuple(own for own in warnings if own.kind != Kind.DEFAULT_TEMPERATURE)

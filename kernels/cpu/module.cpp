@@ -60,4 +60,5 @@ NB_MODULE(cpu, module) {
   });
   module.def("run", &run);
   ci::add_to_module(module);
+  nanobind::set_leak_warnings(false);  // a traceback may hold an engine until Python ends
 }

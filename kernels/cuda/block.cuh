@@ -162,6 +162,16 @@ struct Blocks {
   STAGE void store(Row row, int rows, Number* const (&destinations)[1], int) const {
     for (int r = first(); r < rows; r += stride()) destinations[0][r] = row(r);
   }
+
+  template <class Number>
+  STAGE void load_columns(const Number* from, i64 row_stride, int rows, Number* into, int) const {
+    for (int r = first(); r < rows; r += stride()) into[r] = from[r * row_stride];
+  }
+
+  template <class Number>
+  STAGE void store_columns(const Number* from, int rows, Number* to, i64 row_stride, int) const {
+    for (int r = first(); r < rows; r += stride()) to[r * row_stride] = from[r];
+  }
 };
 
 }  // namespace gpuamea::GPUAMEA_TARGET

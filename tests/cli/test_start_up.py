@@ -30,7 +30,6 @@ UNUSED_BY_A_SMALL_RUN = {
     "gpuamea.solvers.exact.answers",
     "gpuamea.solvers.trajectories.measures",
     "gpuamea.solvers.trajectories.runner",
-    "gpuamea_kernels",
     "h5py",
     "matplotlib",
     "mpi4py",
@@ -52,7 +51,7 @@ def loaded_by(code):
 @pytest.mark.parametrize("words", [["--help"], ["run", "--help"]])
 def test_help_loads_no_numerics(words):
     loaded = loaded_by(COMMAND.format(words=words))
-    assert not loaded & (UNUSED_BY_A_SMALL_RUN | {"numpy", "pydantic"})
+    assert not loaded & (UNUSED_BY_A_SMALL_RUN | {"numpy", "pydantic", "gpuamea_kernels"})
 
 
 @pytest.mark.parametrize(

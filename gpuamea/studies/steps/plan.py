@@ -23,7 +23,7 @@ from gpuamea.solvers.choice import for_signed_baths
 from gpuamea.solvers.table import Method
 from gpuamea.uncertainty.diagnostics import huge_interaction_warnings
 
-# In widths of the narrowest level. They decide only whether users get a hint.
+# In widths of the narrowest level. They decide only hints and defaults.
 _COLD = 0.3  # the T below which a positive bath is too warm
 _BLOCKADED = 8.0  # the U above which its leaks compete with cotunnelling
 FIRST_TRUSTED_SIZE = 3  # bath sites; with fewer, two sizes agree too often by chance
@@ -66,7 +66,7 @@ def plan_method(
         )
     strength = problem.model.general().two_body.strength
     require_resolvable(strength, scales_of(problem).broadest)
-    if _may_be_signed(problem) and method.takes_signed_rates:
+    if may_be_signed(problem) and method.takes_signed_rates:
         method = replace(method, signed=True)
     elif method.is_open and (chosen := _signed_method(session, problem, question)):
         session.log.note(f"auto chose the method {chosen.name}, with signed baths")
@@ -92,15 +92,20 @@ def advise(session: Session, problem: Problem, question: Question | None = None)
     """Tells users who have named no method when the default is a poor choice."""
     if problem.method is not None or problem.solver().takes_signed_rates:
         return
-    impurity, width = problem.model.general(), scales_of(problem).narrowest
-    cold = FermiEdges(problem).warmest < _COLD * width
-    blockaded = impurity.two_body.strength > _BLOCKADED * width
-    if (cold or blockaded) and _signed_method(session, problem, question):
+    trouble = trouble_of_positive_baths(problem)
+    if trouble and _signed_method(session, problem, question):
         session.log.note(
-            f"this problem is {'blockaded' if blockaded else 'cold'}, and --method auto would "
-            "come much closer to its physical answer: it can use signed baths, which trajectories "
-            "cannot"
+            f"this problem is {trouble}, and --method auto would come much closer to its physical "
+            "answer: it can use signed baths, which trajectories cannot"
         )
+
+
+def trouble_of_positive_baths(problem: Problem) -> str | None:
+    """It is "blockaded" or "cold", if anything."""
+    width = scales_of(problem).narrowest
+    if problem.model.general().two_body.strength > _BLOCKADED * width:
+        return "blockaded"
+    return "cold" if FermiEdges(problem).warmest < _COLD * width else None
 
 
 def needs_signed_baths(problem: Problem) -> bool:
@@ -108,7 +113,7 @@ def needs_signed_baths(problem: Problem) -> bool:
     return problem.fit.rates == "signed" or allowed_transitions(problem) is not None
 
 
-def _may_be_signed(problem: Problem) -> bool:
+def may_be_signed(problem: Problem) -> bool:
     if problem.fit.rates != "auto":
         return problem.fit.rates == "signed"
     positive_start = problem.start and not any(bath.signed for bath in problem.start)
@@ -117,7 +122,7 @@ def _may_be_signed(problem: Problem) -> bool:
 
 def _signed_method(session: Session, problem: Problem, question: Question | None) -> Method | None:
     """With `accuracy`, the sizes go up only as far as they can."""
-    if not _may_be_signed(problem):
+    if not may_be_signed(problem):
         return None
     size = min(problem.sizes[-1], FIRST_TRUSTED_SIZE) if problem.accuracy else problem.sizes[-1]
     steady = Auxiliary(problem, placeholder_baths(len(problem.reservoirs), size), sampled=False)

@@ -7,12 +7,13 @@ from itertools import combinations
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.lindblad.relaxation import eigenbasis
+from gpuamea.lindblad.relaxation import DARK, eigenbasis
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.solvers.ci.states.space import Halves, Kind, halves_of
 
 _LEAST_SHARE = 0.3  # of the modes, for some charges to make a half; set by judgement
 _MOST_TRIED_CHARGES = 10  # with more, they are divided in their order
+_GOOD_CONDITION, _WORST_CONDITION = 200, 1e5  # of a basis; set by judgement
 _DIGITS = 9  # to which eigenvalues are sorted; rounding must not change their order
 _PRESENT = 1e-6  # the least amplitude that may fix the phase of an orbital
 
@@ -36,12 +37,26 @@ class Orbitals:
 
 def eigenorbitals(charge: int, modes: Array, retarded: Array) -> Orbitals:
     """Their order and their phases change little with M, so similar systems have similar states."""
-    levels, vectors, nudge = eigenbasis(retarded[np.ix_(modes, modes)])
-    order = np.lexsort((levels.imag, np.round(levels.real / np.abs(levels).max(), _DIGITS)))
+    levels, vectors, nudge = _diagonalised(retarded[np.ix_(modes, modes)])
+    order = np.lexsort((levels.imag, np.round(levels.real / (np.abs(levels).max() or 1), _DIGITS)))
     vectors = vectors[:, order]
     leading = vectors[np.argmax(np.abs(vectors) > _PRESENT, axis=0), np.arange(len(modes))]
     vectors = vectors * (np.abs(leading) / leading)
     return Orbitals(charge, modes, vectors, np.linalg.inv(vectors), levels[order], nudge)
+
+
+def _diagonalised(retarded: Array) -> tuple[Array, Array, Array]:
+    """A nudge has to be undone by the iteration, which is quick only if it is below the slowest
+    rate. So a poor basis is preferred to a larger one, as long as double precision can bear it."""
+    levels, vectors = np.linalg.eig(retarded)
+    slowest, condition = -levels.imag.max(), np.linalg.cond(vectors)
+    if slowest <= DARK * np.abs(retarded).max():
+        return eigenbasis(retarded)
+    if condition > _GOOD_CONDITION:
+        nudged = eigenbasis(retarded, slowest, _GOOD_CONDITION)
+        if np.linalg.cond(nudged[1]) < _GOOD_CONDITION:
+            return nudged
+    return (levels, vectors, 0 * levels) if condition < _WORST_CONDITION else eigenbasis(retarded)
 
 
 def first_half(dynamics: Dynamics) -> tuple[int, ...]:

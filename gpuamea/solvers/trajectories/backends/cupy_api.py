@@ -132,10 +132,10 @@ def first_line(error: Exception) -> str:
     return lines[0] if lines else type(error).__name__
 
 
-def kernel_source(single: bool) -> tuple[str, tuple[str, ...]]:
+def kernel_source(single: bool, entry: str = "entry.cu") -> tuple[str, tuple[str, ...]]:
     """Code and options for NVRTC. CuPy's cache ignores headers, so their hash is an option."""
     folder = resources.files("gpuamea_kernels")
-    files = [*folder.iterdir(), *(folder / "cuda").iterdir()]
+    files = [*folder.iterdir(), *(folder / "cuda").iterdir(), *(folder / "ci").iterdir()]
     headers = [file for file in files if file.name.endswith((".hpp", ".cuh"))]
     headers.sort(key=lambda file: file.name)
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in headers)).hexdigest()[:16]
@@ -147,4 +147,4 @@ def kernel_source(single: bool) -> tuple[str, tuple[str, ...]]:
         f"-DGPUAMEA_REAL={real}",
         f"-DGPUAMEA_SOURCES=0x{digest}",
     )
-    return (folder / "cuda" / "entry.cu").read_text("utf-8"), options
+    return (folder / "cuda" / entry).read_text("utf-8"), options

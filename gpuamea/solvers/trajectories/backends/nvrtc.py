@@ -4,13 +4,13 @@ from gpuamea.base.errors import GpuameaError
 from gpuamea.solvers.trajectories.backends.cupy_api import kernel_source
 
 
-def compile_kernels(single: bool, architecture: str) -> tuple[str, str]:
+def compile_kernels(single: bool, architecture: str, entry: str = "entry.cu") -> tuple[str, str]:
     """The PTX, and a log with each kernel's registers and spills. The options are the product's
     own, and those that CuPy adds."""
     from cupy.cuda import nvrtc
 
-    code, options = kernel_source(single)
-    program = nvrtc.createProgram(code, "entry.cu", [], [])
+    code, options = kernel_source(single, entry)
+    program = nvrtc.createProgram(code, entry, [], [])
     try:
         nvrtc.compileProgram(
             program, [*options, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]

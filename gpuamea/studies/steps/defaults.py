@@ -1,0 +1,56 @@
+"""The size and the method of a problem that leaves them open, from what they would cost."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from gpuamea.base.options import Sampling
+from gpuamea.models.embedding import placeholder_baths
+from gpuamea.models.problem import Problem
+from gpuamea.observables.auxiliary import Auxiliary
+from gpuamea.solvers.choice import AFFORDABLE, quickest
+from gpuamea.solvers.table import AUTO, DEFAULT
+from gpuamea.studies.steps.plan import FIRST_TRUSTED_SIZE, may_be_signed, trouble_of_positive_baths
+
+# Estimated seconds of one core, up to which a cold or blockaded problem gets one more site. That
+# admits a dot with its spectrum: see `make bench ARGS=default_sizes`.
+_CHEAP = 3.0
+_OF_SAMPLING = ("tolerance", "time_limit", "trajectories", "precision", "matvec", "roulette")
+
+
+def with_default_size(
+    problem: Problem, variants: Sequence[Problem] = (), default: str = DEFAULT
+) -> Problem:
+    """Signed baths get one more site where that is cheap and helps, and one less where the usual
+    size is beyond reach. The `variants` are those that a sweep will solve in its place."""
+    method, (usual,) = problem.solver(default), problem.sizes[-1:]
+    is_fixed = problem.accuracy or method.excitations or not (method.is_open or method.truncates)
+    if is_fixed or not problem.has_default_size or not may_be_signed(problem):
+        return problem
+    variants = variants or [problem]
+    dearest = max(variants, key=lambda own: len(own.model.general().two_body))
+    if any(map(trouble_of_positive_baths, variants)) and _seconds(dearest, usual + 1) < _CHEAP:
+        return replace(problem, bath_sites=usual + 1)
+    if _seconds(dearest, usual) > AFFORDABLE > _seconds(dearest, FIRST_TRUSTED_SIZE):
+        return replace(problem, bath_sites=FIRST_TRUSTED_SIZE)
+    return problem
+
+
+def with_default_method(problem: Problem, sampling: Sampling) -> Problem:
+    """The default gives way to "auto" where it would take very long for a poor answer, unless some
+    option shows that the user wants to sample."""
+    if problem.method or problem.excitations or problem.accuracy or not may_be_signed(problem):
+        return problem
+    is_meant = any(getattr(sampling, name) != getattr(Sampling, name) for name in _OF_SAMPLING)
+    if is_meant or sampling.device == "cuda" or not trouble_of_positive_baths(problem):
+        return problem
+    size = problem.sizes[-1]
+    if _seconds(problem, size, noise=True) > AFFORDABLE > _seconds(problem, size):
+        return replace(problem, method=AUTO)
+    return problem
+
+
+def _seconds(problem: Problem, size: int, noise: bool = False) -> float:
+    if size > problem.most_bath_sites:
+        return float("inf")
+    auxiliary = Auxiliary(problem, placeholder_baths(len(problem.reservoirs), size), sampled=noise)
+    return quickest(list(auxiliary.questions.values()), None, noise=noise)[0]
