@@ -10,7 +10,18 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, answers, figures, growth, overheads, release, sooner, speed
+from benchmarks import (
+    accuracy,
+    answers,
+    ci_choices,
+    ci_speed,
+    figures,
+    growth,
+    overheads,
+    release,
+    sooner,
+    speed,
+)
 from benchmarks.common import Row, has_gpu
 from gpuamea.base.limits import available_cores, available_memory
 from gpuamea.io.archive.contents import versions
@@ -25,6 +36,14 @@ SECTIONS = {
         answers.irlm,
         answers.anderson,
         answers.spectrum,
+        ci_speed.two_orbitals,
+        ci_speed.ci_steady,
+        ci_speed.ci_studies,
+        ci_speed.start_up,
+        ci_choices.expansions,
+        ci_choices.starts,
+        ci_choices.costs,
+        ci_choices.default_sizes,
         growth.sweep,
         sooner.sooner,
         sooner.unit_of_time,

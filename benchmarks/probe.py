@@ -5,6 +5,7 @@ import json
 import sys
 import tempfile
 import time as clock
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -69,6 +70,57 @@ def diamond(file: str, steps: str) -> dict[str, Any]:
         "flagged": float(found.flagged.mean()),
         "failed": int(found.failed.sum()),
         "seconds": clock.monotonic() - began,
+    }
+
+
+def _timed(study: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
+    """After a tiny run has loaded the modules, which the section `start_up` is about."""
+    lead, dot = gpuamea.FlatBand(), gpuamea.Anderson(interaction=1)
+    tiny = gpuamea.Problem(model=dot, leads=lead, bath_sites=1, spectrum=gpuamea.SpectrumOptions())
+    gpuamea.run(tiny, _one_core(), method="ci")
+    began = clock.monotonic()
+    found = study()
+    seconds, status = clock.monotonic() - began, Path("/proc/self/status").read_text()
+    kilobytes = int(status.split("VmHWM:")[1].split()[0])
+    return found, {"seconds": seconds, "gigabytes": kilobytes * 1024 / 1e9}
+
+
+def fixed_pairs(file: str, threads: str) -> dict[str, Any]:
+    sampling = gpuamea.Sampling(seed=1, device="cpu", threads=int(threads))
+    found, row = _timed(
+        lambda: gpuamea.solve(gpuamea.read_system(file), excitations=5, sampling=sampling)
+    )
+    return row | {
+        "densities": [*found.one_body.diagonal().real, *found.pair_density],
+        "last_change": np.abs(found.one_body_systematic).max(),
+    }
+
+
+def dot_spectrum() -> dict[str, Any]:
+    problem = gpuamea.Problem(
+        model=gpuamea.Anderson(interaction=4),
+        leads=gpuamea.FlatBand(half_width=20, temperature=0.05),
+        bath_sites=5,
+        spectrum=gpuamea.SpectrumOptions(omega=np.linspace(-10, 10, 801)),
+    )
+    return _timed(lambda: gpuamea.run(problem, _one_core(), method="ci"))[1]
+
+
+def gate_sweep(file: str) -> dict[str, Any]:
+    return _timed(lambda: gpuamea.sweep(file, {"level": np.linspace(-9, 3, 25)}, _one_core()))[1]
+
+
+def bethe_loop(file: str) -> dict[str, Any]:
+    return _timed(lambda: gpuamea.dmft(file, sampling=_one_core()))[1]
+
+
+def two_orbitals(file: str, method: str | None = None) -> dict[str, Any]:
+    found, row = _timed(lambda: gpuamea.run(file, _one_core(), method=method))
+    return row | {
+        "sites": found.bath_sites,
+        "n": found.occupation[0].sum(),
+        "d": found.pair_density[0, 0],
+        "n0n1": found.pair_density[0, 1],
     }
 
 

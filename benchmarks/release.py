@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.common import ROOT, Row, without_cache
 from gpuamea.base.kernels import compiled
 
-COMMITS = {"0.1": "5c48c38", "0.2": "31b8a6d"}
+COMMITS = {"0.1": "5c48c38", "0.2": "31b8a6d", "sparse ci": "e31a754"}
 PLATEAU = 1.972  # e²/h, by NRG, in the middle of the plateau of examples/kondo.toml
 CASES = ROOT / "tests" / "cases"
 _CURVES: tuple[tuple[Row, Row], ...] = (  # the arguments of `make run`, then and now

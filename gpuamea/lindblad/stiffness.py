@@ -16,14 +16,16 @@ _LEAST_DECAY = 5.0  # e-foldings of G(t) that the longest window must hold
 
 
 def coupling(dynamics: Dynamics) -> float:
-    """The largest rate, hopping or hybridization that acts on an interacting mode."""
+    """The largest rate, hopping or hybridization that acts on an interacting mode. A level that
+    is hardly damped has a huge hybridization, and acts with its hopping."""
     acting = dynamics.interaction.acting
     own, rest = (dynamics.retarded[np.ix_(modes, modes)] for modes in (acting, ~acting))
     direct = np.abs(own - np.diag(np.diag(own).real)).max(initial=0)
     points = np.linalg.eigvals(rest).conj() + 1e-12j * dynamics.energy_scale
     resolvents = np.linalg.pinv(points[:, None, None] * np.eye(len(rest)) - rest)
     out, back = (dynamics.retarded[np.ix_(a, ~a)] for a in (acting, ~acting))
-    return float(max(direct, np.abs(out @ resolvents @ back).max(initial=0)))
+    hybridization = np.abs(out @ resolvents @ back).max(initial=0)
+    return float(max(direct, min(hybridization, np.linalg.norm(out))))
 
 
 def stiffness(dynamics: Dynamics) -> float:

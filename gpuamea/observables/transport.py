@@ -23,6 +23,9 @@ _FINER_AT_REST, _FINER_IN_ONE_RUN = 4, 10  # divide the step at rest, where nois
 _HEATING, _NOISY_HEATING = 0.05, 0.2  # the step in the temperature difference, of T
 _KONDO_PEAK, _MOST_NARROWING = 2, 10  # that width in T_K; and the most that it is below Γ
 _SMOOTH_IN_T, _SMOOTH_IN_WIDTH = 1.5, 0.4  # the bias over which a current bends, in these two
+# Thermoelectric effects come from the small odd part of a spectrum. At its default precision `ci`
+# leaves about this relative error in them, and two K may share it.
+_ODD_PART_ERROR = 5e-4
 
 
 @dataclass(frozen=True)
@@ -160,19 +163,25 @@ def derivatives(
                 *(found[flow][0] for found in pair),
                 same_noise=same_noise,
             )
-            coarse = np.copysign(step.coarseness * slope.value, slope.truncation)
-            slopes[flow, name] = replace(slope, truncation=slope.truncation + coarse)
+            slopes[flow, name] = _less_certain(slope, step.coarseness)
     conductance = slopes["currents", "bias"]
     if "temperature_difference" not in steps:
         return {"conductance": conductance}
     thermal, peltier = slopes["currents", "temperature_difference"], slopes["heat_currents", "bias"]
+    ratios = (derived(np.divide, x, conductance, same_noise=same_noise) for x in (thermal, peltier))
     return {
         "conductance": conductance,
-        "thermopower": derived(np.divide, thermal, conductance, same_noise=same_noise),
-        "peltier": derived(np.divide, peltier, conductance, same_noise=same_noise),
+        "thermopower": _less_certain(next(ratios), _ODD_PART_ERROR),
+        "peltier": _less_certain(next(ratios), _ODD_PART_ERROR),
         "thermal_conductance": derived(
             lambda direct, a, b, g: direct - a * b / g,
             *(slopes["heat_currents", "temperature_difference"], thermal, peltier, conductance),
             same_noise=same_noise,
         ),
     }
+
+
+def _less_certain(estimate: Estimate, part: float) -> Estimate:
+    """By this part of its value."""
+    more = np.copysign(part * estimate.value, estimate.truncation)
+    return replace(estimate, truncation=estimate.truncation + more)

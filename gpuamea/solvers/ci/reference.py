@@ -35,7 +35,9 @@ def reference_for(sizing: Sizing, engine: Engine, improve: bool) -> Readers:
     if improve:
         with suppress(Stalled):
             rate = Truncated(readers, _ROUGH_PAIRS, Ranks()).slowest_rate()
-            expansion.slowest = min(rate, _FASTEST_SLOWEST * expansion.coupling)
+            expansion.slowest = min(
+                rate, expansion.bath_rate, _FASTEST_SLOWEST * expansion.coupling
+            )
     return readers
 
 

@@ -21,7 +21,7 @@ from gpuamea.solvers.ci.states.packing import Packing, packing_of
 
 # Set by judgement. The finest precisions that are asked of the equations stay above rounding:
 _STEADY_PRECISION = 1e-9  # until an `accuracy` is set
-_FINEST_RESIDUAL = 1e-14  # of the steady state
+_FINEST_RESIDUAL = 3e-14  # of the steady state, in the expansion's `rate_unit`
 _TIME_PRECISION, _NOISE_PRECISION = 2e-8, 1e-8
 _ROUGH = 3e-3  # of a correlation time or a slowest rate, which are only estimates
 _INVERSE_ITERATIONS = 2
@@ -69,7 +69,8 @@ class Truncated:
         """The steady state, to the present `accuracy`."""
         if self._state is None or self._precision > self.accuracy:
             slowness = min(_SLOW_RATE * self.expansion.slowest, 1)
-            precision = max(_PART_OF_ACCURACY * self.accuracy * slowness, _FINEST_RESIDUAL)
+            finest = _FINEST_RESIDUAL * self.expansion.rate_unit
+            precision = max(_PART_OF_ACCURACY * self.accuracy * slowness, finest)
             packing, name = self.packing, f"steady state at {self.pairs:g}"
             guess = self.starts.take(name)
             guess = packing.resized(self._best_state() if guess is None else guess)

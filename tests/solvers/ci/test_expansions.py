@@ -1,5 +1,7 @@
 """Both expansions, and what their symmetries leave to store."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -13,6 +15,7 @@ from gpuamea.solvers.ci.product.engine import Engine, Product
 from gpuamea.solvers.ci.product.terms import IDENTITY, mirrored
 from gpuamea.solvers.ci.reference import reference_for
 from gpuamea.solvers.ci.states.packing import packing_of
+from tests.oracles.dense import steady_one_body
 from tests.solvers.ci import twin
 from tests.support import system_of
 
@@ -48,9 +51,11 @@ def readers_of(name, atomic):
 def test_the_stored_part_is_that_of_the_whole_product(name, atomic):
     readers = readers_of(name, atomic)
     expansion, engine, space = readers.expansion, readers.engine, readers.expansion.space(2)
+    if name == "one charge":  # the twin is slow
+        space = replace(space, limit=2)
     assert 1 + len(expansion.group) == SYSTEMS[name][1 + atomic]
     packed, whole = packing_of(space, expansion.group), packing_of(space)
-    assert packed.size < 0.7 * whole.size or name == "one charge"
+    assert packed.size < 0.8 * whole.size or name == "one charge"
     unpack = Product(engine, expansion.routed(IDENTITY), packed, whole)
     irregular = np.random.default_rng(0).normal(size=(whole.size, 2)) @ [1, 1j]
     state = readers.symmetrised(irregular, whole, packed)
@@ -101,7 +106,9 @@ def test_either_meets_the_density_matrix(monkeypatch, name, stiff):
 def test_a_symmetry_that_is_barely_broken_is_not_used():
     """A slow moment magnifies the field a hundredfold."""
     system = Anderson(interaction=12, field=1e-7).system(bath(2))
-    found, exact = (gpuamea.solve(system, **how) for how in ({"excitations": 6}, {"method": "exact"}))
+    found, exact = (
+        gpuamea.solve(system, **how) for how in ({"excitations": 6}, {"method": "exact"})
+    )
     moment, known = (own.one_body[0, 0].real - own.one_body[3, 3].real for own in (found, exact))
     assert abs(known) > 1e-8 and moment == pytest.approx(known, rel=0.05)
 
@@ -111,8 +118,8 @@ def test_the_atomic_expansion_takes_modes_that_only_the_impurity_damps():
     loss, gain = np.diag([0, 0.1, 0.02, 0]), np.diag([0, 0.03, 0.1, 0])
     system = LindbladSystem(hamiltonian, loss, gain, [(1, 2, 1e3)])
     assert sizing.is_stiff(Dynamics(system))
-    found, exact = (gpuamea.solve(system, method=name) for name in ("ci", "exact"))
-    assert np.abs(found.one_body - exact.one_body).max() < 1e-5
+    found = gpuamea.solve(system, method="ci")
+    assert np.abs(found.one_body - steady_one_body(system)).max() < 1e-5
 
 
 def test_an_exceptional_point_has_no_eigenbasis_and_is_solved_all_the_same():

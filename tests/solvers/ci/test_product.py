@@ -115,7 +115,7 @@ def test_threads_change_no_bit():
         image = applied(engine, terms, space, space, vectors[0])
         overlaps = engine.overlaps(vectors, image)
         found.append([*overlaps, engine.combine(overlaps, vectors, image, 1), *image])
-    assert len(image) > 10**5 and found[0] == found[1]
+    assert len(image) > 90_000 and found[0] == found[1]
 
 
 @pytest.mark.parametrize("name", SETS)

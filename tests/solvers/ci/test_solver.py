@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 
 import gpuamea
+from benchmarks.ci_speed import TWO_ORBITALS
 from gpuamea import Anderson, FlatBand, Problem
-from gpuamea.solvers.ci import reference, sizing
+from gpuamea.solvers.ci import generator, krylov, reference, sizing, starts
 from gpuamea.solvers.ci.convergence import Convergence
 from gpuamea.solvers.ci.krylov import Stalled
+from gpuamea.solvers.ci.product.engine import Engine
 from gpuamea.solvers.ci.solver import ConfigurationInteraction
 from gpuamea.solvers.ci.truncated import Truncated
-from tests.support import SMALL, assert_within, changed, cpu, expected, system_of
+from tests.oracles.dense import steady_one_body
+from tests.support import ROOT, SMALL, assert_within, changed, cpu, expected, system_of
 
 LONG = pytest.mark.validate
 
@@ -138,3 +141,83 @@ def test_auto_picks_by_cost_and_a_slow_command_gets_a_hint(capsys):
         gpuamea.solve(system_of("irlm-13"), method="auto", sampling=cpu(tolerance=0.02)).method
         == "trajectories"
     )
+
+
+def with_poles(widths, interaction, level):
+    """A dot with Γ of about 1, between two Fermi edges that these poles stand for."""
+    size, widths = 1 + len(widths), np.array(widths)
+    hamiltonian = np.diag([level + interaction / 2, *(widths * [0.3, -0.5, 0.1][: size - 1])])
+    hamiltonian[0, 1:] = hamiltonian[1:, 0] = np.sqrt(widths / len(widths))
+    filled = np.array([0.9, 0.2, 0.5][: size - 1])
+    blocks = hamiltonian, np.diag([0, *(widths * (1 - filled))]), np.diag([0, *(widths * filled)])
+    spins = (np.kron(np.eye(2), block) for block in blocks)
+    return gpuamea.LindbladSystem(*spins, [(0, size, interaction)])
+
+
+@pytest.mark.parametrize("interaction", [3, 12, 30, 1e3, 1e6])
+def test_poles_from_a_hundredth_to_fifty_do_not_stall(interaction):
+    system = with_poles([0.01, 50], interaction, -1.0)
+    found, known = gpuamea.solve(system, method="ci"), steady_one_body(system)
+    assert np.abs(found.one_body - known).max() < 1e-5 and not found.warnings
+
+
+def test_a_solve_that_stops_gaining_is_no_answer(monkeypatch):
+    monkeypatch.setattr(generator, "_WAYS", (generator.Way(krylov.gmres, 2, 0.5),))
+    monkeypatch.setattr(generator, "_FEWEST_VECTORS", 2)
+    with pytest.raises(gpuamea.GpuameaError, match="stalled"):
+        gpuamea.solve(with_poles([0.01, 50], 12, -1.0), method="ci")
+
+
+def test_the_later_ways_solve_what_the_first_gives_up(monkeypatch):
+    system, known = system_of("irlm-7"), expected("irlm-7")
+    for way in generator._WAYS[1:]:
+        monkeypatch.setattr(generator, "_WAYS", (generator.Way(krylov.gmres, 1, 1e-9), way))
+        found = gpuamea.solve(system, excitations=7)
+        assert np.abs(found.one_body - known["one_body"]).max() < 1e-7
+
+
+def counting_products(monkeypatch):
+    calls, run = [], Engine.run
+    monkeypatch.setattr(Engine, "run", lambda *arguments: calls.append(1) or run(*arguments))
+    return calls
+
+
+def test_a_neighbour_starts_from_the_one_before(monkeypatch):
+    leads = [FlatBand(gamma=0.5, half_width=20, mu=mu, temperature=0.2) for mu in (1, -1)]
+    problem = Problem(model=Anderson(interaction=4, level=-1), leads=leads, conductance=True)
+    calls = counting_products(monkeypatch)
+    warm, few = gpuamea.run(problem, method="ci", bath_sites=4), len(calls)
+    monkeypatch.setattr(starts, "_NEAR", -1)
+    cold = gpuamea.run(problem, method="ci", bath_sites=4)
+    assert few < 0.9 * (len(calls) - few)
+    assert abs(warm.conductance - cold.conductance) < 0.3 * cold.conductance_systematic
+
+
+def test_threads_change_no_result():
+    problem = Problem(model=Anderson(interaction=4, level=-1), leads=FlatBand(), spectrum=True)
+    one, two = (gpuamea.run(problem, cpu(threads=n), method="ci", bath_sites=5) for n in (1, 2))
+    assert np.array_equal(one.spectrum.spectral, two.spectrum.spectral)
+
+
+def test_a_blockaded_dot_is_the_same_in_both_expansions(monkeypatch):
+    leads = [FlatBand(gamma=0.5, half_width=60, mu=mu, temperature=1) for mu in (2, -2)]
+    model = Anderson(interaction=20, level=-8)
+    problem = Problem(model=model, leads=leads, bath_sites=4, spectrum=True)
+    atomic = gpuamea.run(problem, method="ci")
+    monkeypatch.setattr(sizing, "BLOCKADED", np.inf)
+    other = gpuamea.run(problem, method="ci")
+    assert 0 < np.abs(atomic.occupation - other.occupation).max() < 1e-4
+    assert atomic.currents == pytest.approx(other.currents, rel=3e-3)
+    spectral = other.spectrum.spectral
+    assert np.abs(atomic.spectrum.spectral - spectral).max() < 5e-3 * spectral.max()
+
+
+@LONG
+def test_two_orbitals_meet_nrg_with_default_options():
+    found = gpuamea.run(ROOT / "examples" / "two_orbitals.toml")
+    print(found.occupation, found.pair_density, found.pair_density_systematic, found.warnings)
+    assert found.occupation.sum(axis=1) == pytest.approx(TWO_ORBITALS["n"], abs=0.004)
+    assert found.double_occupancy == pytest.approx(TWO_ORBITALS["d"], abs=0.001)
+    miss = abs(found.pair_density[0, 1] - TWO_ORBITALS["n0n1"])
+    assert miss < min(found.pair_density_systematic[0, 1], 0.002)
+    assert found.method == "ci" and not any("settled" in text for text in found.warnings)

@@ -12,7 +12,9 @@ def masks_of(space):
     """Of the amplitudes of a vector that stores everything."""
     found = []
     for sector in space.sectors:
-        rows, columns = (h.occupations(label) for h, label in zip(space.halves, sector, strict=True))
+        rows, columns = (
+            h.occupations(label) for h, label in zip(space.halves, sector, strict=True)
+        )
         for row in rows:
             for column in columns:
                 found.append(sum(1 << int(bit) for bit in np.flatnonzero([*row, *column])))

@@ -46,7 +46,7 @@ class Atomic(Expansion):
         self.retarded = dynamics.retarded + dynamics.interaction.on_one_particle
         self.coupling = coupling(dynamics) / scale
         self.is_stiff = stiffness(dynamics) > STIFF
-        self.slowest, scaled = _SLOWEST * self.coupling, self.retarded / scale
+        self.rate_unit, scaled = self.coupling, self.retarded / scale
         sets = []
         for number, modes in enumerate(dynamics.charges):
             if (own := modes[acting[modes]]).size:
@@ -55,6 +55,10 @@ class Atomic(Expansion):
             if (own := modes[~acting[modes]]).size:
                 sets.append(eigenorbitals(number, own, scaled))
         density, self._has_steady_bath = _bath_density(dynamics)
+        self.bath_rate = -2 * max(own.levels.imag.max() if own.counted else -np.inf for own in sets)
+        if not self._has_steady_bath:
+            self.bath_rate = 2 * max(slowest_rate(scaled), 0)
+        self.slowest = min(_SLOWEST * self.coupling, self.bath_rate)
         # A particle-hole map would not leave the empty impurity as it is.
         kept = tuple(tuple(own for own in some if not own.flipped.any()) for some in symmetries)
         super().__init__(dynamics, density, sets, first_charges, kept)

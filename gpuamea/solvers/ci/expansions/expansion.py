@@ -42,6 +42,7 @@ class Expansion(ABC):
 
     retarded: Array  # of the one-particle equation, in the system's own units
     slowest: float  # about the least rate at which a state relaxes
+    rate_unit = 1.0  # the size of the terms that cancel in a steady state
     is_stiff = False  # whether U is so large that it only forbids states
 
     def __init__(
