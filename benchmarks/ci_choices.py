@@ -29,7 +29,9 @@ _ACCURACY = 1e-5  # of the equations, as by default
 def _dot(interaction: float, level: float, temperature: float, **model: Any) -> gpuamea.Problem:
     lead = gpuamea.FlatBand(half_width=max(20, 3 * interaction), temperature=temperature)
     dot = gpuamea.Anderson(interaction=interaction, level=level, **model)
-    return gpuamea.Problem(model=dot, leads=lead, bath_sites=5, spectrum=gpuamea.SpectrumOptions())
+    return gpuamea.Problem(
+        model=dot, leads=[lead], bath_sites=5, spectrum=gpuamea.SpectrumOptions()
+    )
 
 
 def _questions(problem: gpuamea.Problem) -> list[Question]:

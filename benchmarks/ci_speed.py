@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -94,7 +94,7 @@ def start_up(full: bool) -> Iterator[Row]:
     yield {"imports": imports, "limit": 2 * imports + 0.3, "run": plain, "with_a_file": saved}
 
 
-def _seconds_of(words: list[object]) -> float:
+def _seconds_of(words: Sequence[object]) -> float:
     command, environment = (
         [sys.executable, *map(str, words)],
         os.environ | {"PYTHONPATH": str(ROOT)},

@@ -28,6 +28,7 @@ class Effort:
     burn_in: float = 0.0  # what the steady state of the same system was found to need
     provisional: bool = False  # that steady state is unfinished, so its burn-in may change
     batch: int | None = None  # of trajectories, if the usual one would be a waste
+    for_difference: bool = False  # whether a small difference of such results is wanted
 
     def split(self, costs: Sequence[float]) -> list["Effort"]:
         """For steps with these costs, which share its time. Each one's share is of the time that

@@ -87,7 +87,8 @@ class Problem:
         model: An `Anderson`, `Irlm` or `Impurity`.
         leads: One or more. Those on one orbital are added up and share a bath.
         bath_sites: The size of each bath, or several sizes to solve in turn. By default it is that
-            of `start`, or else 4; `run` and `sweep` may take 5 or 3 for signed baths, by the cost.
+            of `start`, or else 4 if that many fit; `run` and `sweep` may take 5 or 3 for signed
+            baths, by the cost.
         fit: How the baths are fitted.
         spectrum: True or `SpectrumOptions`, to find spectra too.
         start: The baths of an earlier result. The fit then only adjusts those.
@@ -139,6 +140,8 @@ class Problem:
             set_fields(self, bath_sites=(first.bath_sites,))
         if self.orbitals is not None:
             set_fields(self, orbitals=self.lead_orbitals)
+        if self.has_default_size and 0 < self.most_bath_sites < _USUAL_SIZE[0]:
+            set_fields(self, bath_sites=(self.most_bath_sites,))
         self._check_baths()
         self._check_requests()
 

@@ -47,7 +47,7 @@ def run(
         problem: A `Problem`, the name of a problem file, or what `read_problem` returns.
         sampling: The tolerance, the hardware and the output file. What it sets overrides a file.
         method: "trajectories", "ci", "exact" or "auto". The default is the first, or the last for a
-            cold or blockaded problem that trajectories would need over ten minutes for.
+            cold or blockaded problem that trajectories would need many minutes for.
         excitations: For "ci", the number of particle-hole pairs; by default it rises as needed.
         accuracy: Choose the bath size and the effort to meet this relative total error.
         noise: Also find the noise of the first lead's current.

@@ -48,7 +48,11 @@ void Crew::run(i64 count, bool worth_sharing, const Task& task) {
   }
   woken_.notify_all();
   take_tasks(0);
-  while (unfinished_ > 0) std::this_thread::yield();
+  // On a busy machine a yield costs a whole time slice, and the others are about to finish.
+  const auto impatient = std::chrono::steady_clock::now() + kSpin;
+  while (unfinished_ > 0) {
+    if (std::chrono::steady_clock::now() > impatient) std::this_thread::yield();
+  }
 }
 
 void Crew::dismiss() {

@@ -53,7 +53,7 @@ def test_no_message_guesses_a_time():
 
 
 def test_a_point_that_is_cut_short_is_left_for_resume(no_grace):
-    options = {"bath_sites": 8, "excitations": 6, "conductance": False}
+    options = {"bath_sites": 7, "excitations": 6, "conductance": False}
     found = gpuamea.sweep(DOT, {"level": [0, 1]}, cpu(time_limit=0.5), **options)
     assert found.stopped_by == "time_limit" and not (found.finished | found.failed).any()
 

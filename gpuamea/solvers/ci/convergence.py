@@ -13,6 +13,7 @@ from gpuamea.base.errors import NotSolved
 from gpuamea.base.interruptions import CutShort, watching
 from gpuamea.base.limits import available_memory
 from gpuamea.base.messages import Kind
+from gpuamea.base.options import Effort
 from gpuamea.lindblad.questions import Answers, Question, Spectra, Steady
 from gpuamea.lindblad.stiffness import coupling, require_resolvable
 from gpuamea.lindblad.system import Dynamics
@@ -31,6 +32,7 @@ from gpuamea.statistics.samples import Samples, exact
 # Set by judgement, to keep the equations' own errors well below that of the truncation:
 _FULL_ACCURACY = 1e-9  # of the equations, where a K is known to leave nothing out
 _COARSEST_ACCURACY, _PART_OF_TOLERANCE = 1e-5, 1e-3  # else the finer of these two
+_FOR_DIFFERENCE = 2e-6  # takes the place of the first
 _FULL_SPACE_GAIN = 10  # divides that, where a small space is solved whole
 # Set by judgement, since one change from K to K + 1 may be small by chance:
 _FIRST_MARGIN = 4  # divides the goal at the first trusted K
@@ -88,12 +90,12 @@ class Convergence:
     def answer(
         self,
         question: Question,
-        tolerance: float | None,
+        effort: Effort,
         seconds_left: Countdown,
         report: Callable[[str], None],
     ) -> Outcome:
         """Raises CutShort if it is stopped before it has two truncations to compare."""
-        self._report, excitations = report, self.excitations
+        self._report, excitations, tolerance = report, self.excitations, effort.tolerance
         if self._is_stiff:
             require_resolvable(self.dynamics.interaction.strength, coupling(self.dynamics))
         if not self.dynamics.interaction:  # Wick's theorem holds, and two pairs are exact
@@ -103,7 +105,8 @@ class Convergence:
         # A tolerance may be on a number, an energy or its inverse.
         scale = self.dynamics.energy_scale
         relative = 1.0 if tolerance is None else tolerance * min(scale, 1 / scale)
-        accuracy = min(_COARSEST_ACCURACY, _PART_OF_TOLERANCE * relative)
+        coarsest = _FOR_DIFFERENCE if effort.for_difference else _COARSEST_ACCURACY
+        accuracy = min(coarsest, _PART_OF_TOLERANCE * relative)
         if excitations is not None:
             return self._fixed(question, tolerance, accuracy, excitations)
         if self._is_small:

@@ -1,14 +1,12 @@
 """Which state to expand around."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad.mean_field import hartree_fock
 from gpuamea.lindblad.symmetries import Group
 from gpuamea.runtime.ranks import Ranks
-from gpuamea.solvers.ci.expansions.atomic import Atomic
+from gpuamea.solvers.ci.expansions.atomic import LEAST_RATE, Atomic
 from gpuamea.solvers.ci.expansions.mean_field import MeanField
 from gpuamea.solvers.ci.expansions.symmetries import symmetries_of
 from gpuamea.solvers.ci.krylov import Stalled
@@ -19,25 +17,23 @@ from gpuamea.solvers.ci.truncated import Truncated
 
 # Set by judgement:
 _ROUGH_PAIRS = 2  # for the slowest rate of the atomic expansion; they include cotunnelling
-_FASTEST_SLOWEST = 0.1  # couplings; a faster rate is taken for this
 _ROUGH_STEPS, _ROUGH_ACCURACY = 3, 1e-3  # of the solutions that improve a mean field
 _NEAR = 0.15  # a reference whose occupations move by less than this is good enough
 _PLAUSIBLE = 0.55  # the furthest that a rough occupation may be from ½
 
 
 def reference_for(sizing: Sizing, engine: Engine, improve: bool) -> Readers:
-    """To `improve` it takes rough solutions, which only a steady state is worth."""
+    """To `improve` a mean field takes rough solutions, which only a large steady state is worth."""
     dynamics, first_charges = sizing.dynamics, sizing.first_charges
     symmetries = symmetries_of(dynamics, first_charges)
     if not sizing.atomic:
         return Readers(engine, _mean_field(sizing, symmetries, engine, improve))
     readers = Readers(engine, expansion := Atomic(dynamics, first_charges, symmetries))
-    if improve:
-        with suppress(Stalled):
-            rate = Truncated(readers, _ROUGH_PAIRS, Ranks()).slowest_rate()
-            expansion.slowest = min(
-                rate, expansion.bath_rate, _FASTEST_SLOWEST * expansion.coupling
-            )
+    try:
+        rate = Truncated(readers, _ROUGH_PAIRS, Ranks()).slowest_rate()
+    except Stalled:
+        rate = LEAST_RATE * expansion.coupling
+    expansion.slowest = min(expansion.slowest, rate)
     return readers
 
 

@@ -43,7 +43,7 @@ class ConfigurationInteraction(Solver):
         from gpuamea.solvers.ci.product.engine import Engine
 
         session, question, began = self.session, task.question, time.monotonic()
-        tolerance, pairs = task.effort.tolerance, task.method.excitations
+        pairs = task.method.excitations
         kept = self.kept_for(
             question.dynamics,
             lambda own: Convergence(
@@ -59,7 +59,7 @@ class ConfigurationInteraction(Solver):
             session.log.report(f"{task.name}: {text}", 0)
 
         try:
-            outcome = kept.answer(question, tolerance, seconds_left, report)
+            outcome = kept.answer(question, task.effort, seconds_left, report)
         finally:
             kept.engine.rest()
         return session.ranks.from_root(lambda: outcome)

@@ -8,7 +8,7 @@ from gpuamea.solvers.ci.expansions.expansion import Expansion
 
 # Of each level. A system that is further off is a worse start than the last K of the system itself:
 # see `make bench ARGS=starts`.
-_NEAR = 0.02
+_NEAR = 0.05
 _MOST_BYTES = 2**24  # of one start, since a checkpoint may have to hold them all
 
 

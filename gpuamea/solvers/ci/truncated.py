@@ -12,6 +12,7 @@ from gpuamea.operators.motion import outflow
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.ci.expansions.expansion import CREATE, HOLES, within_charges
 from gpuamea.solvers.ci.generator import DISCOUNT, Generator
+from gpuamea.solvers.ci.krylov import Stalled
 from gpuamea.solvers.ci.product.engine import Product
 from gpuamea.solvers.ci.readers import Readers
 from gpuamea.solvers.ci.spectra import ChargeSpectra, Sources
@@ -22,6 +23,7 @@ from gpuamea.solvers.ci.states.packing import Packing, packing_of
 # Set by judgement. The finest precisions that are asked of the equations stay above rounding:
 _STEADY_PRECISION = 1e-9  # until an `accuracy` is set
 _FINEST_RESIDUAL = 3e-14  # of the steady state, in the expansion's `rate_unit`
+_WORST_ERROR = 1e-3  # that such a residual may leave along the slowest mode
 _TIME_PRECISION, _NOISE_PRECISION = 2e-8, 1e-8
 _ROUGH = 3e-3  # of a correlation time or a slowest rate, which are only estimates
 _INVERSE_ITERATIONS = 2
@@ -70,6 +72,8 @@ class Truncated:
         if self._state is None or self._precision > self.accuracy:
             slowness = min(_SLOW_RATE * self.expansion.slowest, 1)
             finest = _FINEST_RESIDUAL * self.expansion.rate_unit
+            if finest > _WORST_ERROR * self.expansion.slowest:
+                raise Stalled
             precision = max(_PART_OF_ACCURACY * self.accuracy * slowness, finest)
             packing, name = self.packing, f"steady state at {self.pairs:g}"
             guess = self.starts.take(name)

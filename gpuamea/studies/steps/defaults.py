@@ -1,8 +1,11 @@
 """The size and the method of a problem that leaves them open, from what they would cost."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
+from gpuamea.base.errors import InputError
 from gpuamea.base.options import Sampling
 from gpuamea.models.embedding import placeholder_baths
 from gpuamea.models.problem import Problem
@@ -14,6 +17,7 @@ from gpuamea.studies.steps.plan import FIRST_TRUSTED_SIZE, may_be_signed, troubl
 # Estimated seconds of one core, up to which a cold or blockaded problem gets one more site. That
 # admits a dot with its spectrum: see `make bench ARGS=default_sizes`.
 _CHEAP = 3.0
+_LONG = 180.0  # the same for trajectories, beyond which nobody waits for a poor answer
 _OF_SAMPLING = ("tolerance", "time_limit", "trajectories", "precision", "matvec", "roulette")
 
 
@@ -44,13 +48,17 @@ def with_default_method(problem: Problem, sampling: Sampling) -> Problem:
     if is_meant or sampling.device == "cuda" or not trouble_of_positive_baths(problem):
         return problem
     size = problem.sizes[-1]
-    if _seconds(problem, size, noise=True) > AFFORDABLE > _seconds(problem, size):
+    sampled, seconds = _seconds(problem, size, noise=True), _seconds(problem, size)
+    if seconds < AFFORDABLE and sampled > max(seconds, _LONG):
         return replace(problem, method=AUTO)
     return problem
 
 
 def _seconds(problem: Problem, size: int, noise: bool = False) -> float:
-    if size > problem.most_bath_sites:
-        return float("inf")
-    auxiliary = Auxiliary(problem, placeholder_baths(len(problem.reservoirs), size), sampled=noise)
-    return quickest(list(auxiliary.questions.values()), None, noise=noise)[0]
+    """Infinite for a problem that will be refused, with a better reason, further on."""
+    if size <= problem.most_bath_sites:
+        with suppress(InputError):
+            baths = placeholder_baths(len(problem.reservoirs), size)
+            questions = Auxiliary(problem, baths, sampled=noise).questions
+            return quickest(list(questions.values()), None, noise=noise)[0]
+    return math.inf

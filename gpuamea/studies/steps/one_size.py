@@ -49,7 +49,8 @@ def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved
     # Solve them. Each may start from the one before.
     if plan.starts is None and len(runs) > 1:
         plan = replace(plan, starts={})
-    efforts = plan.effort.split([1] * len(runs))
+    effort = replace(plan.effort, for_difference=bool(steps) and problem.driven)
+    efforts = effort.split([1] * len(runs))
     solved = [
         _solve_run(session, replace(plan, effort=effort), auxiliary, stage)
         for (stage, auxiliary), effort in zip(runs.items(), efforts, strict=True)

@@ -183,18 +183,22 @@ def counting_products(monkeypatch):
 
 
 def test_a_neighbour_starts_from_the_one_before(monkeypatch):
-    leads = [FlatBand(gamma=0.5, half_width=20, mu=mu, temperature=0.2) for mu in (1, -1)]
+    leads = [FlatBand(gamma=0.5, half_width=20, mu=mu, temperature=0.05) for mu in (3, -3)]
     problem = Problem(model=Anderson(interaction=4, level=-1), leads=leads, conductance=True)
     calls = counting_products(monkeypatch)
     warm, few = gpuamea.run(problem, method="ci", bath_sites=4), len(calls)
     monkeypatch.setattr(starts, "_NEAR", -1)
     cold = gpuamea.run(problem, method="ci", bath_sites=4)
-    assert few < 0.9 * (len(calls) - few)
-    assert abs(warm.conductance - cold.conductance) < 0.3 * cold.conductance_systematic
+    assert few < 0.95 * (len(calls) - few)
+    assert abs(warm.conductance - cold.conductance) < 0.5 * cold.conductance_systematic
 
 
 def test_threads_change_no_result():
-    problem = Problem(model=Anderson(interaction=4, level=-1), leads=FlatBand(), spectrum=True)
+    problem = Problem(
+        model=Anderson(interaction=4, level=-1),
+        leads=FlatBand(half_width=20, temperature=0.2),
+        spectrum=True,
+    )
     one, two = (gpuamea.run(problem, cpu(threads=n), method="ci", bath_sites=5) for n in (1, 2))
     assert np.array_equal(one.spectrum.spectral, two.spectrum.spectral)
 

@@ -35,7 +35,7 @@ from gpuamea.solvers.ci.states.space import Space
 
 # In units of the coupling:
 _BLUR = 2.0  # a damping that the free part borrows from the remainder, since it may have none
-_SLOWEST = 1e-3  # about the rate at which cotunnelling flips a spin, until a better one is known
+LEAST_RATE, _MOST_RATE = 1e-10, 0.1  # that are assumed for the slowest relaxation
 
 
 class Atomic(Expansion):
@@ -55,10 +55,10 @@ class Atomic(Expansion):
             if (own := modes[~acting[modes]]).size:
                 sets.append(eigenorbitals(number, own, scaled))
         density, self._has_steady_bath = _bath_density(dynamics)
-        self.bath_rate = -2 * max(own.levels.imag.max() if own.counted else -np.inf for own in sets)
-        if not self._has_steady_bath:
-            self.bath_rate = 2 * max(slowest_rate(scaled), 0)
-        self.slowest = min(_SLOWEST * self.coupling, self.bath_rate)
+        # That of the baths. The impurity's own may be slower still, and takes a solve to find.
+        rates = [-own.levels.imag.max() for own in sets if own.counted]
+        rate = 2 * min(rates, default=np.inf) if self._has_steady_bath else 2 * slowest_rate(scaled)
+        self.slowest = float(np.clip(rate / self.coupling, LEAST_RATE, _MOST_RATE)) * self.coupling
         # A particle-hole map would not leave the empty impurity as it is.
         kept = tuple(tuple(own for own in some if not own.flipped.any()) for some in symmetries)
         super().__init__(dynamics, density, sets, first_charges, kept)
