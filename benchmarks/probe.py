@@ -76,7 +76,9 @@ def diamond(file: str, steps: str) -> dict[str, Any]:
 def _timed(study: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
     """After a tiny run has loaded the modules, which the section `start_up` is about."""
     lead, dot = gpuamea.FlatBand(), gpuamea.Anderson(interaction=1)
-    tiny = gpuamea.Problem(model=dot, leads=lead, bath_sites=1, spectrum=gpuamea.SpectrumOptions())
+    tiny = gpuamea.Problem(
+        model=dot, leads=[lead], bath_sites=1, spectrum=gpuamea.SpectrumOptions()
+    )
     gpuamea.run(tiny, _one_core(), method="ci")
     began = clock.monotonic()
     found = study()
@@ -99,7 +101,7 @@ def fixed_pairs(file: str, threads: str) -> dict[str, Any]:
 def dot_spectrum() -> dict[str, Any]:
     problem = gpuamea.Problem(
         model=gpuamea.Anderson(interaction=4),
-        leads=gpuamea.FlatBand(half_width=20, temperature=0.05),
+        leads=[gpuamea.FlatBand(half_width=20, temperature=0.05)],
         bath_sites=5,
         spectrum=gpuamea.SpectrumOptions(omega=np.linspace(-10, 10, 801)),
     )

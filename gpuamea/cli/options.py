@@ -111,7 +111,9 @@ goals = group(
     both_switches("--noise", "Also find the noise of the current."),
 )
 bath_sites = option(
-    "--bath-sites", "The size of each bath, or several as 3,4,5.  [default: 4]", Numbers(int, 1)
+    "--bath-sites",
+    "The size of each bath, or several as 3,4,5.  [default: 4; for ci, 3 to 5 by need and cost]",
+    Numbers(int, 1),
 )
 of_problem = group(
     bath_sites,

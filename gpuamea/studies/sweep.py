@@ -99,7 +99,7 @@ def sweep(
     grid = Grid(base, axes)
     grid.check()
     variants = [own for _, own in grid.variants(of_leads=True, most=_MOST_LEAD_STATES)]
-    grid = Grid(with_default_size(base, grid.models + variants, AUTO), axes)
+    grid = Grid(with_default_size(base, grid.models + variants, grid.size, AUTO), axes)
     warnings = file.warnings
     if "temperature" in axes:
         warnings = tuple(own for own in warnings if own.kind != Kind.DEFAULT_TEMPERATURE)

@@ -42,6 +42,11 @@ def test_the_size_follows_the_need_and_the_cost(problem, sites):
     assert with_default_size(problem).sizes == [sites]
 
 
+def test_a_large_map_keeps_the_usual_size():
+    problem = dot(0.01, spectrum=True)
+    assert [with_default_size(problem, (), n, "auto").sizes for n in (25, 441)] == [[5], [4]]
+
+
 def test_a_run_and_a_sweep_agree_on_it_and_a_start_keeps_it():
     found = gpuamea.run(dot(0.01), cpu(), method="ci")
     swept = gpuamea.sweep(dot(1), {"temperature": [0.01, 1]}, cpu())

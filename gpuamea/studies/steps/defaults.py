@@ -16,23 +16,24 @@ from gpuamea.studies.steps.plan import FIRST_TRUSTED_SIZE, may_be_signed, troubl
 
 # Estimated seconds of one core, up to which a cold or blockaded problem gets one more site. That
 # admits a dot with its spectrum: see `make bench ARGS=default_sizes`.
-_CHEAP = 3.0
+_CHEAP, _CHEAP_SWEEP = 3.0, 120.0
 _LONG = 180.0  # the same for trajectories, beyond which nobody waits for a poor answer
 _OF_SAMPLING = ("tolerance", "time_limit", "trajectories", "precision", "matvec", "roulette")
 
 
 def with_default_size(
-    problem: Problem, variants: Sequence[Problem] = (), default: str = DEFAULT
+    problem: Problem, variants: Sequence[Problem] = (), points: int = 1, default: str = DEFAULT
 ) -> Problem:
     """Signed baths get one more site where that is cheap and helps, and one less where the usual
-    size is beyond reach. The `variants` are those that a sweep will solve in its place."""
+    size is beyond reach. The `variants` are a sample of the `points` of a sweep."""
     method, (usual,) = problem.solver(default), problem.sizes[-1:]
     is_fixed = problem.accuracy or method.excitations or not (method.is_open or method.truncates)
     if is_fixed or not problem.has_default_size or not may_be_signed(problem):
         return problem
     variants = variants or [problem]
     dearest = max(variants, key=lambda own: len(own.model.general().two_body))
-    if any(map(trouble_of_positive_baths, variants)) and _seconds(dearest, usual + 1) < _CHEAP:
+    cheap = min(_CHEAP, _CHEAP_SWEEP / points)
+    if any(map(trouble_of_positive_baths, variants)) and _seconds(dearest, usual + 1) < cheap:
         return replace(problem, bath_sites=usual + 1)
     if _seconds(dearest, usual) > AFFORDABLE > _seconds(dearest, FIRST_TRUSTED_SIZE):
         return replace(problem, bath_sites=FIRST_TRUSTED_SIZE)

@@ -27,7 +27,7 @@ from gpuamea.uncertainty.solved import Solved
 from gpuamea.uncertainty.steady import SteadyErrors
 
 PATIENCE = 600.0  # seconds for one size, without a time limit
-_GROWTH = 2.3  # of the time, with each mode
+_GROWTH, _SIGNED_GROWTH = 2.3, 1.9  # of the time, with each mode
 _FIRST_SIGNED = 2  # one site cannot have a negative rate
 _SMALL_BATCH = 64  # trajectories; at these tolerances, most of the work is their burn-in
 # The next size is sampled to this part of the goal. If the last was still far off, this part of its
@@ -90,7 +90,9 @@ def _to_accuracy(session: Session, plan: Plan) -> Solution:
         if reached <= goal and size >= FIRST_TRUSTED_SIZE and not warnings_of(found.overshoots):
             break
         more_modes = len(problem.reservoirs) * problem.model.general().spins
-        next_seconds = (ledger.seconds - began) * _GROWTH**more_modes
+        next_seconds = (ledger.seconds - began) * (
+            _SIGNED_GROWTH if signed else _GROWTH
+        ) ** more_modes
         # One size alone gives only a guess of its error, so a second is always tried.
         if size > first and next_seconds > session.seconds_left(PATIENCE):
             ending = "the next size needs a longer --time-limit"
