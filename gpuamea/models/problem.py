@@ -18,7 +18,12 @@ from gpuamea.models.impurity import Model
 from gpuamea.models.leads.lead import Lead, LeadSum
 from gpuamea.solvers.table import DEFAULT, Method
 
-_USUAL_SIZE = (4,)  # this very tuple marks a size that nobody has chosen
+
+class _Unchosen(tuple[int]):
+    """Marks a size that nobody has asked for."""
+
+
+_USUAL_SIZE = _Unchosen((4,))
 
 
 @stored("spectrum_options")
@@ -136,7 +141,7 @@ class Problem:
             sizes = {whole("bath_sites", size, 1, 2**31) for size in listed}
             set_fields(self, bath_sites=tuple(sorted(sizes)))
         elif self.start:
-            first = instance("start", self.start[0], AuxiliaryBath)
+            first = instance("start", self.start[0], AuxiliaryBath, "an AuxiliaryBath")
             set_fields(self, bath_sites=(first.bath_sites,))
         if self.orbitals is not None:
             set_fields(self, orbitals=self.lead_orbitals)
@@ -176,7 +181,7 @@ class Problem:
 
     @property
     def has_default_size(self) -> bool:
-        return self.bath_sites is _USUAL_SIZE
+        return isinstance(self.bath_sites, _Unchosen)
 
     @property
     def sizes(self) -> list[int]:

@@ -1,5 +1,6 @@
 """The size and the method that a problem gets when it names none."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -40,6 +41,10 @@ def orbitals(count, **options):
 )
 def test_the_size_follows_the_need_and_the_cost(problem, sites):
     assert with_default_size(problem).sizes == [sites]
+
+
+def test_a_copy_for_another_process_leaves_it_open_too():
+    assert with_default_size(pickle.loads(pickle.dumps(dot(0.01, method="ci")))).sizes == [5]
 
 
 def test_a_large_map_keeps_the_usual_size():

@@ -65,9 +65,8 @@ def _krylov_step(
     def advance(time: float) -> Array | None:
         best = weights(k + 1, time)
         with np.errstate(all="ignore"):  # beyond its reach, a space may give anything
-            change = np.linalg.norm(best - weights(k - 2, time))
-        if not (complete or change < precision):
-            return None
+            if not (complete or np.linalg.norm(best - weights(k - 2, time)) < precision):
+                return None
         later = np.empty_like(state)
         engine.combine(best, basis[: k + 1], later, real=real)
         return later

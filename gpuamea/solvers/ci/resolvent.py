@@ -21,7 +21,8 @@ _LARGEST_MISS = 0.1  # that counts there
 _PART_OF_RESIDUAL = 0.3  # the least that such a solve must gain
 # A miss is 1.3 to 10 times the true error, so it may exceed the precision. It may do so by more
 # after each solution in a row that has changed nothing, since rounding can keep it from falling.
-_SLACK, _PER_CALM, _MOST_CALM = 2.0, 1.5, 12
+_SLACK, _PER_CALM, _MOST_CALM = 2.0, 1.5, 25
+_MOST_SLACK, _HARMLESS_MISS = 10, 1e-3  # the larger of the two ends that
 _LEAST_NEW = 1e-5  # of a solution, beyond the earlier ones, for it to be kept
 _MOST_SEEDS, _LEAST_SEED = 40, 1e-4  # of the largest singular value of all solutions
 
@@ -74,12 +75,13 @@ class Resolvent:
         """Adds solutions until the errors of the values are about `precision` of their largest.
         Raises Stalled."""
         values, calm, relevance = self.values(), 0, self.relevance[:, None]
+        most = max(_MOST_SLACK * precision, _HARMLESS_MISS)
         while calm < _MOST_CALM:
             sensitivity = self._sensitivity(values)
             misses = sensitivity * self._residuals
             point = int(misses.argmax())
-            if misses[point] < _SLACK * _PER_CALM**calm * precision:
-                break
+            if misses[point] < min(_SLACK * _PER_CALM**calm * precision, most):
+                return values
             early = min(misses[point], _LARGEST_MISS) * _PART_OF_MISS
             goal = max(_PART_OF_PRECISION * precision, early) / sensitivity[point]
             solution = self._correction(point, goal)
@@ -87,7 +89,7 @@ class Resolvent:
             before, values = values, self.values()
             change = np.abs(relevance * (values - before)).max()
             calm = calm + 1 if change <= precision * np.abs(relevance * values).max() else 0
-        return values
+        raise Stalled
 
     def _sensitivity(self, values: Array) -> Array:
         """What a residual at each frequency does to the values, over their largest. It takes the

@@ -225,3 +225,12 @@ def test_two_orbitals_meet_nrg_with_default_options():
     miss = abs(found.pair_density[0, 1] - TWO_ORBITALS["n0n1"])
     assert miss < min(found.pair_density_systematic[0, 1], 0.002)
     assert found.method == "ci" and not any("settled" in text for text in found.warnings)
+
+
+def test_a_single_free_mode_decays_as_it_should():
+    """Its Krylov spaces are complete after a step or two."""
+    system = gpuamea.LindbladSystem([[0.3]], [[0.5]], [[0.1]])
+    found = gpuamea.evolve(system, [1], t_max=1, dt=1, method="ci")
+    assert found.occupation[-1, 0] == pytest.approx(1 / 6 + 5 / 6 * np.exp(-1.2), abs=1e-7)
+    green = gpuamea.solve(system, green=0, t_max=1, dt=1, method="ci").green
+    assert green.lesser.ravel()[-1] == pytest.approx(1j / 6 * np.exp(-0.3j - 0.6), abs=1e-7)
