@@ -28,6 +28,7 @@ _PAPERS_SIZE = 21  # with 19 sites, the paper's cost is still 1.6% from where co
 _FEWEST = 16  # trajectories, for the least burn-in
 INTERACTION, HALF_WIDTH = 4.0, 10.0
 _BIAS, _SMALL_BIAS = 2.0, 0.02  # at the second, the current is linear within 0.1%
+_MOST_SITES = 5
 _DEEP = 4, 4  # the depth and the poles of a hierarchy that serves as an answer
 # G in e²/h against T, by the NRG of the tests; tests/oracles/test_nrg.py finds them again.
 LINEAR_CONDUCTANCES = {0.1: 1.673, 0.01: 1.993}
@@ -95,11 +96,14 @@ def _sampled_time(system: gpuamea.LindbladSystem, control_variates: bool) -> flo
 
 def anderson(full: bool) -> Iterator[Row]:
     """The current of a dot with U = 4Γ, in Lorentzian bands of half-width 10Γ. gpuamea has
-    `--method auto --accuracy 0.01` and no other option. The hierarchy gets its cheapest setting
-    that is within 1% of the answer, and whose larger ones are too, as far as they fit in the cap.
+    `--method auto --accuracy 0.01` and no other option; and, with hindsight, its cheapest size.
+    The hierarchy gets its cheapest setting too. Those are within 1% of the answer, and so are all
+    larger ones, as far as they fit in the cap.
     The answer is a deep hierarchy where it is warm, and NRG's linear response where it is cold."""
     cap = 40 if full else 4
     model = gpuamea.Anderson(interaction=INTERACTION)
+    lead = gpuamea.Lorentzian(temperature=1)
+    gpuamea.run(gpuamea.Problem(model=model, leads=[lead], bath_sites=1), method="ci")  # loads it
     for temperature in (10, 1, *LINEAR_CONDUCTANCES):
         bias = _SMALL_BIAS if temperature in LINEAR_CONDUCTANCES else _BIAS
         bands = [(0.5, HALF_WIDTH, side * bias / 2, temperature) for side in (1, -1)]
@@ -118,9 +122,22 @@ def anderson(full: bool) -> Iterator[Row]:
             "bath_sites": found.bath_sites,
             "miss": found.currents[0] / truth - 1,
             "gpuamea": seconds,
+            **_cheapest_size(problem, truth),
             **peer,
             "heom_over_gpuamea": peer["heom"] / seconds,
         }
+
+
+def _cheapest_size(problem: gpuamea.Problem, truth: float) -> Row:
+    """Its time still includes the next smaller baths, for the error."""
+    best: Row = {}
+    for sites in range(_MOST_SITES, 0, -1):
+        with without_cache():
+            found, seconds = timed(gpuamea.run, problem, one_core(), method="ci", bath_sites=sites)
+        if abs(miss := found.currents[0] / truth - 1) > 0.01:
+            break
+        best = {"best_sites": sites, "best_miss": miss, "best_seconds": seconds}
+    return best
 
 
 def _cheapest_hierarchy(

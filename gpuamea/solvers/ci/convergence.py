@@ -44,6 +44,7 @@ _WHOLE_SPECTRUM = 400  # frequencies; a few near the Fermi edge do not show how 
 _PATIENCE = 300.0  # seconds that one more K may be expected to take, without a time limit
 _OVERRUN = 3.0  # times its share of the time, after which a K that was begun is given up
 _LONG_STEP, _QUICK = 10.0, 0.5  # seconds for one K
+_FEW_MODES = 6  # with no more, any mean field is solved quickly
 _SMALL = 5000  # states, below which the full space is quicker than several truncations
 # From this K on, Green's functions start from the steady state with one pair less. That halves
 # their time, and changes them by about a hundredth of what the last K does.
@@ -273,10 +274,19 @@ class Convergence:
         return self._truncations[pairs]
 
     def _reference(self, question: Question) -> tuple[Readers, Starts]:
+        """Slow levels can make a mean field hard to solve at any U. The atomic expansion then takes
+        over, if it may."""
         if self._expanded is None:
-            worthwhile = bool(self.dynamics.interaction) and question.stationary
-            affordable = not self._is_small and not self._lack_of_memory(question, LEAST_TRUSTED)
-            readers = reference_for(self.sizing, self.engine, worthwhile and affordable)
+            dynamics = self.dynamics
+            worthwhile = bool(dynamics.interaction) and question.stationary
+            has_choice = self.excitations is None and sizing.has_few_states(dynamics)
+            is_large = dynamics.system.modes > _FEW_MODES if has_choice else not self._is_small
+            improve = worthwhile and is_large and not self._lack_of_memory(question, LEAST_TRUSTED)
+            try:
+                readers = reference_for(self.sizing, self.engine, improve, not has_choice)
+            except Stalled:
+                self.sizing = sizing.Sizing(dynamics, atomic=True)
+                readers = reference_for(self.sizing, self.engine, improve)
             self._expanded = readers, Starts(readers.expansion, self._shared_starts)
         return self._expanded
 

@@ -33,6 +33,7 @@ _CYCLE_GOAL = 0.7  # of the precision, since the true residual differs from a cy
 # A basis of GMRES may take this much memory, or as much as a product in double precision does.
 _BASIS_BYTES, _FEWEST_VECTORS = 2**29, 24
 _VECTORS_PER_PRODUCT = 8  # and per vector that it works on; beyond, the basis costs more than it
+_CALL_COST = 20_000  # of a product's calls, in amplitudes
 # Observables feel a residual less with each excitation. This saves a sixth of the products.
 DISCOUNT = 0.5
 _ONE = np.ones(1, complex)
@@ -41,7 +42,8 @@ _ONE = np.ones(1, complex)
 class Generator:
     """It acts on `left` states as the transpose. Rates are in units of the energy scale. If the
     packing has symmetries, its states are Hermitian. They must be `discounted` by the packing
-    with the same `discount`, which sets how much each excitation counts in a norm."""
+    with the same `discount`, which sets how much each excitation counts in a norm. Unless it
+    `is_patient`, it stalls where the cheapest way does."""
 
     def __init__(
         self,
@@ -54,7 +56,7 @@ class Generator:
         self.engine, self.packing, self.is_real = engine, packing, bool(packing.group)
         operator = expansion.remainder(self.is_real, left)
         self.remainder = Product(engine, operator, packing, packing, self.is_real, discount)
-        self._free = expansion.free_part(packing)
+        self._free, self.is_patient = expansion.free_part(packing), True
         self._changes = {sign: expansion.change(sign, left) for sign in (1, -1)}
 
     def _changed(self, state: Array, sign: int) -> Array:
@@ -90,7 +92,7 @@ class Generator:
     def _refined(self, shift: complex, solution: Array, residual: Array, precision: float) -> Array:
         """Cycles run in single precision while that gains well. Each is judged by its residual in
         double precision, and each way is used for as long as it has its gain."""
-        size, ways = self.engine.norm(residual), list(_WAYS)
+        size, ways = self.engine.norm(residual), list(_WAYS if self.is_patient else _WAYS[:1])
         for _ in range(_MOST_CYCLES):
             if size <= precision:
                 return solution
@@ -138,5 +140,5 @@ class Generator:
         arena, size = self.remainder.plan.arena_size, self.packing.size
         most = max(_BASIS_BYTES, 16 * arena) // (size * np.dtype(way.kind).itemsize)
         if way is _WAYS[0]:
-            most = min(most, _VECTORS_PER_PRODUCT * arena // size)
+            most = min(most, _VECTORS_PER_PRODUCT * (arena + _CALL_COST) // size)
         return min(max(most, _FEWEST_VECTORS), way.length)

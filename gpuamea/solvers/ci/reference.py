@@ -22,12 +22,13 @@ _NEAR = 0.15  # a reference whose occupations move by less than this is good eno
 _PLAUSIBLE = 0.55  # the furthest that a rough occupation may be from ½
 
 
-def reference_for(sizing: Sizing, engine: Engine, improve: bool) -> Readers:
-    """To `improve` a mean field takes rough solutions, which only a large steady state is worth."""
+def reference_for(sizing: Sizing, engine: Engine, improve: bool, patient: bool = True) -> Readers:
+    """To `improve` a mean field takes rough solutions, which only a large steady state is worth.
+    Unless it is `patient`, it raises Stalled if those are hard to find."""
     dynamics, first_charges = sizing.dynamics, sizing.first_charges
     symmetries = symmetries_of(dynamics, first_charges)
     if not sizing.atomic:
-        return Readers(engine, _mean_field(sizing, symmetries, engine, improve))
+        return Readers(engine, _mean_field(sizing, symmetries, engine, improve, patient))
     readers = Readers(engine, expansion := Atomic(dynamics, first_charges, symmetries))
     try:
         rate = Truncated(readers, _ROUGH_PAIRS, Ranks()).slowest_rate()
@@ -37,14 +38,16 @@ def reference_for(sizing: Sizing, engine: Engine, improve: bool) -> Readers:
     return readers
 
 
-def _mean_field(sizing: Sizing, symmetries: Group, engine: Engine, improve: bool) -> MeanField:
+def _mean_field(
+    sizing: Sizing, symmetries: Group, engine: Engine, improve: bool, patient: bool
+) -> MeanField:
     """The one-body density from a rough solution gives a better one than Hartree-Fock's, and does
     not need that to have converged. In a small field Hartree-Fock polarises a moment fully. Rough
     solutions then swing about the true occupations, so the later ones are averaged."""
     dynamics, first_charges = sizing.dynamics, sizing.first_charges
     expansion = MeanField(dynamics, hartree_fock(dynamics), first_charges, symmetries)
     for step in range(_ROUGH_STEPS if improve else 0):
-        if (found := _rough_density(Readers(engine, expansion))) is None:
+        if (found := _rough_density(Readers(engine, expansion), patient)) is None:
             break
         moved = np.abs(np.diag(found - expansion.density)[dynamics.interaction.acting]).max()
         density = expansion.cleaned((expansion.density + found) / 2 if step else found)
@@ -54,15 +57,17 @@ def _mean_field(sizing: Sizing, symmetries: Group, engine: Engine, improve: bool
     return expansion
 
 
-def _rough_density(readers: Readers) -> Array | None:
+def _rough_density(readers: Readers, patient: bool) -> Array | None:
     """None if it is not plausible. The modes of a signed bath have no occupations in any physical
     sense."""
     rough, dynamics = Truncated(readers, LEAST_TRUSTED, Ranks()), readers.expansion.dynamics
-    rough.accuracy = _ROUGH_ACCURACY
+    rough.accuracy, rough.is_patient = _ROUGH_ACCURACY, patient
     try:
         density = rough.observe(rough.state, rough.packing)["one_body"].T
     except Stalled:
-        return None
+        if patient:
+            return None
+        raise
     physical = dynamics.interaction.acting | (not dynamics.system.signed)
     occupations = np.linalg.eigvalsh(density[np.ix_(physical, physical)])
     return density if np.abs(occupations - 0.5).max() < _PLAUSIBLE else None

@@ -33,18 +33,19 @@ SURELY_FREE = 2e7  # bytes; to ask the system takes longer than to solve with so
 
 def is_stiff(dynamics: Dynamics) -> bool:
     """Whether only the atomic expansion will do."""
-    return _has_few_states(dynamics) and stiffness(dynamics) > STIFF
+    return has_few_states(dynamics) and stiffness(dynamics) > STIFF
 
 
 def is_blockaded(dynamics: Dynamics) -> bool:
     """Whether it does better."""
     interaction = dynamics.interaction
-    if not interaction or not _has_few_states(dynamics):
+    if not interaction or not has_few_states(dynamics):
         return False
     return stiffness(dynamics) * interaction.reach > BLOCKADED * interaction.strength
 
 
-def _has_few_states(dynamics: Dynamics) -> bool:
+def has_few_states(dynamics: Dynamics) -> bool:
+    """Whether the atomic expansion can keep all of the impurity's."""
     return bool(np.count_nonzero(dynamics.interaction.acting) <= _MOST_ATOMIC_MODES)
 
 

@@ -51,6 +51,7 @@ class Truncated:
         self.scale = self.expansion.dynamics.energy_scale
         self.starts = starts or Starts(self.expansion)
         self.borrows = False  # whether the smaller steady state may serve Green's functions
+        self.is_patient = True  # as its generator for the steady state is
         self.accuracy, self._precision = _STEADY_PRECISION, np.inf
         self._state: Array | None = None
         self._seeds: dict[int, Array] = {}
@@ -79,6 +80,7 @@ class Truncated:
             guess = self.starts.take(name)
             guess = packing.resized(self._best_state() if guess is None else guess)
             generator = Generator(self.engine, self.expansion, packing, discount=DISCOUNT)
+            generator.is_patient = self.is_patient
             found = generator.steady_state(packing.discounted(guess, DISCOUNT), precision)
             self._state, self._precision = packing.discounted(found, 1 / DISCOUNT), self.accuracy
             self.starts.leave(name, self._state)

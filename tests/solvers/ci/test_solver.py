@@ -234,3 +234,18 @@ def test_a_single_free_mode_decays_as_it_should():
     assert found.occupation[-1, 0] == pytest.approx(1 / 6 + 5 / 6 * np.exp(-1.2), abs=1e-7)
     green = gpuamea.solve(system, green=0, t_max=1, dt=1, method="ci").green
     assert green.lesser.ravel()[-1] == pytest.approx(1j / 6 * np.exp(-0.3j - 0.6), abs=1e-7)
+
+
+def test_the_atomic_expansion_takes_over_from_a_mean_field_that_stalls(monkeypatch):
+    system, known = system_of("irlm-9"), expected("irlm-9")["one_body"]
+    usual, solve = gpuamea.solve(system, method="ci"), generator.Generator.steady_state
+
+    def only_if_patient(self, *arguments):
+        if not self.is_patient:
+            raise Stalled
+        return solve(self, *arguments)
+
+    monkeypatch.setattr(generator.Generator, "steady_state", only_if_patient)
+    found = gpuamea.solve(system, method="ci")
+    assert not found.warnings and not np.array_equal(found.one_body, usual.one_body)
+    assert np.abs(found.one_body - known).max() < min(np.abs(found.one_body_systematic).max(), 1e-3)
