@@ -26,6 +26,13 @@ class WithoutDenormals {
 #endif
 };
 
+// Leaves the core to its other hardware thread for a moment.
+void linger() {
+#if defined(__SSE2__)
+  for (int count = 0; count < 8; ++count) _mm_pause();
+#endif
+}
+
 }  // namespace
 
 void Crew::run(i64 count, bool worth_sharing, const Task& task) {
@@ -51,6 +58,7 @@ void Crew::run(i64 count, bool worth_sharing, const Task& task) {
   // On a busy machine a yield costs a whole time slice, and the others are about to finish.
   const auto impatient = std::chrono::steady_clock::now() + kSpin;
   while (unfinished_ > 0) {
+    linger();
     if (std::chrono::steady_clock::now() > impatient) std::this_thread::yield();
   }
 }

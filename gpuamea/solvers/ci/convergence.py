@@ -30,7 +30,7 @@ from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples, exact
 
 # Set by judgement, to keep the equations' own errors well below that of the truncation:
-_FULL_ACCURACY = 1e-9  # of the equations, where a K is known to leave nothing out
+_FULL_ACCURACY = 1e-10  # of the equations, where a K is known to leave nothing out
 _COARSEST_ACCURACY, _PART_OF_TOLERANCE = 1e-5, 1e-3  # else the finer of these two
 _FOR_DIFFERENCE = 2e-6  # takes the place of the first
 _FULL_SPACE_GAIN = 10  # divides that, where a small space is solved whole

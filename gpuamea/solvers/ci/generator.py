@@ -29,6 +29,7 @@ _WAYS = (
     Way(gmres, 600, 0.7),
 )
 _MOST_SINGLE_GAIN = 3e-6  # of one cycle in single precision, whose rounding is 1e-7
+_MOST_TRUSTED_GAIN = 3e-5  # of such a cycle, if its residual is not found in double
 _CYCLE_GOAL = 0.7  # of the precision, since the true residual differs from a cycle's own
 # A basis of GMRES may take this much memory, or as much as a product in double precision does.
 _BASIS_BYTES, _FEWEST_VECTORS = 2**29, 24
@@ -57,6 +58,7 @@ class Generator:
         operator = expansion.remainder(self.is_real, left)
         self.remainder = Product(engine, operator, packing, packing, self.is_real, discount)
         self._free, self.is_patient = expansion.free_part(packing), True
+        self._operator, self._discount, self._products = operator, discount, 0
         self._changes = {sign: expansion.change(sign, left) for sign in (1, -1)}
 
     def _changed(self, state: Array, sign: int) -> Array:
@@ -66,6 +68,21 @@ class Generator:
 
     def __matmul__(self, state: Array) -> Array:
         return self._changed(self._image(self._changed(state, 1)), -1)
+
+    def on_smaller(self, packing: Packing) -> Callable[[Array], Array]:
+        """𝓛 on the states of a smaller truncation, which is quicker."""
+        engine, change, free = self.engine, self._changes[1], self._free[: packing.size]
+        remainder = Product(
+            engine, self._operator, packing, self.packing, self.is_real, self._discount
+        )
+
+        def image_of(state: Array) -> Array:
+            state = Product(engine, change, packing, packing)(state) if change else state
+            image = remainder(state)
+            image[: packing.size] += free * state
+            return self._changed(image, -1)
+
+        return image_of
 
     def _image(self, state: Array) -> Array:
         image, free = self.remainder(state), np.empty_like(state)
@@ -88,6 +105,18 @@ class Generator:
         trace, and x gets none. Raises Stalled."""
         residual = self._changed(source, 1)
         return self._changed(self._refined(shift, np.zeros_like(source), residual, precision), -1)
+
+    def rough_solve(self, shift: complex, source: Array, precision: float) -> Array:
+        """For a caller that finds the true residual itself. It trusts one cycle in single
+        precision, if that is enough by its own account."""
+        size, way = self.engine.norm(residual := self._changed(source, 1)), _WAYS[0]
+        if precision > _MOST_TRUSTED_GAIN * size:
+            before = self._products
+            step = self._cycle(way, shift, residual, size, _CYCLE_GOAL * precision / size)
+            if self._products - before < self._length(way):
+                self.engine.multiply(self._free_inverse(shift, np.complex128), step, step)
+                return self._changed(step, -1)
+        return self.solve(shift, source, precision)
 
     def _refined(self, shift: complex, solution: Array, residual: Array, precision: float) -> Array:
         """Cycles run in single precision while that gains well. Each is judged by its residual in
@@ -128,10 +157,12 @@ class Generator:
             goal = max(goal, _MOST_SINGLE_GAIN)
 
         def step(vector: Array, result: Array) -> None:
+            self._products += 1
             engine.multiply(inverse, vector, spare)
             self.remainder(spare, result)
 
-        found = way.method(Equation(engine, step, source, self.is_real), goal, self._length(way))
+        equation = Equation(engine, step, source, self.is_real, is_slow=shift == 0)
+        found = way.method(equation, goal, self._length(way))
         return engine.scale(found, size, np.empty_like(residual))
 
     def _length(self, way: Way) -> int:

@@ -10,6 +10,7 @@ from gpuamea.base.interruptions import look_up
 from gpuamea.solvers.ci.product.engine import Engine
 
 # Set by judgement:
+_SKETCH, _LEAST_SKETCHED = 4096, 40_000  # amplitudes of a sketch, and of a vector that is worth one
 _SHADOWS = 8
 _DIVERGED = 1e4  # the residual at which IDR gives up
 _LEAST_COSINE = 0.7  # IDR's step is lengthened to this; a short one would spoil the recurrence
@@ -27,6 +28,7 @@ class Equation(NamedTuple):
     step: Callable[[Array, Array], None]
     source: Array
     real: bool
+    is_slow: bool = False  # whether it may take dozens of steps
 
     def overlaps(self, basis: Array, vector: Array) -> Array:
         return self.engine.overlaps(basis, vector, self.real)
@@ -47,19 +49,68 @@ def orthogonalise(engine: Engine, basis: Array, passes: int, real: bool) -> tupl
     return total, length
 
 
+class _Basis:
+    """Of a Krylov space. `extend` makes row k orthonormal to those before it, and returns its
+    overlaps with them and the norm that was left."""
+
+    def __init__(self, equation: Equation, count: int) -> None:
+        self.engine, self.real, source = equation.engine, equation.real, equation.source
+        self.rows = self._whole = np.empty((count, len(source)), source.dtype)
+
+    def extend(self, k: int) -> tuple[Array, float]:
+        passes = 1 if self.rows.dtype == np.complex64 else 2
+        return orthogonalise(self.engine, self.rows[: k + 1], passes, self.real)
+
+    def combination(self, weights: Array) -> Array:
+        result: Array = np.empty_like(self._whole[0])
+        self.engine.combine(weights, self._whole[: len(weights)], result, real=self.real)
+        return result[: self.rows.shape[1]]
+
+
+class _SketchedBasis(_Basis):
+    """Balabanov and Grigori's randomised Gram-Schmidt process. Overlaps are those of short random
+    sketches, so each step reads the basis once and not twice."""
+
+    def __init__(self, equation: Equation, count: int) -> None:
+        self.engine, self.real, source = equation.engine, equation.real, equation.source
+        self._ones = np.ones(-(-len(source) // _SKETCH), complex)
+        self._whole = np.empty((count, len(self._ones) * _SKETCH), source.dtype)
+        self.rows = self._whole[:, : len(source)]
+        self._sketches = np.empty((count, _SKETCH), source.dtype)
+        choices = np.random.default_rng(0).integers(0, 4, self._whole.shape[1], np.uint8)
+        self._phases = np.array([1, 1j, -1, -1j], source.dtype)[choices]
+        self._scrambled = np.empty_like(self._phases)
+
+    def _sketch(self, k: int) -> None:
+        self.engine.multiply(self._phases, self._whole[k], self._scrambled)
+        parts = self._scrambled.reshape(-1, _SKETCH)
+        self.engine.combine(self._ones, parts, self._sketches[k], real=True)
+
+    def extend(self, k: int) -> tuple[Array, float]:
+        self._whole[k, self.rows.shape[1] :] = 0
+        self._sketch(k)
+        overlaps, rest = orthogonalise(self.engine, self._sketches[: k + 1], 2, self.real)
+        if 0 < rest < np.inf:
+            earlier, new = self._whole[:k], self._whole[k]
+            self.engine.combine(-overlaps / rest, earlier, new, 1 / rest, self.real)
+            self._sketch(k)  # or else rounding would make the two drift apart
+        return overlaps, rest
+
+
 def gmres(equation: Equation, precision: float, length: int) -> Array:
     """One cycle. The basis is built from B alone, so that the identity cancels nothing."""
-    engine, step, source, real = equation
-    single = source.dtype == np.complex64
-    basis = np.empty((length + 1, len(source)), source.dtype)
-    basis[0] = source
+    source = equation.source
+    is_long = equation.is_slow and len(source) > _LEAST_SKETCHED and source.dtype == np.complex64
+    basis = (_SketchedBasis if is_long else _Basis)(equation, length + 1)
+    basis.rows[0] = source
+    norm = basis.extend(0)[1]
     matrix = np.eye(length + 1, length, dtype=complex)
     # The residual is 1 over the norm of the vector that annihilates the matrix from the left.
     null, square = np.ones(length + 1, complex), 1.0
     for k in range(length):
         look_up()
-        step(basis[k], basis[k + 1])
-        overlaps, rest = orthogonalise(engine, basis[: k + 2], 1 if single else 2, real)
+        equation.step(basis.rows[k], basis.rows[k + 1])
+        overlaps, rest = basis.extend(k + 1)
         matrix[: k + 1, k] -= overlaps
         matrix[k + 1, k] = -rest
         if not rest < np.inf:
@@ -71,9 +122,7 @@ def gmres(equation: Equation, precision: float, length: int) -> Array:
         if square * precision**2 >= 1:
             break
     weights = np.linalg.lstsq(matrix[: k + 2, : k + 1], np.eye(1, k + 2)[0])[0]
-    solution = np.empty_like(source)
-    equation.combine(np.ascontiguousarray(weights), basis[: k + 1], solution)
-    return solution
+    return basis.combination(norm * weights)
 
 
 def idr(equation: Equation, precision: float, length: int) -> Array:

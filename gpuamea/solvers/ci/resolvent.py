@@ -12,11 +12,12 @@ from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.interruptions import look_up
 from gpuamea.solvers.ci.generator import Generator
 from gpuamea.solvers.ci.krylov import Stalled, orthogonalise
+from gpuamea.solvers.ci.states.packing import Packing
 
 # Set by judgement:
 MOST_SOLUTIONS = 200
 # A solve aims at a part of the largest miss, but not below a part of the precision.
-_PART_OF_MISS, _PART_OF_PRECISION = 3e-3, 0.3
+_PART_OF_MISS, _PART_OF_PRECISION = 1e-2, 0.4
 _LARGEST_MISS = 0.1  # that counts there
 _PART_OF_RESIDUAL = 0.3  # the least that such a solve must gain
 # A miss is 1.3 to 10 times the true error, so it may exceed the precision. It may do so by more
@@ -64,11 +65,18 @@ class Resolvent:
         kept = directions[:, squares > _LEAST_SEED**2 * squares[-1]][:, -_MOST_SEEDS:]
         return np.asarray(adjoint(kept) @ self._basis[: self._count], np.complex64)
 
-    def start_from(self, seeds: Array) -> None:
-        """They may come from a smaller truncation."""
-        count, length = len(seeds), min(seeds.shape[1], len(self._source))
-        self._basis[:count, :length] = np.linalg.qr(seeds[:, :length].T.astype(complex))[0].T
+    def start_from(self, seeds: Array, smaller: Packing | None) -> None:
+        """They are of this truncation, or of the `smaller` one."""
+        count, length = seeds.shape
+        is_smaller = smaller is not None and smaller.size == length
+        if not (is_smaller or length == len(self._source)):
+            return
+        image_of = self.generator.on_smaller(smaller) if smaller and is_smaller else None
+        self._basis[:count, :length] = np.linalg.qr(seeds.T.astype(complex))[0].T
         self._basis[:count, length:] = 0
+        for vector, image in zip(self._basis[:count], self._images, strict=False):
+            look_up()
+            image[:] = image_of(vector[:length]) if image_of else self.generator @ vector
         self._take_in(count)
 
     def converge(self, precision: float) -> Array:
@@ -104,7 +112,8 @@ class Resolvent:
         residual, count = self._source.copy(), len(weights)
         self.engine.combine(-omega * weights, self._basis[:count], residual, 1)
         size = self.engine.combine(1j * weights, self._images[:count], residual, 1)
-        return self.generator.solve(-1j * omega, residual, min(precision, _PART_OF_RESIDUAL * size))
+        goal = min(precision, _PART_OF_RESIDUAL * size)
+        return self.generator.rough_solve(-1j * omega, residual, goal)
 
     def _add(self, solutions: list[Array]) -> None:
         count = self._count
@@ -113,18 +122,17 @@ class Resolvent:
                 raise Stalled
             self._basis[count] = solution
             left = orthogonalise(self.engine, self._basis[: count + 1], 2, False)[1]
-            count += left > _LEAST_NEW * self.engine.norm(solution)
+            if left > _LEAST_NEW * self.engine.norm(solution):
+                self._images[count] = self.generator @ self._basis[count]
+                count += 1
         self._take_in(count)
 
     def _take_in(self, count: int) -> None:
-        """The rows of the basis up to this count, which are orthonormal."""
+        """The rows of the basis up to this count, which are orthonormal and have their images."""
         new, overlaps = slice(self._count, count), self.engine.overlaps
         if count == self._count:
             return
         basis, images = self._basis[:count], self._images[:count]
-        for row in range(self._count, count):
-            look_up()
-            images[row] = self.generator @ basis[row]
         self._probed[new] = overlaps(self._probes, basis[new])
         mixed = 1j * (overlaps(basis, images[new]) - overlaps(images, basis[new]))
         self._matrices[:, new, :count] = np.conj([-mixed, overlaps(images, images[new])])

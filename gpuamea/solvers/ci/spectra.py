@@ -42,8 +42,9 @@ class ChargeSpectra:
         self.modes = question.dynamics.charges[self.packing.space.extra]
         self.single, self.to_modes = self.expansion.single_particles(self.packing.space.extra)
 
-    def solve(self, accuracy: float) -> Array:
-        """∫_0^∞ dt exp(iωt) (G^> ∓ G^<) as [sign, frequency, mode of the charge, source]."""
+    def solve(self, accuracy: float, smaller: Packing | None) -> Array:
+        """∫_0^∞ dt exp(iωt) (G^> ∓ G^<) as [sign, frequency, mode of the charge, source].
+        Seeds may be of the `smaller` truncation."""
         question, modes = self.question, self.modes
         omega, interaction = question.omega, question.dynamics.interaction
         driven = np.tile(self.to_modes @ self.sources[:, self.single].T, (len(omega), 1, 1))
@@ -52,7 +53,7 @@ class ChargeSpectra:
         free = np.linalg.inv(omega[:, None, None] * np.eye(len(modes)) - retarded)
         if acting.size and self.expansion.is_stiff:
             # F is then a small difference of terms of the size of U, so G itself is solved for.
-            green = self._resolve(modes[acting], max(_GREEN_SLACK * accuracy, _FINEST))
+            green = self._resolve(modes[acting], max(_GREEN_SLACK * accuracy, _FINEST), smaller)
             lacking = green - (free @ driven)[:, acting]
             driven[:, acting] += np.linalg.solve(free[:, acting[:, None], acting], lacking)
         elif acting.size and self.packing.size > len(modes):
@@ -60,10 +61,10 @@ class ChargeSpectra:
             peak = np.abs(free[:, acting, acting] * question.relevance[:, None]).max()
             cancelling = max(1, peak * interaction.strength / _SHARP_PEAK)
             precision = np.clip(_FORCE_SLACK * accuracy / cancelling, _FINEST, _COARSEST_FORCE)
-            driven[:, acting] += self._resolve(modes[acting], float(precision))
+            driven[:, acting] += self._resolve(modes[acting], float(precision), smaller)
         return np.array(np.split(free @ driven, 2, axis=2))
 
-    def _resolve(self, modes: Array, precision: float) -> Array:
+    def _resolve(self, modes: Array, precision: float, smaller: Packing | None) -> Array:
         """[frequency, mode, source]: F, or G itself if the system is stiff."""
         question, packing, engine = self.question, self.packing, self.readers.engine
         scaled = question.omega / question.dynamics.energy_scale
@@ -79,7 +80,7 @@ class ChargeSpectra:
             mirror = self.readers.mirror(packing, reader)
             resolvent = Resolvent(generator, reader, probes, omega, relevance, mirror)
             if mode in self.seeds:
-                resolvent.start_from(self.seeds.pop(mode))
+                resolvent.start_from(self.seeds.pop(mode), smaller)
             values[:, row] = resolvent.converge(precision)
             self.seeds[mode] = resolvent.seeds()
             del resolvent  # its vectors are large

@@ -197,7 +197,8 @@ class Truncated:
         for charge, places in self._by_charge(question.modes)[ranks.rank :: ranks.size]:
             own, sources = dynamics.charges[charge], self._sources(charge, modes[places])
             spectra = ChargeSpectra(self.readers, question, sources, self._seeds)
-            halves[:, :, own[:, None], places] = spectra.solve(self.accuracy)
+            smaller = self.smaller._packing(extra=charge) if self.smaller else None
+            halves[:, :, own[:, None], places] = spectra.solve(self.accuracy, smaller)
             new |= {m: s for m, s in self._seeds.items() if m in own and self.starts.wants(s)}
         parts = ranks.all_gather((halves, new))
         for _, found in parts:

@@ -176,6 +176,21 @@ def test_the_later_ways_solve_what_the_first_gives_up(monkeypatch):
         assert np.abs(found.one_body - known["one_body"]).max() < 1e-7
 
 
+@pytest.mark.parametrize("is_slow", [False, True])
+@pytest.mark.parametrize("real", [False, True])
+def test_gmres_reaches_its_residual_with_and_without_sketches(is_slow, real):
+    random, size = np.random.default_rng(1), krylov._LEAST_SKETCHED + 1234
+    factors = random.uniform(0, 0.9, size) * np.exp(1j * random.uniform(-3, 3, size))
+    source = np.exp(1j * random.uniform(-3, 3, size)) / np.sqrt(size)
+
+    def step(vector, result):
+        result[:] = factors * np.roll(vector, 1)
+
+    equation = krylov.Equation(Engine(), step, source.astype(np.complex64), real, is_slow)
+    found = krylov.gmres(equation, 1e-4, 100)
+    assert 1e-5 < np.linalg.norm(found - factors * np.roll(found, 1) - source) < 1.2e-4
+
+
 def counting_products(monkeypatch):
     calls, run = [], Engine.run
     monkeypatch.setattr(Engine, "run", lambda *arguments: calls.append(1) or run(*arguments))
