@@ -40,7 +40,8 @@ struct Spectator {
 };
 
 // All strings of the next kCount spectators, which share the loads of the links and the weights.
-template <int kCount, bool kAdds, class Team>
+// Unless kLinks is zero, it is the number of links to a string.
+template <int kCount, int kLinks, bool kAdds, class Team>
 INLINED void link_strings(const LadderTile<Team>& tile, const ci::Step& step, Spectator& next) {
   using Number = typename LadderTile<Team>::Number;
   using Amplitude = typename LadderTile<Team>::Amplitude;
@@ -58,7 +59,9 @@ INLINED void link_strings(const LadderTile<Team>& tile, const ci::Step& step, Sp
     Amplitude sums[kCount];
     UNROLLED
     for (int k = 0; k < kCount; ++k) sums[k] = kAdds ? to[k][row] : Amplitude{};
-    for (const ci::Link* end = link + step.links_per_string; link != end; ++link) {
+    const int links = kLinks ? kLinks : int(step.links_per_string);
+    UNROLLED
+    for (int n = 0; n < links; ++n, ++link) {
       const Number weight = weights[link->weight];
       const i64 source = link->string * step.inner;
       UNROLLED
@@ -69,17 +72,25 @@ INLINED void link_strings(const LadderTile<Team>& tile, const ci::Step& step, Sp
   }
 }
 
-template <bool kAdds, class Team>
-PASS void apply_ladder(const LadderTile<Team> tile, const ci::Step step) {
+template <int kLinks, bool kAdds, class Team>
+PASS void link_spectators(const LadderTile<Team> tile, const ci::Step step) {
   constexpr int kAtOnce = Team::kRowsAtOnce;
   const int spectators = int(step.outer * step.inner), stride = tile.team.stride() * kAtOnce;
   int index = tile.team.first() * kAtOnce;
   Spectator next(step, index);
   for (; index + kAtOnce <= spectators; index += stride) {
     if (stride > kAtOnce) next = Spectator(step, index);
-    link_strings<kAtOnce, kAdds>(tile, step, next);
+    link_strings<kAtOnce, kLinks, kAdds>(tile, step, next);
   }
-  for (; index < spectators; ++index) link_strings<1, kAdds>(tile, step, next);
+  for (; index < spectators; ++index) link_strings<1, kLinks, kAdds>(tile, step, next);
+}
+
+template <bool kAdds, int kLinks = 6, class Team>
+STAGE void apply_ladder(const LadderTile<Team>& tile, const ci::Step& step) {
+  if constexpr (kLinks > 0) {
+    if (step.links_per_string != kLinks) return apply_ladder<kAdds, kLinks - 1>(tile, step);
+  }
+  link_spectators<kLinks, kAdds>(tile, step);
 }
 
 // Where a lane begins in the matrix at this place of the arena.

@@ -55,7 +55,7 @@ class Generator:
         discount: float = 1.0,
     ) -> None:
         self.engine, self.packing, self.is_real = engine, packing, bool(packing.group)
-        operator = expansion.remainder(self.is_real, left)
+        operator = expansion.remainder(packing.group, left)
         self.remainder = Product(engine, operator, packing, packing, self.is_real, discount)
         self._free, self.is_patient = expansion.free_part(packing), True
         self._operator, self._discount, self._products = operator, discount, 0

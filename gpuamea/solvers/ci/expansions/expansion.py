@@ -26,6 +26,7 @@ from gpuamea.operators.algebra import Operator
 from gpuamea.operators.wick import reordered
 from gpuamea.solvers.ci.expansions.orbitals import Orbitals, divided
 from gpuamea.solvers.ci.expansions.symmetries import orbital_map
+from gpuamea.solvers.ci.product.folding import folded
 from gpuamea.solvers.ci.product.routes import RoutedOperator
 from gpuamea.solvers.ci.product.terms import Ladder, Term, mirrored, normal_ordered, transposed
 from gpuamea.solvers.ci.states.maps import Group, group_of, hermitian_conjugation
@@ -92,12 +93,13 @@ class Expansion(ABC):
         maps = (orbital_map(member, self.sets, self.halves) for member in members)
         return group_of((*self.hermitian, *filter(None, maps)))
 
-    def _remainder(self, hermitian: bool, left: bool) -> RoutedOperator:
-        """Only its half for `hermitian` states, and its transpose for `left` states."""
+    def _remainder(self, group: Group, left: bool) -> RoutedOperator:
+        """Only a part for the states of a `group`, which are Hermitian, and its transpose for
+        `left` states."""
         terms = self._half_remainder
-        if not hermitian:
+        if not group:
             terms = terms + mirrored(terms, self.halves)
-        return self.routed(transposed(terms) if left else terms)
+        return self.routed(folded(transposed(terms) if left else terms, self.halves, group))
 
     def _change(self, sign: int, left: bool) -> RoutedOperator | None:
         """The `change_of_basis`, for states or for `left` ones."""

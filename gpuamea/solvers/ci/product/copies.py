@@ -81,7 +81,7 @@ class _Writer:
         symmetry: OrbitalMap,
         sector: Sector,
         source: _Rows,
-        weights: Array | float = 1.0,
+        weight: float = 1.0,
         adds: bool = False,
     ) -> None:
         """These `rows` of the image of a `sector`, all of whose rows the `source` locates."""
@@ -91,7 +91,7 @@ class _Writer:
         else:
             from_rows, from_columns = source.offsets[down.sources[rows]], across.sources
         places = map(self.places.add, (to.offsets, from_rows, from_columns))
-        phases = map(self.phases.add, (down.phases[rows] * weights, across.phases))
+        phases = map(self.phases.add, (down.phases[rows] * weight, across.phases))
         where = to.start, source.start, len(rows), len(from_columns)
         self.records.append(Copy._make((*where, *places, *phases, symmetry.conjugates, adds)))
 
@@ -133,8 +133,8 @@ def unpacking(packing: Packing, matrices: Matrices) -> tuple[Copies, Copies]:
 def collecting(packing: Packing, matrices: Matrices, adds_mirror: bool) -> list[Copies]:
     """From the `matrices` to a vector, in turns.
 
-    A symmetry may relate amplitudes that are all stored. What rounding leaves between those would
-    grow with each step of a Krylov method, so they get their mean.
+    Each stored amplitude gets the mean of its images. A `folded` operator relies on that. And what
+    rounding leaves between related amplitudes would grow with each step of a Krylov method.
     """
     if not packing.group:
         writer = _Writer(packing.space)
@@ -145,44 +145,25 @@ def collecting(packing: Packing, matrices: Matrices, adds_mirror: bool) -> list[
     writers = defaultdict[int, _Writer](lambda: _Writer(packing.space))
     for sector, (_, kept, _) in packing.stored.items():
         shares = _shares(packing, sector, adds_mirror)
-        weights = (1 + adds_mirror) / np.sum([taken for _, _, taken in shares], axis=0)
-        for turn, (symmetry, origin, taken) in enumerate(shares):
+        weight = (1 + adds_mirror) / len(shares)
+        for turn, (symmetry, origin) in enumerate(shares):
             writer = writers[turn]
-            start, offsets = writer.stored_rows(packing, sector)
-            to, source = _Rows(start, offsets[taken]), writer.rows(matrices, origin)
-            writer.image(to, kept[taken], symmetry, origin, source, weights[taken], adds=turn > 0)
+            to, source = writer.stored_rows(packing, sector), writer.rows(matrices, origin)
+            writer.image(to, kept, symmetry, origin, source, weight, adds=turn > 0)
     return [writer.finish() for writer in writers.values()]
 
 
-def _shares(
-    packing: Packing, sector: Sector, adds_mirror: bool
-) -> list[tuple[OrbitalMap, Sector, Array]]:
-    """What a stored sector is the mean of: symmetries, the sectors whose images they give, and
-    whether each stored row takes that image. The first is the sector itself."""
-    halves, kept = packing.space.halves, packing.stored[sector].rows
-    same, conjugation = identity(packing.group[0]), hermitian_conjugation(halves)
-    main = [(same, sector)]
+def _shares(packing: Packing, sector: Sector, adds_mirror: bool) -> list[tuple[OrbitalMap, Sector]]:
+    """What a stored sector is the mean of: symmetries, and the sectors whose images they give."""
+    halves, origins = packing.space.halves, [sector]
     if adds_mirror:
-        main.append((conjugation, image_sector(halves, conjugation, sector)))
-    found = [
+        origins.append(image_sector(halves, hermitian_conjugation(halves), sector))
+    return [
         (symmetry, origin)
-        for symmetry in (same, *packing.group)
-        for origin in dict.fromkeys(origin for _, origin in main)
+        for symmetry in (identity(packing.group[0]), *packing.group)
+        for origin in dict.fromkeys(origins)
         if image_sector(halves, symmetry, origin) == sector
     ]
-    if any(symmetry.swaps(halves) for symmetry, _ in found):
-        return [(symmetry, origin, np.ones(len(kept), bool)) for symmetry, origin in found]
-
-    def sources(symmetry: OrbitalMap, origin: Sector) -> Array:
-        return np.asarray(sector_image(halves, symmetry, origin)[0].sources[kept])
-
-    shares = []
-    for symmetry, origin in found:
-        own = sources(symmetry, origin)
-        taken = np.any([own == sources(*other) for other in main if other[1] == origin], axis=0)
-        if taken.any():
-            shares.append((symmetry, origin, taken))
-    return shares
 
 
 @lru_cache(KEPT_SHAPES)

@@ -35,7 +35,7 @@ def normal_ordered(coefficient: complex, ladders: Sequence[Ladder]) -> Term:
     return sign * coefficient, ordered
 
 
-def _tidied(coefficient: complex, ladders: Sequence[Ladder]) -> Term:
+def tidied(coefficient: complex, ladders: Sequence[Ladder]) -> Term:
     """Equal products should look the same. Only a creator and an annihilator of one kind cannot
     change places freely."""
     pairs = combinations(ladders, 2)
@@ -47,7 +47,7 @@ def _tidied(coefficient: complex, ladders: Sequence[Ladder]) -> Term:
 def transposed(terms: Iterable[Term]) -> list[Term]:
     """What acts on left states."""
     return [
-        _tidied(coefficient, [Ladder(kind, -step, own) for kind, step, own in reversed(ladders)])
+        tidied(coefficient, [Ladder(kind, -step, own) for kind, step, own in reversed(ladders)])
         for coefficient, ladders in terms
     ]
 
@@ -61,5 +61,5 @@ def mirrored(terms: Iterable[Term], halves: Halves) -> list[Term]:
             factor *= conjugation.phases[kind][0]
             conjugates = tuple(amplitude.conjugate() for amplitude in amplitudes)
             turned.append(Ladder(conjugation.kinds[kind], step, conjugates))
-        images.append(_tidied(factor, turned))
+        images.append(tidied(factor, turned))
     return images
