@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from gpuamea.base.kernels import compiled
 from gpuamea.solvers.ci.product import copies, programs
 from gpuamea.solvers.ci.product.engine import Engine, Product
+from gpuamea.solvers.ci.product.folding import folded
 from gpuamea.solvers.ci.product.routes import RoutedOperator
 from gpuamea.solvers.ci.product.terms import Ladder, mirrored, transposed
-from gpuamea.solvers.ci.states.maps import hermitian_conjugation
+from gpuamea.solvers.ci.states.maps import OrbitalMap, group_of, hermitian_conjugation
 from gpuamea.solvers.ci.states.packing import packing_of
 from gpuamea.solvers.ci.states.space import Kind, Space, halves_of
 from gpuamea.solvers.trajectories.backends.cupy_api import kernel_source
@@ -103,6 +104,18 @@ def test_a_mirror_image_acts_on_the_conjugate(layout):
     state = noise(random, packing_of(space).size)
     known = dagger(twin.matrix_of(terms, space, space) @ dagger(state))
     assert_close(applied(Engine(), mirrored(terms, halves), space, space, state), known)
+
+
+@pytest.mark.parametrize(("sign", "left"), [(1, 1), (-1, 2)])
+def test_a_term_and_its_image_become_one_if_the_group_has_all_phases(sign, left):
+    """With the sign −1, two exchanges give a phase that the group leaves out."""
+    halves = halves_of(pairs(3, 0), pairs(1, 1))
+    orbitals, phases = [(1, 0, 2)] * 2 + [(0,)] * 2, [(1, sign, 1)] * 2 + [(1,)] * 2
+    exchange = OrbitalMap((0, 1, 2, 3), tuple(orbitals), tuple(phases))
+    group = group_of((hermitian_conjugation(halves), exchange))
+    terms = [(1, (Ladder(0, 1, own), Ladder(0, -1, own))) for own in [(1, 0, 0), (0, 1, 0)]]
+    found = folded(terms, halves, group)
+    assert len(found) == left and sum(value for value, _ in found) == 2
 
 
 def test_threads_change_no_bit():

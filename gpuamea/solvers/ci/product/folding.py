@@ -41,9 +41,8 @@ def folded(terms: list[Term], halves: Halves, group: Group) -> list[Term]:
 def _usable(halves: Halves, group: Group) -> Group:
     """Those that leave every sector in its place, so that no other sector has to be computed."""
     kinds = halves[0].kinds + halves[1].kinds
-    are_neutral = not {own.charge for own in halves[0].kinds} & {
-        own.charge for own in halves[1].kinds
-    }
+    first, second = ({kind.charge for kind in half.kinds} for half in halves)
+    are_neutral = first.isdisjoint(second)  # each half of any state, that is
 
     def keeps_sectors(symmetry: OrbitalMap) -> bool:
         pairs = zip(kinds, symmetry.kinds, strict=True)
@@ -61,9 +60,9 @@ def _closes(halves: Halves, group: Group, symmetry: OrbitalMap) -> bool:
     """Whether it only reorders the group. That has just one of the maps that differ in their
     phases, and their difference must not change any state: it is one phase for each charge."""
     kinds, whole = halves[0].kinds + halves[1].kinds, (identity(symmetry), *group)
-    members = {(own.kinds, own.orbitals, own.conjugates): own for own in whole}
+    members = {own.without_phases: own for own in whole}
     for product in map(symmetry.then, whole):
-        member = members[product.kinds, product.orbitals, product.conjugates]
+        member = members[product.without_phases]
         by_charge: dict[int, complex] = {}
         for kind, phases, known in zip(kinds, product.phases, member.phases, strict=True):
             ratios = np.divide(phases, known) ** kind.sign

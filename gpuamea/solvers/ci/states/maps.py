@@ -24,6 +24,10 @@ class OrbitalMap(NamedTuple):
     phases: tuple[tuple[complex, ...], ...]
     conjugates: bool = False
 
+    @property
+    def without_phases(self) -> tuple[object, ...]:
+        return self.kinds, self.orbitals, self.conjugates
+
     def then(self, other: "OrbitalMap") -> "OrbitalMap":
         orbitals, phases = [], []
         for kind, images, own in zip(self.kinds, self.orbitals, self.phases, strict=True):
@@ -75,18 +79,19 @@ def group_of(generators: tuple[OrbitalMap, ...]) -> Group:
     used: list[OrbitalMap] = []
     group: Group = ()
     for generator in generators:
-        if (larger := _closure([*used, generator])) is not None:
+        is_new = all(generator.without_phases != member.without_phases for member in group)
+        if is_new and (larger := _closure([*used, generator])) is not None:
             used, group = [*used, generator], larger
     return group
 
 
 def _closure(generators: list[OrbitalMap]) -> Group | None:
     first = identity(generators[0])
-    members, known = [first], {(first.kinds, first.orbitals, False)}
+    members, known = [first], {first.without_phases}
     for member in members:
         for new in map(member.then, generators):
-            if (key := (new.kinds, new.orbitals, new.conjugates)) not in known:
-                known.add(key)
+            if new.without_phases not in known:
+                known.add(new.without_phases)
                 members.append(new)
         if len(members) > _LARGEST_GROUP:
             return None
