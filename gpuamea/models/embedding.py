@@ -90,9 +90,11 @@ class Embedding:
         return half + adjoint(half)
 
 
-def placeholder_baths(count: int, sites: int) -> tuple[AuxiliaryBath, ...]:
-    """Baths with as many entries as fitted ones, to estimate costs before the fit."""
+def placeholder_baths(count: int, sites: int, energy: float = 1.0) -> tuple[AuxiliaryBath, ...]:
+    """Baths with as many entries as fitted ones, to estimate costs before the fit. The entries
+    have about the size of that `energy`."""
     loss, gain = (np.exp(1j * twist * np.arange(sites) ** 2)[:, None] / sites for twist in (1, 2))
     levels, couplings = np.diag(np.linspace(-1, 1, sites)) + 0j, np.ones(sites, complex)
     rates = loss @ adjoint(loss), gain @ adjoint(gain)
-    return (AuxiliaryBath(sites, 0.0, levels, couplings, *rates),) * count
+    matrices = (energy * own for own in (levels, couplings, *rates))
+    return (AuxiliaryBath(sites, 0.0, *matrices),) * count

@@ -43,6 +43,14 @@ def test_the_size_follows_the_need_and_the_cost(problem, sites):
     assert with_default_size(problem).sizes == [sites]
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_the_unit_of_energy_does_not_change_the_method(unit):
+    lead = FlatBand(gamma=unit, half_width=10 * unit, temperature=0.01 * unit)
+    problem = Problem(model=Anderson(interaction=3 * unit), leads=lead, bath_sites=2)
+    assert with_default_method(problem, Sampling()).method is None
+    assert with_default_method(replace(problem, bath_sites=8), Sampling()).method == "auto"
+
+
 def test_a_copy_for_another_process_leaves_it_open_too():
     assert with_default_size(pickle.loads(pickle.dumps(dot(0.01, method="ci")))).sizes == [5]
 

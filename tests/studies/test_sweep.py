@@ -200,14 +200,14 @@ def test_points_share_their_fits_and_the_conductance_is_the_slope(tmp_path):
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
 def test_a_stopped_sweep_goes_on(tmp_path, stop):
-    (problem := tmp_path / "dot.toml").write_text(DOT)
-    file, levels = tmp_path / "run.h5", np.linspace(-2, 0, 11)
+    (problem := tmp_path / "dot.toml").write_text(DOT.replace("sites = 2", "sites = 4"))
+    file, levels = tmp_path / "run.h5", np.linspace(-2, 0, 21)
     command = [
         *COMMAND,
         "sweep",
         problem,
         "--vary",
-        "level=-2:0:0.2",
+        "level=-2:0:0.1",
         "-o",
         file,
         "--threads",
@@ -218,7 +218,7 @@ def test_a_stopped_sweep_goes_on(tmp_path, stop):
     process.send_signal(stop)
     assert process.wait(60) == (0 if stop == signal.SIGTERM else -stop)
     partial = gpuamea.load(file)
-    assert 0 < partial.finished.sum() < 11 and np.array_equal(
+    assert 0 < partial.finished.sum() < 21 and np.array_equal(
         np.isfinite(partial.conductance), partial.finished
     )
     resumed = gpuamea.resume(file)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from gpuamea.base.errors import InputError
 from gpuamea.base.options import Sampling
+from gpuamea.baths.scales import scales_of
 from gpuamea.models.embedding import placeholder_baths
 from gpuamea.models.problem import Problem
 from gpuamea.observables.auxiliary import Auxiliary
@@ -59,7 +60,7 @@ def _seconds(problem: Problem, size: int, noise: bool = False) -> float:
     """Infinite for a problem that will be refused, with a better reason, further on."""
     if size <= problem.most_bath_sites:
         with suppress(InputError):
-            baths = placeholder_baths(len(problem.reservoirs), size)
+            baths = placeholder_baths(len(problem.reservoirs), size, scales_of(problem).broadest)
             questions = Auxiliary(problem, baths, sampled=noise).questions
             return quickest(list(questions.values()), None, noise=noise)[0]
     return math.inf
