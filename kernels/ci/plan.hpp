@@ -56,7 +56,7 @@ struct Link {
   X(row_phases)                                            \
   X(column_phases)                                         \
   X(conjugates) /* what it reads */                        \
-  X(adds)       /* to what is there */
+  X(adds)       /* to the rows of the copy before it */
 
 #define GPUAMEA_DECLARE_WHOLE(name) i64 name;
 struct Program {

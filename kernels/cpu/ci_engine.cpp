@@ -62,15 +62,19 @@ void Engine::run_copies(bool single, const Images& job, const Copy* copies, i64 
     // Neighbouring rows of a transposed matrix are read from the same lines of the cache.
     const i64 rows = (kTaskNumbers / copy.columns / kRowPadding + 1) * kRowPadding;
     work += 2 * copy.rows * copy.columns;
+    if (copy.adds) continue;  // it belongs to the pieces before it, which are then in the cache
     for (i64 row = 0; row < copy.rows; row += rows) {
       pieces.push_back({number, row, std::min(row + rows, copy.rows)});
     }
   }
   crew_.run(pieces.size(), work > kWorthSharing, [&](i64 number, int) {
     const Piece& piece = pieces[number];
-    for (i64 row = piece.begin; row < piece.end; ++row) {
-      variant(single).copy_row(job, copies[piece.item], row);
-    }
+    i64 item = piece.item;
+    do {
+      for (i64 row = piece.begin; row < piece.end; ++row) {
+        variant(single).copy_row(job, copies[item], row);
+      }
+    } while (++item < count && copies[item].adds);
   });
 }
 

@@ -1,7 +1,6 @@
 """The copies between a vector, which has the stored rows, and the arena, which has whole sectors.
 See kernels/ci/plan.hpp."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
@@ -38,7 +37,7 @@ class Copy(NamedTuple):
 
 
 class Copies(NamedTuple):
-    """None of them reads what another writes."""
+    """None of them reads what another writes, but one may add to the rows of the one before."""
 
     records: Array
     places: Array
@@ -130,27 +129,24 @@ def unpacking(packing: Packing, matrices: Matrices) -> tuple[Copies, Copies]:
     return stored.finish(), others.finish()
 
 
-def collecting(packing: Packing, matrices: Matrices, adds_mirror: bool) -> list[Copies]:
-    """From the `matrices` to a vector, in turns.
+def collecting(packing: Packing, matrices: Matrices, adds_mirror: bool) -> Copies:
+    """From the `matrices` to a vector.
 
     Each stored amplitude gets the mean of its images. A `folded` operator relies on that. And what
     rounding leaves between related amplitudes would grow with each step of a Krylov method.
     """
-    if not packing.group:
-        writer = _Writer(packing.space)
-        for sector in packing.stored:
-            to, source = writer.stored_rows(packing, sector), writer.rows(matrices, sector)
-            writer.plain(to, source, packing.space.shape(sector)[1])
-        return [writer.finish()]
-    writers = defaultdict[int, _Writer](lambda: _Writer(packing.space))
+    writer = _Writer(packing.space)
     for sector, (_, kept, _) in packing.stored.items():
+        to = writer.stored_rows(packing, sector)
+        if not packing.group:
+            writer.plain(to, writer.rows(matrices, sector), packing.space.shape(sector)[1])
+            continue
         shares = _shares(packing, sector, adds_mirror)
         weight = (1 + adds_mirror) / len(shares)
         for turn, (symmetry, origin) in enumerate(shares):
-            writer = writers[turn]
-            to, source = writer.stored_rows(packing, sector), writer.rows(matrices, origin)
+            source = writer.rows(matrices, origin)
             writer.image(to, kept, symmetry, origin, source, weight, adds=turn > 0)
-    return [writer.finish() for writer in writers.values()]
+    return writer.finish()
 
 
 def _shares(packing: Packing, sector: Sector, adds_mirror: bool) -> list[tuple[OrbitalMap, Sector]]:

@@ -33,8 +33,7 @@ class Engine:
         for programs in plan.passes:
             if programs.size:
                 self._kernels.run_programs(programs, plan.steps, plan.links, weights, arena)
-        for copies in plan.collecting:
-            self.copy(copies, arena, result)
+        self.copy(plan.collecting, arena, result)
 
     def copy(self, copies: Copies, source: Array, result: Array) -> None:
         if copies.records.size:
