@@ -132,6 +132,11 @@ class Convergence:
                 levels.append(self._level(question, pairs, accuracy, share))
             except NotSolved:
                 continue
+            except MemoryError:
+                if not optional:
+                    raise
+                obstacle = f"K = {pairs:g} did not fit in memory"
+                break
             except CutShort as cut:
                 if not optional:
                     raise

@@ -66,7 +66,7 @@ class Generator:
         change = self._changes[sign]
         return Product(self.engine, change, self.packing, self.packing)(state) if change else state
 
-    def __matmul__(self, state: Array) -> Array:
+    def image_of(self, state: Array) -> Array:
         return self._changed(self._image(self._changed(state, 1)), -1)
 
     def on_smaller(self, packing: Packing) -> Callable[[Array], Array]:

@@ -10,8 +10,10 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.interruptions import look_up
+from gpuamea.base.limits import available_memory
 from gpuamea.solvers.ci.generator import Generator
-from gpuamea.solvers.ci.krylov import Stalled, orthogonalise
+from gpuamea.solvers.ci.krylov import Stalled
+from gpuamea.solvers.ci.span import Span, start_of
 from gpuamea.solvers.ci.states.packing import Packing
 
 # Set by judgement:
@@ -24,8 +26,17 @@ _PART_OF_RESIDUAL = 0.3  # the least that such a solve must gain
 # after each solution in a row that has changed nothing, since rounding can keep it from falling.
 _SLACK, _PER_CALM, _MOST_CALM = 2.0, 1.5, 25
 _MOST_SLACK, _HARMLESS_MISS = 10, 1e-3  # the larger of the two ends that
-_LEAST_NEW = 1e-5  # of a solution, beyond the earlier ones, for it to be kept
 _MOST_SEEDS, _LEAST_SEED = 40, 1e-4  # of the largest singular value of all solutions
+_SURELY_RESERVED = 2**29  # bytes
+
+
+def _room_for(solution: Array) -> int:
+    """How many such to reserve, with their images. Those that are never found take no memory, but
+    a system may refuse to reserve more than it has."""
+    each = 2 * solution.nbytes
+    if MOST_SOLUTIONS * each < _SURELY_RESERVED:
+        return MOST_SOLUTIONS
+    return min(max(available_memory() // each, _MOST_SEEDS), MOST_SOLUTIONS)
 
 
 class Resolvent:
@@ -45,8 +56,9 @@ class Resolvent:
         self.omega, self.relevance = omega, relevance
         self._norm, self._probes, self._mirror = self.engine.norm(source), probes.conj(), mirror
         self._source, self._probe_norm = source / self._norm, max(map(self.engine.norm, probes))
-        # Rows that are never filled take no memory. The images are 𝓛 times the basis.
-        self._basis, self._images = np.empty((2, MOST_SOLUTIONS, len(source)), complex)
+        self._room = _room_for(source)
+        self._span = Span(self.engine, len(source), self._room)
+        self._images = np.empty((self._room, len(source)), complex)  # 𝓛 times its rows
         self._probed = np.zeros((MOST_SOLUTIONS, len(probes)), complex)
         # The normal equations' parts with ω and without: the matrix, and the right-hand side.
         self._matrices = np.zeros((2, MOST_SOLUTIONS, MOST_SOLUTIONS), complex)
@@ -63,25 +75,23 @@ class Resolvent:
         weights = self._weights * self.relevance[:, None]
         squares, directions = np.linalg.eigh(adjoint(weights) @ weights)
         kept = directions[:, squares > _LEAST_SEED**2 * squares[-1]][:, -_MOST_SEEDS:]
-        return np.asarray(adjoint(kept) @ self._basis[: self._count], np.complex64)
+        return self._span.combinations(adjoint(kept)).astype(np.complex64)
 
     def start_from(self, seeds: Array, smaller: Packing | None) -> None:
         """They are of this truncation, or of the `smaller` one."""
-        count, length = seeds.shape
-        is_smaller = smaller is not None and smaller.size == length
-        if not (is_smaller or length == len(self._source)):
+        image_of: Callable[[Array], Array]
+        if seeds.shape[1] == len(self._source):
+            image_of = self.generator.image_of
+        elif smaller and seeds.shape[1] == smaller.size:
+            image_of = self.generator.on_smaller(smaller)
+        else:
             return
-        image_of = self.generator.on_smaller(smaller) if smaller and is_smaller else None
-        self._basis[:count, :length] = np.linalg.qr(seeds.T.astype(complex))[0].T
-        self._basis[:count, length:] = 0
-        for vector, image in zip(self._basis[:count], self._images, strict=False):
-            look_up()
-            image[:] = image_of(vector[:length]) if image_of else self.generator @ vector
-        self._take_in(count)
+        self._span.start_from(seeds)
+        self._take_in(self._span.seeds, image_of)
 
     def converge(self, precision: float) -> Array:
         """Adds solutions until the errors of the values are about `precision` of their largest.
-        Raises Stalled."""
+        Raises Stalled or MemoryError."""
         values, calm, relevance = self.values(), 0, self.relevance[:, None]
         most = max(_MOST_SLACK * precision, _HARMLESS_MISS)
         while calm < _MOST_CALM:
@@ -93,7 +103,12 @@ class Resolvent:
             early = min(misses[point], _LARGEST_MISS) * _PART_OF_MISS
             goal = max(_PART_OF_PRECISION * precision, early) / sensitivity[point]
             solution = self._correction(point, goal)
-            self._add([solution, self._mirror(solution)] if self._mirror else [solution])
+            solutions = [solution, self._mirror(solution)] if self._mirror else [solution]
+            if self._count + len(solutions) > MOST_SOLUTIONS:
+                break
+            if self._count + len(solutions) > self._room:
+                raise MemoryError
+            self._take_in(self._span.extend(solutions), self.generator.image_of)
             before, values = values, self.values()
             change = np.abs(relevance * (values - before)).max()
             calm = calm + 1 if change <= precision * np.abs(relevance * values).max() else 0
@@ -110,34 +125,26 @@ class Resolvent:
         """What the solution at one frequency lacks, up to a factor."""
         omega, weights = self.omega[point], self._weights[point]
         residual, count = self._source.copy(), len(weights)
-        self.engine.combine(-omega * weights, self._basis[:count], residual, 1)
+        self._span.add_to(residual, -omega * weights)
         size = self.engine.combine(1j * weights, self._images[:count], residual, 1)
         goal = min(precision, _PART_OF_RESIDUAL * size)
         return self.generator.rough_solve(-1j * omega, residual, goal)
 
-    def _add(self, solutions: list[Array]) -> None:
-        count = self._count
-        for solution in solutions:
-            if count == MOST_SOLUTIONS:
-                raise Stalled
-            self._basis[count] = solution
-            left = orthogonalise(self.engine, self._basis[: count + 1], 2, False)[1]
-            if left > _LEAST_NEW * self.engine.norm(solution):
-                self._images[count] = self.generator @ self._basis[count]
-                count += 1
-        self._take_in(count)
-
-    def _take_in(self, count: int) -> None:
-        """The rows of the basis up to this count, which are orthonormal and have their images."""
-        new, overlaps = slice(self._count, count), self.engine.overlaps
-        if count == self._count:
+    def _take_in(self, rows: Array, image_of: Callable[[Array], Array]) -> None:
+        """The last rows of the span."""
+        if not len(rows):
             return
-        basis, images = self._basis[:count], self._images[:count]
-        self._probed[new] = overlaps(self._probes, basis[new])
-        mixed = 1j * (overlaps(basis, images[new]) - overlaps(images, basis[new]))
+        count, length, overlaps = len(self._span), rows.shape[1], self.engine.overlaps
+        new, images = slice(self._count, count), self._images[:count]
+        for row, image in zip(rows, images[new], strict=True):
+            look_up()
+            image[:] = image_of(row)
+        self._probed[new] = overlaps(start_of(self._probes, length), rows)
+        mixed = 1j * (self._span.overlaps(images[new]) - overlaps(start_of(images, length), rows))
         self._matrices[:, new, :count] = np.conj([-mixed, overlaps(images, images[new])])
-        on_basis, on_images = (overlaps(own[new], self._source) for own in (basis, images))
-        self._right_sides[:, 0, new] = np.conj([on_basis, 1j * on_images])
+        on_rows = overlaps(rows, self._source[:length])
+        on_images = overlaps(images[new], self._source)
+        self._right_sides[:, 0, new] = np.conj([on_rows, 1j * on_images])
         parts = np.hstack([self._matrices[:, :count, :count], self._right_sides[..., :count]])
         self._weights, self._residuals = self.engine.least_residuals(self.omega, *parts)
         self._count = count

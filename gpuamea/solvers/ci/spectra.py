@@ -92,6 +92,6 @@ class ChargeSpectra:
         reader = self.packing.discounted(reader, DISCOUNT)
         if self.expansion.is_stiff:
             return reader / self.question.dynamics.energy_scale
-        reader = 1j * (generator @ reader)
+        reader = 1j * generator.image_of(reader)
         reader[self.single] = 0
         return reader

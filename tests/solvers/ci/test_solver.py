@@ -6,7 +6,7 @@ import pytest
 import gpuamea
 from benchmarks.ci_speed import TWO_ORBITALS
 from gpuamea import Anderson, FlatBand, Problem
-from gpuamea.solvers.ci import generator, krylov, reference, sizing, starts
+from gpuamea.solvers.ci import generator, krylov, reference, resolvent, sizing, starts
 from gpuamea.solvers.ci.convergence import Convergence
 from gpuamea.solvers.ci.krylov import Stalled
 from gpuamea.solvers.ci.product.engine import Engine
@@ -166,6 +166,23 @@ def test_a_solve_that_stops_gaining_is_no_answer(monkeypatch):
     monkeypatch.setattr(generator, "_FEWEST_VECTORS", 2)
     with pytest.raises(gpuamea.GpuameaError, match="stalled"):
         gpuamea.solve(with_poles([0.01, 50], 12, -1.0), method="ci")
+
+
+def test_a_spectrum_reserves_no_more_memory_than_there_is(monkeypatch):
+    monkeypatch.setattr(resolvent, "available_memory", lambda: 16 * 10**9)
+    solution = np.broadcast_to(0j, 5_000_000)
+    assert resolvent._room_for(solution) == 100 and resolvent._room_for(solution[:9]) == 200
+
+
+def test_a_larger_k_that_runs_out_of_memory_leaves_the_last_answer(monkeypatch):
+    def answer(self, question, solve=Truncated.answer):
+        if self.pairs > 3:
+            raise MemoryError
+        return solve(self, question)
+
+    monkeypatch.setattr(Truncated, "answer", answer)
+    found = gpuamea.solve(system_of("anderson-14"), method="ci", sampling=cpu(tolerance=1e-9))
+    assert found.excitations == 3 and "K = 4 did not fit in memory" in found.warnings[0]
 
 
 def test_the_later_ways_solve_what_the_first_gives_up(monkeypatch):
