@@ -168,11 +168,15 @@ def derivatives(
     if "temperature_difference" not in steps:
         return {"conductance": conductance}
     thermal, peltier = slopes["currents", "temperature_difference"], slopes["heat_currents", "bias"]
-    ratios = (derived(np.divide, x, conductance, same_noise=same_noise) for x in (thermal, peltier))
+
+    def over_conductance(slope: Estimate) -> Estimate:
+        ratio = derived(np.divide, slope, conductance, same_noise=same_noise)
+        return _less_certain(ratio, _ODD_PART_ERROR)
+
     return {
         "conductance": conductance,
-        "thermopower": _less_certain(next(ratios), _ODD_PART_ERROR),
-        "peltier": _less_certain(next(ratios), _ODD_PART_ERROR),
+        "thermopower": over_conductance(thermal),
+        "peltier": over_conductance(peltier),
         "thermal_conductance": derived(
             lambda direct, a, b, g: direct - a * b / g,
             *(slopes["heat_currents", "temperature_difference"], thermal, peltier, conductance),

@@ -56,19 +56,19 @@ class Resolvent:
         self.omega, self.relevance = omega, relevance
         self._norm, self._probes, self._mirror = self.engine.norm(source), probes.conj(), mirror
         self._source, self._probe_norm = source / self._norm, max(map(self.engine.norm, probes))
-        self._room = _room_for(source)
-        self._span = Span(self.engine, len(source), self._room)
-        self._images = np.empty((self._room, len(source)), complex)  # 𝓛 times its rows
+        room = _room_for(source)
+        self._span = Span(self.engine, len(source), room)
+        self._images = np.empty((room, len(source)), complex)  # 𝓛 times its rows
         self._probed = np.zeros((MOST_SOLUTIONS, len(probes)), complex)
         # The normal equations' parts with ω and without: the matrix, and the right-hand side.
         self._matrices = np.zeros((2, MOST_SOLUTIONS, MOST_SOLUTIONS), complex)
         self._right_sides = np.zeros((2, 1, MOST_SOLUTIONS), complex)
-        self._count, self._residuals = 0, np.ones(len(omega))
+        self._residuals = np.ones(len(omega))
         self._weights: Array = np.zeros((len(omega), 0), complex)
 
     def values(self) -> Array:
         """[frequency, probe]"""
-        return np.asarray(self._norm * self._weights @ self._probed[: self._count])
+        return np.asarray(self._norm * self._weights @ self._probed[: len(self._span)])
 
     def seeds(self) -> Array:
         """Few vectors that nearly span the solutions, to start a similar resolvent from."""
@@ -104,9 +104,10 @@ class Resolvent:
             goal = max(_PART_OF_PRECISION * precision, early) / sensitivity[point]
             solution = self._correction(point, goal)
             solutions = [solution, self._mirror(solution)] if self._mirror else [solution]
-            if self._count + len(solutions) > MOST_SOLUTIONS:
+            needed = len(self._span) + len(solutions)
+            if needed > MOST_SOLUTIONS:
                 break
-            if self._count + len(solutions) > self._room:
+            if needed > len(self._images):
                 raise MemoryError
             self._take_in(self._span.extend(solutions), self.generator.image_of)
             before, values = values, self.values()
@@ -135,7 +136,7 @@ class Resolvent:
         if not len(rows):
             return
         count, length, overlaps = len(self._span), rows.shape[1], self.engine.overlaps
-        new, images = slice(self._count, count), self._images[:count]
+        new, images = slice(count - len(rows), count), self._images[:count]
         for row, image in zip(rows, images[new], strict=True):
             look_up()
             image[:] = image_of(row)
@@ -147,4 +148,3 @@ class Resolvent:
         self._right_sides[:, 0, new] = np.conj([on_rows, 1j * on_images])
         parts = np.hstack([self._matrices[:, :count, :count], self._right_sides[..., :count]])
         self._weights, self._residuals = self.engine.least_residuals(self.omega, *parts)
-        self._count = count

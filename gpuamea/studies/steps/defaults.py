@@ -27,7 +27,7 @@ def with_default_size(
 ) -> Problem:
     """Signed baths get one more site where that is cheap and helps, and one less where the usual
     size is beyond reach. The `variants` are a sample of the `points` of a sweep."""
-    method, (usual,) = problem.solver(default), problem.sizes[-1:]
+    method, usual = problem.solver(default), problem.sizes[-1]
     is_fixed = problem.accuracy or method.excitations or not (method.is_open or method.truncates)
     if is_fixed or not problem.has_default_size or not may_be_signed(problem):
         return problem

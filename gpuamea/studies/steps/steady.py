@@ -90,9 +90,8 @@ def _to_accuracy(session: Session, plan: Plan) -> Solution:
         if reached <= goal and size >= FIRST_TRUSTED_SIZE and not warnings_of(found.overshoots):
             break
         more_modes = len(problem.reservoirs) * problem.model.general().spins
-        next_seconds = (ledger.seconds - began) * (
-            _SIGNED_GROWTH if signed else _GROWTH
-        ) ** more_modes
+        growth = _SIGNED_GROWTH if signed else _GROWTH
+        next_seconds = (ledger.seconds - began) * growth**more_modes
         # One size alone gives only a guess of its error, so a second is always tried.
         if size > first and next_seconds > session.seconds_left(PATIENCE):
             ending = "the next size needs a longer --time-limit"
