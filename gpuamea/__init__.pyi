@@ -14,6 +14,7 @@ from .models.bath import AuxiliaryBath as AuxiliaryBath
 from .models.bath import FitOptions as FitOptions
 from .models.impurity import Impurity as Impurity
 from .models.irlm import Irlm as Irlm
+from .models.kanamori import Kanamori as Kanamori
 from .models.lattice import Bethe as Bethe
 from .models.leads.shapes import FlatBand as FlatBand
 from .models.leads.shapes import Lorentzian as Lorentzian

@@ -59,7 +59,7 @@ class FockSpace:
     @cached_property
     def hamiltonian(self) -> Sparse:
         dynamics = self.dynamics
-        return self.matrix(one_body(dynamics.system.hamiltonian) + dynamics.interaction.operator)
+        return self.matrix(one_body(dynamics.hamiltonian) + dynamics.interaction.operator)
 
     @cached_property
     def jumps(self) -> list[Sparse]:

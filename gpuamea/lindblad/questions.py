@@ -73,6 +73,9 @@ class Spectra(Question):
     The tolerance is on `aim` of the answers, and by default `goal` of its mean. `relevance` says
     from 0 to 1 how much each frequency matters to it. A solver that works in time takes the
     `times`, and may continue G beyond them if `predict_tail`.
+
+    `omega` may also be complex, with one real part and positive imaginary parts, as for Matsubara
+    frequencies. `keldysh` then means nothing.
     """
 
     entries: tuple[tuple[int, int], ...]
@@ -115,6 +118,34 @@ class Spectra(Question):
             "commutator": commutator[:, rows, columns],
             "keldysh": half - half[:, self.transposed()].conj(),
         }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Response(Question):
+    """For each A = Σ_i w_i n_i, with w a row of `weights`, these two as [frequency, operator]:
+
+        susceptibility = i ∫_0^∞ dt exp(iωt) ⟨[A(t), A]⟩
+        correlation    = ½ ∫ dt exp(iωt) ⟨{δA(t), δA}⟩        over all t, with δA = A − ⟨A⟩
+
+    Only modes that interact, or that the impurity has, have a weight. `omega` includes 0. The
+    tolerance is on the susceptibility, and by default the part `goal` of its largest size. A solver
+    that works in time takes the `times`.
+    """
+
+    weights: Array
+    omega: Array
+    times: Callable[[], Array]
+    goal: float
+
+    def zeros(self) -> dict[str, Array]:
+        shape = len(self.omega), len(self.weights)
+        return {"susceptibility": np.zeros(shape, complex), "correlation": np.zeros(shape)}
+
+    def main(self, answers: Answers) -> list[Samples]:
+        return [answers["susceptibility"]]
+
+    def default_tolerance(self, main: list[Samples]) -> float:
+        return self.goal * float(np.abs(main[0].mean).max())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

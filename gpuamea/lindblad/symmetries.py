@@ -81,9 +81,9 @@ class _Search:
         for modes in marked:
             self.marks[modes[0], modes[-1]] = self.marks[modes[-1], modes[0]] = 1
         self.anchors = np.union1d(dynamics.interacting, np.flatnonzero(self.marks.any(axis=1)))
-        energy = np.abs(dynamics.system.hamiltonian).max() or 1
+        energy = np.abs(dynamics.hamiltonian).max() or 1
         rate = np.abs([dynamics.loss, dynamics.gain]).max() or 1
-        h, loss, gain = dynamics.system.hamiltonian / energy, dynamics.loss, dynamics.gain
+        h, loss, gain = dynamics.hamiltonian / energy, dynamics.loss, dynamics.gain
         filling = 0 * h if start is None else start - np.eye(size) / 2
         # [flipped or not, matrix]: all that a symmetry must keep, beside the interaction
         self.matrices = np.array(

@@ -13,7 +13,9 @@ from gpuamea.base.limits import MAX_ENERGY, MAX_MODES
 from gpuamea.base.messages import Kind, Warnings
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.dissipation import ROUNDING, jump_channels, negative_blocks
+from gpuamea.operators.algebra import Operator
 from gpuamea.operators.charges import connected_sets, conserved_charges
+from gpuamea.operators.entries import checked_entries, hermitian_terms, listed, two_body_terms
 from gpuamea.operators.interaction import Interaction
 
 _UNPHYSICAL = 0.5001  # the distance of an occupation from ½, with room for a solver's errors
@@ -25,8 +27,9 @@ class LindbladSystem:
     """dρ/dt = −i[H,ρ] + 2 Σ Γ1_ij (c_j ρ c_i† − ½{ρ, c_i†c_j})
                        + 2 Σ Γ2_ij (c_i† ρ c_j − ½{ρ, c_j c_i†})
 
-    with H = Σ h_ij c_i†c_j + Σ U (n_i − ½)(n_j − ½). `hamiltonian` is h, `gamma1` the loss,
-    `gamma2` the gain, and `interactions` lists (i, j, U), with modes counted from 0.
+    with H = Σ h_ij c_i†c_j + Σ U (n_i − ½)(n_j − ½) + Σ V c_i†c_j† c_l c_k. `hamiltonian` is h,
+    `gamma1` the loss, and `gamma2` the gain. `interactions` lists (i, j, U), and `two_body` lists
+    (i, j, k, l, V), with modes counted from 0. V may be complex, and its sum must be Hermitian.
 
     Γ1 and Γ2 must be positive semidefinite, except on the modes of a signed bath: two or more modes
     without interaction, which are coupled to others, and whose one-particle states all decay.
@@ -36,6 +39,7 @@ class LindbladSystem:
     gamma1: Array
     gamma2: Array
     interactions: tuple[tuple[int, int, float], ...]
+    two_body: Array | None
 
     def __init__(
         self,
@@ -43,6 +47,7 @@ class LindbladSystem:
         gamma1: ArrayLike,
         gamma2: ArrayLike,
         interactions: Iterable[Sequence[float]] = (),
+        two_body: Iterable[Sequence[complex]] | ArrayLike | None = None,
     ) -> None:
         h = hermitian_matrix("hamiltonian", hamiltonian)
         if len(h) > MAX_MODES:
@@ -53,6 +58,8 @@ class LindbladSystem:
         gain = hermitian_matrix("gamma2", gamma2, len(h))
         pairs = tuple(_interaction(entry, len(h)) for entry in interactions)
         set_fields(self, hamiltonian=h, gamma1=loss, gamma2=gain, interactions=pairs)
+        set_fields(self, two_body=checked_entries("two_body", two_body, len(h), "ijkl"))
+        _ = self.two_body_terms  # refuses those that are not Hermitian
         for name, modes, lowest, block in self._negative_rates:
             if not self._is_a_bath(block):
                 raise InputError(
@@ -64,6 +71,16 @@ class LindbladSystem:
     @property
     def modes(self) -> int:
         return len(self.hamiltonian)
+
+    @cached_property
+    def two_body_terms(self) -> Operator:
+        return hermitian_terms("two_body", two_body_terms(listed(self.two_body)))
+
+    @cached_property
+    def named_modes(self) -> set[int]:
+        """Those in an interaction, even one of strength zero."""
+        in_pairs = {mode for i, j, _ in self.interactions for mode in (i, j)}
+        return in_pairs | self.two_body_terms.modes
 
     @cached_property
     def signed(self) -> bool:
@@ -96,7 +113,7 @@ class LindbladSystem:
         ]
 
     def _is_a_bath(self, modes: Array) -> bool:
-        interacts = any(i in modes or j in modes for i, j, _ in self.interactions)
+        interacts = self.named_modes.intersection(modes.tolist())
         coupled = np.delete(self.hamiltonian[modes], modes, axis=1).any()
         retarded = (self.hamiltonian - 1j * (self.gamma1 + self.gamma2))[np.ix_(modes, modes)]
         decays = np.linalg.eigvals(retarded).imag.max() < 0
@@ -140,29 +157,40 @@ class Dynamics:
         return np.asarray((self.gains.T * self._channels[1][1]) @ self.gains.conj() / 2)
 
     @cached_property
+    def hamiltonian(self) -> Array:
+        """The h that goes with `interaction`. That counts from half filling, and `two_body` from
+        the vacuum, so h takes up the potential of its terms at half filling."""
+        system = self.system
+        if system.two_body is None:
+            return system.hamiltonian
+        plain = Interaction(system.two_body_terms, system.modes)
+        return np.asarray(system.hamiltonian + plain.mean_field(np.eye(system.modes) / 2))
+
+    @cached_property
     def retarded(self) -> Array:
         """M = h − i(Γ1 + Γ2), which propagates a single particle or hole."""
-        return np.asarray(self.system.hamiltonian - 1j * (self.loss + self.gain))
+        return np.asarray(self.hamiltonian - 1j * (self.loss + self.gain))
 
     @cached_property
     def effective(self) -> Array:
         """h − i(Γ1 − Γ2), the one-body part of H_eff."""
-        return np.asarray(self.system.hamiltonian - 1j * (self.loss - self.gain))
+        return np.asarray(self.hamiltonian - 1j * (self.loss - self.gain))
 
     @cached_property
     def interaction(self) -> Interaction:
-        return Interaction.of_pairs(self.system.interactions, self.system.modes, filling=0.5)
+        system = self.system
+        pairs = Interaction.of_pairs(system.interactions, system.modes, filling=0.5)
+        return pairs + system.two_body_terms
 
     @cached_property
     def interacting(self) -> Array:
         """The modes named in an interaction, even one of strength zero."""
-        named = {mode for *pair, _ in self.system.interactions for mode in pair}
-        return np.array(sorted(named | self.interaction.terms.modes), int)
+        return np.array(sorted(self.system.named_modes), int)
 
     @cached_property
     def linked(self) -> Array:
         system = self.system
-        return np.asarray((system.hamiltonian != 0) | (system.gamma1 != 0) | (system.gamma2 != 0))
+        return np.asarray((self.hamiltonian != 0) | (system.gamma1 != 0) | (system.gamma2 != 0))
 
     @cached_property
     def charges(self) -> list[Array]:

@@ -80,7 +80,7 @@ def _splits(dynamics: Dynamics) -> bool:
     """Eigenstates of a generic combination of H and the jumps each lie in one part. So the space
     splits if H and the jumps do not connect them all."""
     sectors, random = _Sectors(dynamics), np.random.default_rng(0)
-    energy = one_body(dynamics.system.hamiltonian) + dynamics.interaction.operator
+    energy = one_body(dynamics.hamiltonian) + dynamics.interaction.operator
     losses = [_linear(row.conj(), -1) for row in dynamics.losses]
     gains = [_linear(row, 1) for row in dynamics.gains]
     hamiltonian, *jumps = (sectors.blocks(operator) for operator in (energy, *losses, *gains))

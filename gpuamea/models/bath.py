@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, diagonalised
+from gpuamea.base.arrays import Array, adjoint, diagonalised
 from gpuamea.base.errors import InputError, check_fields, non_negative, one_of, positive
 from gpuamea.base.keywords import spelled
 from gpuamea.base.options import COSTS, OPTIMIZERS, RATES
@@ -20,6 +20,8 @@ class AuxiliaryBath:
     """Δ^R = v†(ω − M)⁻¹v with M = E − i(Γ1 + Γ2); `energy` is E and `coupling` is v.
 
     `chi` is its distance from the lead that it was fitted to, without any frequency weight.
+
+    The bath of a matrix Δ has v as [site, channel], and `bath_sites` for each of those channels.
     """
 
     bath_sites: int
@@ -30,22 +32,42 @@ class AuxiliaryBath:
     gamma2: Array
 
     @property
+    def modes(self) -> int:
+        """All its sites."""
+        return len(self.energy)
+
+    @property
+    def columns(self) -> Array:
+        """v as [site, channel]."""
+        return self.coupling.reshape(self.modes, -1)
+
+    @property
     def signed(self) -> bool:
         """Whether Γ1 or Γ2 has a negative eigenvalue."""
         rates = np.linalg.eigvalsh([self.gamma1, self.gamma2])
         return bool(rates.min() < -_ROUNDING * rates.max())
 
     def hybridization(self, omega: Array) -> tuple[Array, Array]:
-        """Δ^R(ω) and Δ^K(ω)."""
-        omega, (poles, basis) = np.asarray(omega), diagonalised(self.matrix())
+        """Δ^R(ω) and Δ^K(ω). If v has channels, two axes over those follow."""
+        omega, excess = np.asarray(omega), self.gamma2 - self.gamma1
+        if self.coupling.ndim == 1:
+            u = self._waves(omega, self.coupling)
+            return u @ self.coupling, 2j * np.vecdot(u, u @ excess).real
+        u = np.stack([self._waves(omega, column) for column in self.coupling.T], axis=-2)
+        return u @ self.coupling, 2j * u @ excess @ adjoint(u)
+
+    def _waves(self, omega: Array, coupling: Array) -> Array:
+        """v†(ω − M)⁻¹"""
+        poles, basis = diagonalised(self.matrix())
         if basis is None:
-            shifted = omega[..., None, None] * np.eye(self.bath_sites) - self.matrix().T
-            u = np.linalg.solve(shifted, self.coupling.conj())
-        else:
-            vectors, inverse = basis
-            u = (self.coupling.conj() @ vectors / (omega[..., None] - poles)) @ inverse
-        keldysh = 2 * np.vecdot(u, u @ (self.gamma2 - self.gamma1)).real  # with u = v†(ω − M)⁻¹
-        return u @ self.coupling, 1j * keldysh
+            shifted = omega[..., None, None] * np.eye(self.modes) - self.matrix().T
+            return np.linalg.solve(shifted, coupling.conj())
+        vectors, inverse = basis
+        return np.asarray((coupling.conj() @ vectors / (omega[..., None] - poles)) @ inverse)
+
+    def along(self, vector: Array) -> "AuxiliaryBath":
+        """The bath with the hybridization b†Δb, for a vector b over its channels."""
+        return replace(self, bath_sites=self.modes, coupling=self.columns @ vector)
 
     def poles(self) -> Array:
         return np.linalg.eigvals(self.matrix())
@@ -58,7 +80,7 @@ class AuxiliaryBath:
 
     def shifted(self, shift: float) -> "AuxiliaryBath":
         """With all its levels moved, which moves its Fermi edge and its band alike."""
-        return replace(self, energy=self.energy + shift * np.eye(self.bath_sites))
+        return replace(self, energy=self.energy + shift * np.eye(self.modes))
 
     def matrix(self) -> Array:
         """M = E − i(Γ1 + Γ2)"""

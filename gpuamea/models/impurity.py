@@ -2,8 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -15,8 +15,12 @@ from gpuamea.base.errors import InputError, finite, set_fields, whole
 from gpuamea.base.keywords import spelled
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.system import hermitian_matrix
+from gpuamea.models.kanamori import Kanamori, coulomb_terms
+from gpuamea.operators.entries import checked_entries
 from gpuamea.operators.interaction import Interaction
 from gpuamea.statistics.estimates import Estimates
+
+_OF_KANAMORI = ("interaction", "hund", "inter_orbital")
 
 
 class Model(ABC):
@@ -50,7 +54,12 @@ class Model(ABC):
 
     def interacting(self) -> Array:
         """The pairs of orbitals that count as interacting, even where U is zero."""
-        return np.asarray(self.general().interaction != 0)
+        impurity = self.general()
+        modes = impurity.two_body.density_part != 0
+        for product, _ in impurity.two_body.exchange.terms:
+            modes[product.creators] = modes[product.creators[::-1]] = True
+        by_spin = modes.reshape((impurity.spins, impurity.orbitals) * 2)
+        return np.asarray(by_spin.any(axis=(0, 2)))
 
     def bonds(self) -> tuple[tuple[int, int], ...]:
         """Hops between orbitals that all carry the current of the first lead to the second. Where
@@ -79,15 +88,22 @@ class Impurity(Model):
         interaction: U, a real symmetric matrix; zero by default.
         spin: Whether each orbital has two spins.
         field: B.
+        kanamori: A `Kanamori`, or a dict of its arguments. Its terms are added to H.
+        coulomb: Entries [a, b, c, d, V], or a tensor V_abcd. Each adds to H the term
+            ½ V Σ_σσ' c†_aσ c†_bσ' c_dσ' c_cσ. V may be complex, and the sum must be Hermitian.
 
     >>> Impurity([[-1.0, 0.3], [0.3, -0.5]], [[0, 2.0], [2.0, 0]], spin=False).orbitals
     2
+    >>> Impurity([[-2.4, 0.3], [0.3, -1.9]], kanamori={"interaction": 3, "hund": 0.6}).kanamori
+    Kanamori(interaction=3.0, hund=0.6, inter_orbital=None)
     """
 
     hamiltonian: Array
     interaction: Array
     spin: bool
     field: float
+    kanamori: Kanamori | None
+    coulomb: Array | None
 
     kind: ClassVar[str] = "impurity"
 
@@ -97,6 +113,9 @@ class Impurity(Model):
         interaction: ArrayLike | None = None,
         spin: bool = True,
         field: float = 0.0,
+        *,
+        kanamori: Kanamori | Mapping[str, float] | None = None,
+        coulomb: Iterable[Sequence[complex]] | ArrayLike | None = None,
     ) -> None:
         h = hermitian_matrix("hamiltonian", hamiltonian)
         given = np.zeros(h.shape) if interaction is None else interaction
@@ -111,6 +130,12 @@ class Impurity(Model):
         if finite("field", field) and not spin:
             raise InputError("a field needs spin")
         set_fields(self, hamiltonian=h, interaction=strengths, spin=bool(spin), field=float(field))
+        if kanamori is not None and not spin:
+            raise InputError("kanamori needs spin")
+        entries = checked_entries("coulomb", coulomb, len(h), "abcd")
+        set_fields(self, kanamori=Kanamori.of(kanamori), coulomb=entries)
+        if entries is not None:
+            _ = self.two_body  # refuses terms that are not Hermitian
 
     def general(self) -> "Impurity":
         return self
@@ -119,27 +144,39 @@ class Impurity(Model):
         pairs = [f"[{a},{b}]" for a, b in np.ndindex(self.hamiltonian.shape)]
         entries = [matrix + pair for matrix in ("hamiltonian", "interaction") for pair in pairs]
         field = ["field"] if self.spin else []
-        return ("level", "interaction", *field, *entries)
+        kanamori = _OF_KANAMORI[1:] if self.kanamori else ()
+        return ("level", "interaction", *kanamori, *field, *entries)
 
     def with_parameter(self, name: str, value: float) -> "Impurity":
-        """`level` moves all orbitals together, until their mean energy has that value; and
-        `interaction` scales U until its largest entry has. An entry keeps its phase."""
-        h, u, field = self.hamiltonian.copy(), self.interaction.copy(), self.field
+        """`level` moves all orbitals together, until their mean energy has that value.
+        `interaction` is Kanamori's U, if there is one. An entry keeps its phase."""
+        h, u = self.hamiltonian.copy(), self.interaction.copy()
         if name == "field":
-            field = value
-        elif name == "level":
+            return replace(self, field=value)
+        if name in _OF_KANAMORI and self.kanamori:
+            return replace(self, kanamori=replace(self.kanamori, **{name: value}))
+        if name == "interaction":
+            return self._with_largest_interaction(value)
+        if name == "level":
             h += (value - np.diag(h).real.mean()) * np.eye(self.orbitals)
-        elif name == "interaction":
-            if not u.any() and self.orbitals > 1:
-                raise InputError(
-                    "interaction is zero, so it cannot be scaled; vary interaction[a,b]"
-                )
-            u = value * (u / u.flat[np.abs(u).argmax()] if u.any() else u + 1)
         else:
             matrix, (a, b) = h if name[0] == "h" else u, map(int, re.findall(r"\d+", name))
             entry = value * (matrix[a, b] / abs(matrix[a, b]) if matrix[a, b].imag else 1)
             matrix[a, b], matrix[b, a] = entry, np.conj(entry)
-        return Impurity(h, u, self.spin, field)
+        return replace(self, hamiltonian=h, interaction=u)
+
+    def _with_largest_interaction(self, value: float) -> "Impurity":
+        """U and the Coulomb entries are scaled together."""
+        coulomb = np.zeros((0, 5), complex) if self.coulomb is None else self.coulomb.copy()
+        strengths = np.append(self.interaction, coulomb[:, -1])
+        if not strengths.any() and self.orbitals > 1:
+            raise InputError("interaction is zero, so it cannot be scaled; vary interaction[a,b]")
+        if not strengths.any():
+            return replace(self, interaction=np.array([[value]]))
+        largest = strengths[np.abs(strengths).argmax()]
+        size = float(np.copysign(abs(largest), largest.real))
+        coulomb[:, -1] *= value / size
+        return replace(self, interaction=value * (self.interaction / size), coulomb=coulomb)
 
     @property
     def orbitals(self) -> int:
@@ -154,17 +191,19 @@ class Impurity(Model):
         signs = np.array([1, -1])[: self.spins, None, None]
         return np.asarray(self.hamiltonian - signs * self.field * np.eye(self.orbitals))
 
-    def pairs(self, listed: Array | None = None) -> list[tuple[int, int, float]]:
-        """(i, j, U) over the modes (spin, orbital): where U is not zero, or for the `listed` pairs
+    def pairs(self, listed: Array) -> list[tuple[int, int, float]]:
+        """(i, j, U) of the terms U n_i n_j over the modes (spin, orbital), for the `listed` pairs
         of orbitals."""
-        strengths = np.tile(self.interaction, (self.spins,) * 2)
-        chosen = strengths if listed is None else np.tile(listed, (self.spins,) * 2)
-        return [(i, j, strengths[i, j]) for i, j in np.argwhere(np.triu(chosen, 1)).tolist()]
+        return _pairs(self.two_body.density_part, np.tile(listed, (self.spins,) * 2))
 
     @cached_property
     def two_body(self) -> Interaction:
         """The interaction, over the modes (spin, orbital). All other code asks this for it."""
-        return Interaction.of_pairs(self.pairs(), self.spins * self.orbitals, filling=0.0)
+        strengths = np.tile(self.interaction, (self.spins,) * 2)
+        total = Interaction.of_pairs(_pairs(strengths, strengths), len(strengths), filling=0.0)
+        if self.kanamori:
+            total += self.kanamori.terms(self.orbitals)
+        return total + coulomb_terms(self.coulomb, self.orbitals, self.spins)
 
     @property
     def interacting_orbitals(self) -> Array:
@@ -179,22 +218,38 @@ class Impurity(Model):
         return self.two_body.is_kept_by(images)
 
     def potential(self, occupations: ArrayLike) -> Array:
-        """[spin, a]: the Hartree potential of occupations [spin, a]."""
+        """[spin, a]: the Hartree potential that the terms U n n have at occupations [spin, a]."""
         shape = (self.spins, self.orbitals)
         everywhere = np.broadcast_to(occupations, shape).ravel()
         return np.asarray(self.two_body.density_part @ everywhere).reshape(shape)
 
-    @cached_property
-    def half_filled(self) -> Array:
-        """[spin, a, b]: h with the field, and with the potential of half filling."""
-        return read_only(self.in_potential(self.potential(0.5)))
-
     def in_potential(self, potential: Array) -> Array:
         """[..., spin, a, b]"""
         return np.asarray(self.one_body() + potential[..., None] * np.eye(self.orbitals))
+
+    def in_mean_field(self, density: Array) -> Array:
+        """[spin, a, b]: h with the field, and with the Hartree-Fock potential of a state that has
+        D[spin, a, b] = ⟨c_b†c_a⟩."""
+        over_modes = np.einsum("sab,st->satb", density, np.eye(self.spins))
+        field = self.two_body.mean_field(over_modes.reshape(self.spins * self.orbitals, -1))
+        return np.asarray(self.one_body() + np.einsum("sasb->sab", field.reshape(over_modes.shape)))
+
+    def filled(self, occupation: float) -> Array:
+        """The same where all modes have that occupation."""
+        if self.two_body.is_density_density:
+            return self.in_potential(self.potential(occupation))
+        return self.in_mean_field(occupation * np.array([np.eye(self.orbitals)] * self.spins))
+
+    @cached_property
+    def half_filled(self) -> Array:
+        return read_only(self.filled(0.5))
 
     def named(self, found: Estimates) -> Estimates:
         if not self.spin:
             return found | {"occupation": found["occupation"][:, 0]}
         diagonal = np.arange(self.orbitals)
         return found | {"double_occupancy": found["pair_density"][diagonal, diagonal]}
+
+
+def _pairs(strengths: Array, chosen: Array) -> list[tuple[int, int, float]]:
+    return [(i, j, strengths[i, j]) for i, j in np.argwhere(np.triu(chosen, 1)).tolist()]

@@ -38,6 +38,9 @@ class Interaction:
         """Its number of terms."""
         return len(self.terms.coefficients)
 
+    def __add__(self, terms: Operator) -> "Interaction":
+        return replace(self, terms=self.terms + terms)
+
     def __truediv__(self, unit: float) -> "Interaction":
         return replace(self, terms=self.terms * (1 / unit))
 
@@ -118,6 +121,12 @@ class Interaction:
                 matrix[creators] = value.real
         return matrix + matrix.T
 
+    @cached_property
+    def exchange(self) -> "Interaction":
+        """All its other terms: those that move particles, as a spin flip does."""
+        moving = (term for term in self.terms if term[0].creators != term[0].annihilators)
+        return replace(self, terms=Operator(moving))
+
     @property
     def is_density_density(self) -> bool:
-        return all(product.creators == product.annihilators for product in self.terms.coefficients)
+        return not self.exchange

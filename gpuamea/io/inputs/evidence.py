@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
-from gpuamea.models.leads.tabulated import NOISE
+from gpuamea.models.leads.matrices import NOISE
 
 # Set by judgement. They allow for noise and for tables that are cut short; where they single out no
 # reading, a table is refused.

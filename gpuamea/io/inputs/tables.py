@@ -24,7 +24,8 @@ from gpuamea.io.inputs.headers import SPECTRA, Column, header_columns, listed_co
 from gpuamea.io.inputs.imaginary_axis import REMEDY, is_imaginary_time, matsubara_temperature
 from gpuamea.io.inputs.members import split_name
 from gpuamea.io.inputs.numpy_files import is_numpy_file, read_numpy_table
-from gpuamea.models.leads.tabulated import NOISE, TabulatedLead
+from gpuamea.models.leads.matrices import NOISE
+from gpuamea.models.leads.tabulated import TabulatedLead
 
 Names = str | Sequence[str] | None
 _SAME_SPECTRUM = 1e-4  # of the peak; two columns of one spectrum differ by their printed digits

@@ -7,9 +7,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuamea.base.arrays import Array, finite_array, read_only
-from gpuamea.base.errors import InputError
-from gpuamea.base.quadrature import refine
+from gpuamea.base.arrays import Array, adjoint, finite_array, read_only
+from gpuamea.base.errors import InputError, finite
+from gpuamea.base.limits import MAX_ENERGY
+from gpuamea.base.quadrature import nodes_and_weights, refine
 from gpuamea.base.serialisation import stored
 from gpuamea.models.leads.kramers_kronig import KramersKronig
 
@@ -17,6 +18,7 @@ from gpuamea.models.leads.kramers_kronig import KramersKronig
 _FEW_PANELS, _MOST_PANELS = 1000, 8000  # for Kramers-Kronig: fewer are split, and more are joined
 _PANEL_RATIO = 0.7  # the most that a panel spans, over its distance from a feature
 _NARROWEST_RESONANCE = 0.02  # of the largest Γ; in a gap, the width would be zero
+_VANISHING = 1e-14  # of the largest lead in a sum; what rounding leaves of one that is absent
 _KEPT = 8  # sums of leads whose properties are kept: enough for a problem and its neighbours
 # From (Im Δ^R, Im Δ^K) to the rates of feeding and of draining, Γ^< = Γf and Γ^> = Γ(1 − f).
 LESSER_AND_GREATER = np.array([[-0.5, 0.25], [-0.5, -0.25]])
@@ -30,7 +32,14 @@ def fermi(energy: Array, temperature: float) -> Array:
 
 
 class Lead(ABC):
-    """A reservoir, seen from the mode that it touches. It is immutable and hashable."""
+    """A reservoir, as its hybridization Δ(ω). It is immutable and hashable.
+
+    It touches several orbitals if it has `couplings` t, for Δ_ab = t_a Δ t_b*, or if Δ is a matrix.
+    Methods that do not speak of matrices know nothing of t, and give the trace of a matrix.
+    """
+
+    couplings: tuple[complex, ...] | None = None
+    polarization: float = 0.0
 
     @abstractmethod
     def imaginary_parts(self, omega: Array) -> tuple[Array, Array]:
@@ -64,6 +73,67 @@ class Lead(ABC):
         """The same lead, but with a band that stays where it is when μ moves."""
         return self
 
+    @property
+    def size(self) -> int:
+        """How many orbitals it touches."""
+        return 1 if self.couplings is None else len(self.couplings)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one function Δ(ω) says all about it."""
+        return self.size == 1 and self.couplings is None and not self.polarization
+
+    def with_couplings(self, couplings: ArrayLike | None, factor: float = 1.0) -> "Lead":
+        """With these in place of its own, Δ times the `factor`, and no polarization."""
+        raise InputError(f"a {type(self).__name__} takes no couplings")
+
+    def total(self) -> "Lead":
+        """The plain lead with tr Δ, averaged over the spins."""
+        if self.is_plain:
+            return self
+        return self.with_couplings(None, _rounded(np.vdot(self._vector, self._vector).real))
+
+    def transformed(self, matrix: Array) -> "Lead":
+        """The unpolarised lead with P Δ P†. It is plain if the matrix P has one row."""
+        couplings = matrix @ self._vector
+        if len(couplings) > 1:
+            return self.with_couplings(couplings)
+        return self.with_couplings(None, _rounded(abs(couplings[0]) ** 2))
+
+    def outline(self) -> Array:
+        """[matrix, a, b]: its typical Γ_ab, and then any others that it takes to span Δ at all
+        frequencies. They do not depend on μ or T."""
+        return np.asarray(self._height * self._outer)[None]
+
+    def matrix_parts(self, omega: Array) -> Array:
+        """[(Im Δ^R, Im Δ^K), frequency, a, b], where Im X is (X − X†)/2i."""
+        return np.asarray(np.multiply.outer(np.array(self.imaginary_parts(omega)), self._outer))
+
+    def matrix_retarded(self, omega: Array) -> Array:
+        """[frequency, a, b]: Δ^R, for real frequencies or for complex ones above the axis."""
+        values = self._above_axis(omega) if np.iscomplexobj(omega) else self._retarded(omega)
+        return np.asarray(np.multiply.outer(values, self._outer))
+
+    @property
+    def _vector(self) -> Array:
+        return np.array(self.couplings or (1.0,))
+
+    @property
+    def _outer(self) -> Array:
+        return np.outer(self._vector, self._vector.conj())
+
+    @property
+    def _height(self) -> float:
+        """The largest Γ."""
+        return float(-self.imaginary_parts(self.breakpoints())[0].min())
+
+    def _above_axis(self, points: Array) -> Array:
+        """∫ dx Γ(x)/π/(z − x)"""
+        edges = refine(self.breakpoints(), points[[points.imag.argmin()]], _PANEL_RATIO)
+        omega, weights = nodes_and_weights(edges, 6 if len(edges) < _FEW_PANELS else 2)
+        measure = -self.imaginary_parts(omega)[0] * weights / np.pi
+        return np.array([measure @ (1 / (z - omega)) for z in points])
+
     def fermi_window(self) -> tuple[complex, complex]:
         """The edge below which it is full, and the one above which it is empty."""
         edges = sorted(self.fermi_edges().tolist(), key=lambda edge: edge.real)
@@ -82,9 +152,10 @@ class Lead(ABC):
         return float(f"{width:.3g}")
 
     def retarded(self, omega: ArrayLike) -> Array:
-        """Δ^R(ω), shaped like `omega`."""
+        """Δ^R(ω), shaped like `omega`. A table of matrices adds their two axes."""
         frequencies = finite_array("omega", omega, float)
-        return np.asarray(self._retarded(frequencies.ravel()).reshape(frequencies.shape))
+        values = self._retarded(frequencies.ravel())
+        return np.asarray(values.reshape(frequencies.shape + values.shape[1:]))
 
     def _panels(self) -> tuple[Array, Array, Array]:
         """Γ as straight lines: the edges of the panels, and its mean and slope on each."""
@@ -115,6 +186,30 @@ class Lead(ABC):
         return np.asarray(self._real_part(omega) + 1j * self.imaginary_parts(omega)[0])
 
 
+def _rounded(factor: float) -> float:
+    """So that a rotation of the orbitals gives the same lead, and the same fit."""
+    return float(f"{factor:.10g}")
+
+
+def checked_couplings(couplings: ArrayLike | None) -> tuple[complex, ...] | None:
+    if couplings is None:
+        return None
+    vector = finite_array("couplings", couplings)
+    if vector.ndim != 1 or not vector.size:
+        raise InputError(
+            f"couplings must list one number for each orbital, but has shape {vector.shape}"
+        )
+    if not 1 / MAX_ENERGY < np.linalg.norm(vector) ** 2 < MAX_ENERGY:
+        raise InputError(f"couplings must be neither all zero nor huge, but are {couplings}")
+    return tuple((vector if vector.imag.any() else vector.real).tolist())
+
+
+def checked_polarization(polarization: float) -> float:
+    if abs(finite("polarization", polarization)) > 1:
+        raise InputError(f"polarization must be from −1 to 1, but is {polarization:g}")
+    return float(polarization) + 0.0
+
+
 def graded_breakpoints(kinks: Array, features: Array, finest: float = 1e-8) -> Array:
     """The `kinks`, and between them panels that resolve the `features` (position − i width)."""
     low, high = kinks[0], kinks[-1]
@@ -128,8 +223,8 @@ def graded_breakpoints(kinks: Array, features: Array, finest: float = 1e-8) -> A
 @stored("lead_sum")
 @dataclass(frozen=True)
 class LeadSum(Lead):
-    """Leads that touch the same mode act as one. Equal sums are made again and again, so they share
-    what takes long to find."""
+    """Leads that touch the same orbitals act as one. Equal sums are made again and again, so they
+    share what takes long to find."""
 
     leads: tuple[Lead, ...]
 
@@ -166,8 +261,37 @@ class LeadSum(Lead):
     def pinned(self) -> Lead:
         return LeadSum(tuple(lead.pinned() for lead in self.leads))
 
+    @property
+    def size(self) -> int:
+        return self.leads[0].size
+
+    @property
+    def is_plain(self) -> bool:
+        return all(lead.is_plain for lead in self.leads)
+
+    def total(self) -> "LeadSum":
+        return self if self.is_plain else _total(self)
+
+    def transformed(self, matrix: Array) -> "LeadSum":
+        """Without the leads that it takes to nothing."""
+        typical = [lead.outline()[0] for lead in self.leads]
+        sizes = [np.trace(matrix @ own @ adjoint(matrix)).real for own in typical]
+        pairs = zip(self.leads, sizes, strict=True)
+        kept = (lead for lead, size in pairs if size > _VANISHING * max(sizes))
+        return LeadSum(tuple(lead.transformed(matrix) for lead in kept))
+
+    def outline(self) -> Array:
+        each = [lead.outline() for lead in self.leads]
+        return np.concatenate([[np.sum([own[0] for own in each], axis=0)], *each])
+
+    def matrix_parts(self, omega: Array) -> Array:
+        return np.asarray(sum(lead.matrix_parts(omega) for lead in self.leads))
+
+    def matrix_retarded(self, omega: Array) -> Array:
+        return np.asarray(sum(lead.matrix_retarded(omega) for lead in self.leads))
+
     def heights(self) -> Array:
-        """The largest Γ of each."""
+        """The largest tr Γ of each."""
         return _comparison(self).heights
 
     def are_proportional(self, keldysh: bool = True) -> bool:
@@ -188,13 +312,19 @@ class _Comparison:
 
     def __init__(self, total: LeadSum) -> None:
         edges = total.breakpoints()
-        parts = np.array([own.imaginary_parts((edges[1:] + edges[:-1]) / 2) for own in total.leads])
-        self.heights = read_only(-parts[:, 0].min(axis=1))
-        self.spreads = np.ptp(parts / self.heights[:, None, None], axis=0).max(axis=1)
+        parts = np.array([own.matrix_parts((edges[1:] + edges[:-1]) / 2) for own in total.leads])
+        self.heights = read_only(-np.einsum("lfaa->lf", parts[:, 0]).real.min(axis=1))
+        shapes = parts.reshape(len(parts), 2, -1) / self.heights[:, None, None]
+        self.spreads = np.abs(shapes - shapes[0]).max(axis=(0, 2))
 
 
 _comparison = lru_cache(maxsize=_KEPT)(_Comparison)
 _resonance_width = lru_cache(maxsize=_KEPT)(Lead.resonance_width)
+
+
+@lru_cache(maxsize=_KEPT)
+def _total(whole: LeadSum) -> LeadSum:
+    return LeadSum(tuple(lead.total() for lead in whole.leads))
 
 
 @lru_cache(maxsize=_KEPT)

@@ -1,17 +1,25 @@
 """The built-in bands. A band stays at its `centre` when μ moves, unless that is "mu"."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError, finite, non_negative, positive, set_fields
 from gpuamea.base.keywords import spelled
 from gpuamea.base.limits import MAX_ENERGY
 from gpuamea.base.serialisation import stored
-from gpuamea.models.leads.lead import Lead, fermi, graded_breakpoints
+from gpuamea.models.leads.lead import (
+    Lead,
+    checked_couplings,
+    checked_polarization,
+    fermi,
+    graded_breakpoints,
+)
 
 _MOVING = "mu"
 _EDGE_TAIL = 30  # edge widths beyond a soft band edge, where Γ has fallen to 1e-13
@@ -25,21 +33,26 @@ class _ThermalBand(Lead):
     mu: float = 0.0
     temperature: float = 0.025
     centre: float | str = 0.0
+    couplings: Any = None
+    polarization: float = 0.0
 
     def __post_init__(self) -> None:
         checks = {"gamma": positive, "half_width": positive, "mu": finite, "centre": finite}
         if isinstance(self.centre, str) and self.centre != _MOVING:
             raise InputError(f'centre must be a number or "{_MOVING}", but is {self.centre!r}')
-        for field in fields(self):
-            if field.name == "centre" and self.centre == _MOVING:
+        couplings, polarization = self.couplings, self.polarization
+        for name, given in list(vars(self).items()):
+            if name in ("couplings", "polarization") or (name, given) == ("centre", _MOVING):
                 continue
-            value = checks.get(field.name, non_negative)(field.name, getattr(self, field.name))
-            too_small = field.name in ("gamma", "half_width") and value < 1 / MAX_ENERGY
+            value = checks.get(name, non_negative)(name, given)
+            too_small = name in ("gamma", "half_width") and value < 1 / MAX_ENERGY
             if too_small or abs(value) > MAX_ENERGY:
                 raise InputError(
-                    f"{field.name} is {value:g}, beyond the limit of {MAX_ENERGY:g} or its inverse"
+                    f"{name} is {value:g}, beyond the limit of {MAX_ENERGY:g} or its inverse"
                 )
-            set_fields(self, **{field.name: value + 0.0})
+            set_fields(self, **{name: value + 0.0})
+        set_fields(self, couplings=checked_couplings(couplings))
+        set_fields(self, polarization=checked_polarization(polarization))
 
     @property
     def _middle(self) -> float:
@@ -75,7 +88,15 @@ class _ThermalBand(Lead):
 
     def mirrored(self) -> Lead:
         centre = self.centre if isinstance(self.centre, str) else -self.centre
-        return replace(self, mu=-self.mu, centre=centre)
+        couplings = self.couplings and np.conj(self.couplings)
+        return replace(self, mu=-self.mu, centre=centre, couplings=couplings)
+
+    def with_couplings(self, couplings: ArrayLike | None, factor: float = 1.0) -> Lead:
+        return replace(self, gamma=factor * self.gamma, couplings=couplings, polarization=0.0)
+
+    @property
+    def _height(self) -> float:
+        return self.gamma
 
     def pinned(self) -> Lead:
         return replace(self, centre=self._middle)
@@ -93,7 +114,8 @@ class _ThermalBand(Lead):
 class Semicircle(_ThermalBand):
     """Γ(ω) = −Im Δ^R = gamma √(1 − ω²/half_width²). The defaults are a chain with hopping 1.
 
-    ω counts from the `centre`: a number, or "mu" for a band that moves with μ.
+    ω counts from the `centre`: a number, or "mu" for a band that moves with μ. With `couplings` t,
+    one for each orbital, Δ_ab = t_a Δ t_b*. With a `polarization` p, Γ↑ and Γ↓ are (1 ± p) Γ.
     """
 
     def _shape(self, omega: Array) -> Array:
@@ -113,7 +135,8 @@ class Semicircle(_ThermalBand):
 class FlatBand(_ThermalBand):
     """Γ(ω) = gamma f(ω − half_width) f(−ω − half_width), with f(x) = 1/(1 + exp(x/edge_width)).
 
-    ω counts from the `centre`: a number, or "mu" for a band that moves with μ.
+    ω counts from the `centre`: a number, or "mu" for a band that moves with μ. With `couplings` t,
+    one for each orbital, Δ_ab = t_a Δ t_b*. With a `polarization` p, Γ↑ and Γ↓ are (1 ± p) Γ.
     """
 
     edge_width: float = 0.0
@@ -146,7 +169,8 @@ class FlatBand(_ThermalBand):
 class Lorentzian(_ThermalBand):
     """Γ(ω) = gamma D²/(ω² + D²), with D = half_width.
 
-    ω counts from the `centre`: a number, or "mu" for a band that moves with μ.
+    ω counts from the `centre`: a number, or "mu" for a band that moves with μ. With `couplings` t,
+    one for each orbital, Δ_ab = t_a Δ t_b*. With a `polarization` p, Γ↑ and Γ↓ are (1 ± p) Γ.
     """
 
     def _shape(self, omega: Array) -> Array:

@@ -143,7 +143,7 @@ class Truncated:
         return state
 
     def _noise(self, question: questions.Noise) -> Array:
-        current = outflow(question.dynamics.system.hamiltonian, question.bath)
+        current = outflow(question.dynamics.hamiltonian, question.bath)
         precision = max(self.accuracy, _NOISE_PRECISION)
         return np.array(
             2 * self._fluctuation(one_body(current / self.scale), precision) * self.scale

@@ -76,7 +76,7 @@ class DensityMatrix:
                     "densities": values[:, size**2 :].real,
                 }
             case questions.Noise():
-                current = algebra.one_body(outflow(self.dynamics.system.hamiltonian, question.bath))
+                current = algebra.one_body(outflow(self.dynamics.hamiltonian, question.bath))
                 return {"noise": np.array(exact.noise(space, self.density, space.matrix(current)))}
         raise TypeError(question)
 

@@ -84,8 +84,7 @@ class Atomic(Expansion):
         source = source_of(self.dynamics, self.retarded, self.density)
         if self._has_steady_bath:
             source[among_others] = 0
-        interaction = (self.dynamics.interaction / scale).terms
-        exchange = Operator((own, -1j * v) for own, v in interaction if own[0] != own[1])
+        exchange = (self.dynamics.interaction.exchange / scale).terms * -1j
         return [
             (_BLUR * self.coupling / 2, ()),
             *self._for_occupations(self._hopping_terms(-1j * hopping)),

@@ -23,7 +23,7 @@ def second_commutator(
     """Its terms and their coefficients, in that basis and in units of the energy scale."""
     scale, matrices = (
         dynamics.energy_scale,
-        (dynamics.system.hamiltonian, dynamics.loss, dynamics.gain),
+        (dynamics.hamiltonian, dynamics.loss, dynamics.gain),
     )
     hopping, loss, gain = (rotate(matrix, basis) / scale for matrix in matrices)
     interaction = dynamics.interaction / scale
