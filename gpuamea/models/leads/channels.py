@@ -41,7 +41,8 @@ def blocks_of(outlines: list[Array]) -> list[Block]:
     matrices = adjoint(rotation) @ matrices @ rotation
 
     contacts = axes * np.sqrt(strengths) @ rotation
-    lengths = np.linalg.norm(contacts, axis=0)
+    leading = contacts[np.abs(contacts).argmax(axis=0), np.arange(rank)]
+    lengths = np.linalg.norm(contacts, axis=0) * leading / np.abs(leading)  # and their phases
     readers = lengths[:, None] * (adjoint(rotation) @ whitening)
     firsts = np.cumsum([0, *map(len, outlines[:-1])])
     shares = np.einsum("laa->la", matrices[firsts]).real

@@ -17,7 +17,7 @@ _DEPENDENT = 1e-4  # an eigenvalue of the orbitals' correlations that printed di
 
 @cache
 def probes(size: int) -> Array:
-    """[probe, a]: size² unit vectors b, whose b†Xb together give any matrix X. The axes are first."""
+    """[probe, a]: size² unit vectors b, whose b†Xb give any matrix X. The axes come first."""
     axes = np.eye(size, dtype=complex)
     pairs = combinations(axes, 2)
     between = [(a + phase * b) / np.sqrt(2) for a, b in pairs for phase in (1, 1j)]
