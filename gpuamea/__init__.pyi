@@ -20,8 +20,9 @@ from .models.leads.shapes import FlatBand as FlatBand
 from .models.leads.shapes import Lorentzian as Lorentzian
 from .models.leads.shapes import Semicircle as Semicircle
 from .models.leads.tabulated import TabulatedLead as TabulatedLead
+from .models.measures import SpectrumOptions as SpectrumOptions
+from .models.measures import SusceptibilityOptions as SusceptibilityOptions
 from .models.problem import Problem as Problem
-from .models.problem import SpectrumOptions as SpectrumOptions
 from .plots.figures import plot as plot
 from .statistics.extrapolation import extrapolate as extrapolate
 from .studies.dmft import dmft as dmft

@@ -12,7 +12,7 @@ from gpuamea.base.limits import MAX_THREADS, MAX_TRAJECTORIES
 DEVICES = ("auto", "cpu", "cuda")
 PRECISIONS = ("auto", "double", "single")
 MATVECS = ("auto", "cupy", "fused")
-AIMS = ("currents", "occupations", "spectrum")
+AIMS = ("currents", "occupations", "spectrum", "susceptibility", "matsubara")
 COSTS = ("cold", "paper")
 RATES = ("auto", "positive", "signed")
 OPTIMIZERS = ("lm", "adam", "tempering")

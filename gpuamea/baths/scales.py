@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpuamea.base.arrays import Array
+from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.serialisation import stored
 from gpuamea.baths.edges import FermiEdges
 from gpuamea.baths.transitions import transitions_of
-from gpuamea.models.leads.lead import LESSER_AND_GREATER, Lead, LeadSum
+from gpuamea.models.leads.lead import LESSER_AND_GREATER, Lead
 from gpuamea.models.problem import Problem
 
 # Set by judgement:
@@ -91,23 +91,29 @@ class EnergyScales:
 def scales_of(problem: Problem) -> EnergyScales:
     """The widths of the impurity's levels at half filling, its levels when empty or full, and its
     transitions."""
-    impurity = problem.model.general()
-    damping = np.zeros(impurity.orbitals)
-    touching = list(zip(problem.leads, problem.lead_orbitals, strict=True))
-    for orbital in set(problem.lead_orbitals):
-        leads = tuple(lead for lead, touched in touching if touched == orbital)
-        damping[orbital] = LeadSum(leads).resonance_width()
-    widths = -np.linalg.eigvals(impurity.half_filled - 1j * np.diag(damping)).imag
+    impurity, damping = problem.model.general(), _damping(problem)
+    widths = -np.linalg.eigvals(impurity.half_filled - 1j * damping).imag
     narrowest = float(f"{max(widths.min(), _LEAST_WIDTH * widths.max()):.2g}")
-    levels = np.linalg.eigvalsh([impurity.in_potential(impurity.potential(n)) for n in (0, 1)])
-    resonance = None
-    if problem.spectrum or problem.conductance:
-        kondo = _KONDO_WIDTH * kondo_temperature(problem, narrowest)
-        resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
+    levels = np.linalg.eigvalsh([impurity.filled(0), impurity.filled(1)])
     isolated = transitions_of(impurity, damping, FermiEdges(problem), depth_at_edges(problem))
+    resonance = None
+    if problem.has_functions or problem.conductance:
+        kondo = _KONDO_WIDTH * kondo_temperature(problem, narrowest, isolated.get("kondo"))
+        resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
     broadest = float(f"{widths.max():.2g}")
     scales = EnergyScales(narrowest, broadest, _few(levels, narrowest), resonance, **isolated)
     return replace(scales, forbidden=_forbidden(problem, np.array(scales.transitions), broadest))
+
+
+def _damping(problem: Problem) -> Array:
+    """[spin, a, b]: the Γ that the orbitals feel."""
+    total: Array = np.zeros(())
+    for reservoir in problem.grouped(apart=False):
+        lead, contacts, widths = reservoir.members, reservoir.contacts, []
+        for axis in np.eye(lead.size):
+            widths.append((lead if lead.is_plain else lead.transformed(axis[None])).resonance_width())
+        total = total + contacts * widths @ adjoint(contacts)
+    return total
 
 
 def _forbidden(problem: Problem, transitions: Array, broadest: float) -> tuple[float, ...]:
@@ -139,17 +145,17 @@ def depth_at_edges(problem: Problem) -> float:
     return float(min(gamma.mean() / (_SHALLOW * width), 1))
 
 
-def kondo_temperature(problem: Problem, width: float) -> float:
-    """Haldane's estimate for levels of that `width`: the lowest over the orbitals that hold a
-    moment, or else infinite."""
+def kondo_temperature(problem: Problem, width: float, of_multiplet: float | None) -> float:
+    """Haldane's estimate for a spin in a level of that `width`; infinite if there is none. Several
+    orbitals have that `of_multiplet`, which their isolated states give in any basis."""
     impurity, mu = problem.model.general(), FermiEdges(problem).middle
-    levels = np.diag(impurity.hamiltonian).real - mu
-    between_spins = np.diag(impurity.two_body.density_part, impurity.orbitals)
-    strengths = between_spins if impurity.spin else 0 * levels
-    moment = (levels < -width) & (levels + strengths > width)
-    levels, strengths = levels[moment], strengths[moment]
-    exponent = np.pi * levels * (levels + strengths) / (2 * width * strengths)
-    return float(np.min(np.sqrt(strengths * width / 2) * np.exp(exponent), initial=np.inf))
+    if not impurity.spin or impurity.orbitals > 1:
+        return (impurity.spin and of_multiplet) or np.inf
+    level, strength = impurity.hamiltonian.real.item() - mu, impurity.two_body.density_part[0, 1]
+    if not (level < -width and level + strength > width):
+        return np.inf
+    exponent = np.pi * level * (level + strength) / (2 * width * strength)
+    return float(np.sqrt(strength * width / 2) * np.exp(exponent))
 
 
 def common_scales(problems: Sequence[Problem]) -> EnergyScales:

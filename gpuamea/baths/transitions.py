@@ -6,25 +6,29 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.baths.edges import FermiEdges
-from gpuamea.models.impurity import Impurity
+from gpuamea.models.impurity import Impurity, over_modes
 
 # Set by judgement:
 _MOST_MODES = 10  # beyond that, no bath with more than a site or two fits beside the impurity
 _MOST_TRANSITIONS = 8
 _VISITED = 3.0  # a state is visited if it lies within this many T or Γ of what the bias reaches
 _FAINT = 0.02  # of the strongest transition
+_DEGENERATE = 1e-13  # of the largest energy; a splitting that only rounding has made
 _MOST_EXPONENT = 100  # of the Kondo temperature, so that it stays above zero
 
 
 def transitions_of(
     impurity: Impurity, damping: Array, edges: FermiEdges, depth: float
 ) -> dict[str, Any]:
-    """The fields of `EnergyScales` that describe them. `damping` is the Γ of each orbital. Near the
+    """The fields of `EnergyScales` that describe them. `damping` is Γ as [spin, a, b]. Near the
     Fermi edges, Γ is smaller by the factor `depth`."""
     if impurity.orbitals * impurity.spins > _MOST_MODES:
         return {}
-    energies, numbers, strengths = _eigenstates(impurity, np.tile(damping, impurity.spins))
+    energies, numbers, strengths = _eigenstates(impurity, damping)
+    blur = np.hypot(np.linalg.eigvalsh(damping).max(), edges.warmest)
     excitations = energies - edges.middle * numbers
+    if (polarised := damping - damping.mean(axis=0)).any():
+        excitations += _exchange_field(excitations, _eigenstates(impurity, polarised)[2], blur)
     excitations -= excitations.min()
 
     def involving(states: Array) -> tuple[Array, Array]:
@@ -32,7 +36,6 @@ def transitions_of(
         fuller, emptier = np.nonzero(own > _FAINT * own.max())
         return energies[fuller] - energies[emptier], own[fuller, emptier]
 
-    blur = np.hypot(damping.max(), edges.warmest)
     visited = excitations <= edges.bias + _VISITED * blur
     # A moment flips between the two lowest states that an even number of hops connects.
     order = np.argsort(excitations, kind="stable")
@@ -42,15 +45,23 @@ def transitions_of(
     screening = widths * max(depth, _FAINT)
     kondo = _haldane(positions, screening, edges.middle) if impurity.two_body else None
     splitting = 0.0 if kondo is None else float(excitations[doublet[-1]])
+    if splitting < _DEGENERATE * np.abs(energies).max():
+        splitting = 0.0
     centres, strongest = _merged(*involving(visited))
     return {"transitions": centres, "widths": strongest, "kondo": kondo, "splitting": splitting}
 
 
+def _exchange_field(excitations: Array, strengths: Array, blur: float) -> Array:
+    """What polarised leads add to each state's energy, in second order. The `strengths` are those
+    of the part of Γ that is odd in the spin, so the bandwidth drops out."""
+    gaps = np.hypot(excitations[:, None] - excitations, blur)
+    return np.asarray(np.sum((strengths + strengths.T) * np.log(gaps / blur), axis=1) / np.pi)
+
+
 def _eigenstates(impurity: Impurity, damping: Array) -> tuple[Array, Array, Array]:
-    """Their energies, their particle numbers, and Σ_m Γ_m |⟨f|c_m†|i⟩|² as [f, i]."""
-    modes = len(damping)
-    hopping = np.einsum("sab,st->satb", impurity.one_body(), np.eye(impurity.spins))
-    hopping = hopping.reshape(modes, modes)
+    """Their energies, their particle numbers, and Σ Γ_ab ⟨f|c_a†|i⟩ ⟨i|c_b|f⟩ as [f, i]."""
+    modes = impurity.spins * impurity.orbitals
+    hopping, damping = over_modes(impurity.one_body()), over_modes(damping)
     filled = np.arange(2**modes)[:, None] >> np.arange(modes) & 1
     filled = filled[np.argsort(filled.sum(axis=1), kind="stable")]
     numbers = filled.sum(axis=1)
@@ -63,11 +74,22 @@ def _eigenstates(impurity: Impurity, damping: Array) -> tuple[Array, Array, Arra
         hamiltonian = np.sum(creators @ np.tensordot(hopping, creators.mT, 1), axis=0)
         for ((i, j), (k, m)), strength in impurity.two_body.terms:
             hamiltonian += strength * creators[i] @ below[j] @ (creators[k] @ below[m]).T
-        energies[own], states = np.linalg.eigh(hamiltonian)
+        spins_up = filled[own, : impurity.orbitals].sum(axis=1)
+        energies[own], states = _by_sector(hamiltonian, spins_up)
         amplitudes = adjoint(states) @ creators @ earlier
-        strengths[np.ix_(own, before)] = np.tensordot(damping, np.abs(amplitudes) ** 2, 1)
+        driven = np.tensordot(damping, amplitudes.conj(), 1)
+        strengths[np.ix_(own, before)] = np.sum(amplitudes * driven, axis=0).real
         before, earlier, below = own, states, creators
     return energies, numbers, strengths
+
+
+def _by_sector(hamiltonian: Array, labels: Array) -> tuple[Array, Array]:
+    """Its eigenvalues and eigenvectors. Those of a multiplet are not mixed across the `labels`."""
+    values, vectors = np.zeros(len(labels)), np.zeros_like(hamiltonian)
+    for label in np.unique(labels):
+        block = np.ix_(labels == label, labels == label)
+        values[labels == label], vectors[block] = np.linalg.eigh(hamiltonian[block])
+    return values, vectors
 
 
 def _creators(fuller: Array, emptier: Array) -> Array:

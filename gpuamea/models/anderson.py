@@ -14,6 +14,7 @@ from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.embedding import Embedding
 from gpuamea.models.impurity import Impurity, Model
+from gpuamea.models.reservoirs import on_orbital
 from gpuamea.statistics.estimates import Estimates
 
 
@@ -48,7 +49,7 @@ class Anderson(Model):
 
     def system(self, bath: AuxiliaryBath) -> LindbladSystem:
         """Its modes are: the dot's spin up, its bath, the dot's spin down, its bath."""
-        return Embedding(self, (bath,), (0,)).system
+        return Embedding(self, (bath,), (on_orbital(0, orbitals=1, spins=2),)).system
 
     @lru_cache(maxsize=16)  # noqa: B019 (a model is a few numbers)
     def general(self) -> Impurity:

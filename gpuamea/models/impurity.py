@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,8 @@ from gpuamea.base.keywords import spelled
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.system import hermitian_matrix
 from gpuamea.models.kanamori import Kanamori, coulomb_terms
+from gpuamea.models.leads.lead import Lead
+from gpuamea.models.reservoirs import Touched
 from gpuamea.operators.entries import checked_entries
 from gpuamea.operators.interaction import Interaction
 from gpuamea.statistics.estimates import Estimates
@@ -35,15 +37,14 @@ class Model(ABC):
     @abstractmethod
     def general(self) -> "Impurity": ...
 
-    def lead_orbitals(self, count: int, given: Sequence[int] | None) -> tuple[int, ...]:
-        """The orbital that each lead touches."""
-        orbitals = self.general().orbitals
-        if given is None and orbitals > 1:
-            raise InputError(f"each lead needs its orbital, from 0 to {orbitals - 1}")
-        listed = [0] * count if given is None else flat_list(given)
-        if len(listed) != count:
-            raise InputError(f"there are {count} leads, but orbitals has {len(listed)} entries")
-        return tuple(whole("a lead's orbital", orbital, 0, orbitals - 1) for orbital in listed)
+    def touched_orbitals(self, leads: Sequence[Lead], given: Any) -> Touched:
+        """Those of each lead. `given` is what a `Problem` takes as its `orbitals`."""
+        impurity = self.general()
+        if not impurity.spin and any(lead.polarization for lead in leads):
+            raise InputError("a lead's polarization needs an impurity with spin")
+        listed = [None] * len(leads) if given is None else _one_for_each(leads, given)
+        pairs = enumerate(zip(leads, listed, strict=True), 1)
+        return tuple(_touched(number, *pair, impurity.orbitals) for number, pair in pairs)
 
     def parameters(self) -> tuple[str, ...]:
         """The names of the numbers that a sweep can vary."""
@@ -230,9 +231,9 @@ class Impurity(Model):
     def in_mean_field(self, density: Array) -> Array:
         """[spin, a, b]: h with the field, and with the Hartree-Fock potential of a state that has
         D[spin, a, b] = ⟨c_b†c_a⟩."""
-        over_modes = np.einsum("sab,st->satb", density, np.eye(self.spins))
-        field = self.two_body.mean_field(over_modes.reshape(self.spins * self.orbitals, -1))
-        return np.asarray(self.one_body() + np.einsum("sasb->sab", field.reshape(over_modes.shape)))
+        field = self.two_body.mean_field(over_modes(density))
+        by_spin = field.reshape((self.spins, self.orbitals) * 2)
+        return np.asarray(self.one_body() + np.einsum("sasb->sab", by_spin))
 
     def filled(self, occupation: float) -> Array:
         """The same where all modes have that occupation."""
@@ -249,6 +250,41 @@ class Impurity(Model):
             return found | {"occupation": found["occupation"][:, 0]}
         diagonal = np.arange(self.orbitals)
         return found | {"double_occupancy": found["pair_density"][diagonal, diagonal]}
+
+
+def over_modes(by_spin: Array) -> Array:
+    """From [spin, a, b] to a matrix over the modes (spin, orbital)."""
+    spins, orbitals, _ = by_spin.shape
+    blocks = np.einsum("sab,st->satb", by_spin, np.eye(spins))
+    return np.asarray(blocks.reshape(spins * orbitals, -1))
+
+
+def _one_for_each(leads: Sequence[Lead], given: Any) -> list[Any]:
+    listed = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if len(leads) == 1 < len(listed):  # the orbitals of that one lead
+        return [listed]
+    if len(listed) != len(leads):
+        raise InputError(f"there are {len(leads)} leads, but orbitals has {len(listed)} entries")
+    return listed
+
+
+def _touched(number: int, lead: Lead, given: Any, orbitals: int) -> tuple[int, ...]:
+    if given is None and lead.size == 1 < orbitals and lead.couplings is None:
+        raise InputError(f"each lead needs its orbital, from 0 to {orbitals - 1}, or couplings")
+    listed = range(orbitals) if given is None else flat_list(given)
+    touched = tuple(whole("a lead's orbital", orbital, 0, orbitals - 1) for orbital in listed)
+    if len(set(touched)) < len(touched):
+        raise InputError(f"lead {number} names an orbital twice")
+    if len(touched) == lead.size:
+        return touched
+    if lead.size == 1 and lead.couplings is None:
+        raise InputError(
+            f"lead {number} has {len(touched)} orbitals; give it couplings, one for each, or give "
+            "a matrix Δ"
+        )
+    has = f"{lead.size} couplings" if lead.couplings else f"a {lead.size} × {lead.size} matrix Δ"
+    where = "the impurity has" if given is None else "it is given"
+    raise InputError(f"lead {number} has {has}, but {where} {len(touched)} orbital(s)")
 
 
 def _pairs(strengths: Array, chosen: Array) -> list[tuple[int, int, float]]:

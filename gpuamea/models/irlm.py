@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from gpuamea.models.embedding import Embedding
 from gpuamea.models.impurity import Impurity, Model
 from gpuamea.models.leads.lead import Lead, LeadSum, graded_breakpoints
 from gpuamea.models.leads.shapes import Semicircle
+from gpuamea.models.reservoirs import Touched, on_orbital
 from gpuamea.statistics.estimates import Estimates
 
 _LINKS = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
@@ -60,7 +61,8 @@ class Irlm(Model):
 
     def system(self, left: AuxiliaryBath, right: AuxiliaryBath) -> LindbladSystem:
         """Its modes are: left bath, contact, dot, contact, right bath."""
-        return Embedding(self, (left, right), (0, 2)).system
+        contacts = tuple(on_orbital(contact, orbitals=3, spins=1) for contact in (0, 2))
+        return Embedding(self, (left, right), contacts).system
 
     def impurity(self) -> Array:
         """The one-body Hamiltonian of the three orbitals."""
@@ -74,12 +76,13 @@ class Irlm(Model):
         shifts = np.diag(interaction.sum(axis=1) / 2)
         return Impurity(self.impurity() - shifts, interaction, spin=False)
 
-    def lead_orbitals(self, count: int, given: Sequence[int] | None) -> tuple[int, ...]:
-        if count != 2:
-            raise InputError(f"the IRLM needs two leads, left and right, but has {count}")
-        if given is not None and super().lead_orbitals(count, given) != (0, 2):
+    def touched_orbitals(self, leads: Sequence[Lead], given: Any) -> Touched:
+        if len(leads) != 2:
+            raise InputError(f"the IRLM needs two leads, left and right, but has {len(leads)}")
+        touched = super().touched_orbitals(leads, (0, 2) if given is None else given)
+        if touched != ((0,), (2,)):
             raise InputError('the IRLM has its leads on orbitals 0 and 2; else use "impurity"')
-        return 0, 2
+        return touched
 
     def interacting(self) -> Array:
         return _LINKS.astype(bool)

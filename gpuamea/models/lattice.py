@@ -42,6 +42,8 @@ class Bethe:
         set_fields(self, half_width=positive("half_width", self.half_width))
         listed = (self.leads,) if isinstance(self.leads, Lead) else tuple(self.leads)
         set_fields(self, leads=LeadSum(listed).leads if listed else ())
+        if not all(lead.is_plain for lead in self.leads):
+            raise InputError("the leads of a lattice take no couplings, matrix or polarization")
         if self.temperature is not None:
             non_negative("temperature", self.temperature)
             if self.leads:

@@ -45,6 +45,12 @@ def served_spins(contacts: Array) -> Array:
     return np.flatnonzero(contacts.any(axis=(1, 2)))
 
 
+def has_one_bath(contacts: Sequence[Array]) -> bool:
+    """For each spin."""
+    served = np.concatenate([served_spins(own) for own in contacts]).tolist()
+    return len(served) == len(set(served))
+
+
 def on_orbital(orbital: int, orbitals: int, spins: int) -> Array:
     """The contacts of a bath that touches one orbital."""
     contacts = np.zeros((spins, orbitals, 1))

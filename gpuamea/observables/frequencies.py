@@ -12,7 +12,8 @@ from gpuamea.baths.scales import scales_of
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.lindblad.windows import bandwidth, frequency_grid, time_grid
 from gpuamea.models.leads.lead import distribution
-from gpuamea.models.problem import Problem, SpectrumOptions
+from gpuamea.models.measures import SpectrumOptions
+from gpuamea.models.problem import Problem
 
 # Set by judgement:
 _MOST_PHASE = 100  # radians per time step

@@ -18,7 +18,8 @@ from gpuamea.models.bath import FitOptions
 from gpuamea.models.impurity import Model
 from gpuamea.models.lattice import Bethe
 from gpuamea.models.leads.shapes import Semicircle
-from gpuamea.models.problem import Problem, SpectrumOptions
+from gpuamea.models.measures import SpectrumOptions
+from gpuamea.models.problem import Problem
 from gpuamea.results import DmftResult
 from gpuamea.studies.arguments import FIT_KEYS, problem_file, with_options
 from gpuamea.studies.self_consistency import DmftStudy, Map

@@ -158,7 +158,7 @@ class EvolveStudy:
         return ask(session, "evolution", question, method, effort)
 
     def of_problem(self, session: Session, problem: Problem) -> EvolutionErrors:
-        placeholders = placeholder_baths(len(problem.reservoirs), problem.sizes[-1])
+        placeholders = placeholder_baths(problem.channels, problem.sizes[-1])
         question = Quench(problem, placeholders, self.occupations, self.times).question
         effort = Effort(tolerance=session.tolerance, share=self._main_share(problem))
         method = plan_method(session, problem, Method(self.method, self.excitations), question)

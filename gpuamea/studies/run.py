@@ -9,7 +9,8 @@ from gpuamea.base.options import Effort, Sampling
 from gpuamea.base.serialisation import stored
 from gpuamea.models.bath import FitOptions
 from gpuamea.models.irlm import Irlm, biased_chains, irlm_bath_sites
-from gpuamea.models.problem import Problem, SpectrumOptions
+from gpuamea.models.measures import SpectrumOptions
+from gpuamea.models.problem import Problem
 from gpuamea.results import ImpurityResult, IrlmResult
 from gpuamea.runtime.session import Session
 from gpuamea.studies.arguments import (

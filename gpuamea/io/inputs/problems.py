@@ -25,7 +25,8 @@ from gpuamea.models.irlm import Irlm
 from gpuamea.models.lattice import DEFAULT_TEMPERATURE, Bethe
 from gpuamea.models.leads.lead import Lead
 from gpuamea.models.leads.shapes import FlatBand, Lorentzian, Semicircle
-from gpuamea.models.problem import Problem, SpectrumOptions
+from gpuamea.models.measures import SpectrumOptions
+from gpuamea.models.problem import Problem
 
 _LIMIT = 2**20
 _SHAPES: dict[str, Callable[..., Lead]] = {

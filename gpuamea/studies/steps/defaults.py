@@ -60,7 +60,7 @@ def _seconds(problem: Problem, size: int, noise: bool = False) -> float:
     """Infinite for a problem that will be refused, with a better reason, further on."""
     if size <= problem.most_bath_sites:
         with suppress(InputError):
-            baths = placeholder_baths(len(problem.reservoirs), size, scales_of(problem).broadest)
+            baths = placeholder_baths(problem.channels, size, scales_of(problem).broadest)
             questions = Auxiliary(problem, baths, sampled=noise).questions
             return quickest(list(questions.values()), None, noise=noise)[0]
     return math.inf

@@ -84,7 +84,7 @@ def plan_method(
 
 def check_size(session: Session, problem: Problem, method: Method) -> None:
     """Refuses a size that cannot fit in memory, before the fit."""
-    baths = placeholder_baths(len(problem.reservoirs), problem.sizes[-1])
+    baths = placeholder_baths(problem.channels, problem.sizes[-1])
     check(session, Auxiliary(replace(problem, spectrum=None, aim=None), baths).steady, method)
 
 
@@ -125,6 +125,6 @@ def _signed_method(session: Session, problem: Problem, question: Question | None
     if not may_be_signed(problem):
         return None
     size = min(problem.sizes[-1], FIRST_TRUSTED_SIZE) if problem.accuracy else problem.sizes[-1]
-    steady = Auxiliary(problem, placeholder_baths(len(problem.reservoirs), size), sampled=False)
+    steady = Auxiliary(problem, placeholder_baths(problem.channels, size), sampled=False)
     questions = [question] if question else list(steady.questions.values())
     return for_signed_baths(session, questions, at_any_cost=problem.fit.rates == "signed")

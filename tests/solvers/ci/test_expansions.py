@@ -9,6 +9,7 @@ import gpuamea
 from gpuamea import Anderson, FlatBand, Impurity, LindbladSystem
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.models.embedding import Embedding
+from gpuamea.models.reservoirs import on_orbital
 from gpuamea.solvers.ci import sizing
 from gpuamea.solvers.ci.generator import Generator
 from gpuamea.solvers.ci.product.engine import Engine, Product
@@ -28,7 +29,8 @@ def bath(sites):
 def two_orbitals(level):
     model = Impurity(hamiltonian=level * np.eye(2), interaction=[[2, 1.5], [1.5, 2]])
     mode = gpuamea.fit_lead(FlatBand(half_width=4), 1).fits[-1]
-    return Embedding(model, (mode, mode), (0, 1)).system
+    contacts = tuple(on_orbital(a, orbitals=2, spins=model.spins) for a in (0, 1))
+    return Embedding(model, (mode, mode), contacts).system
 
 
 # With the order of the group that each expansion can use. Hermiticity is one factor of 2.

@@ -254,7 +254,7 @@ def test_the_batch_follows_the_tolerance_the_card_and_its_memory(emulator):
 def test_auto_takes_the_route_that_needs_less_memory_and_25_modes_fit(emulator, monkeypatch):
     large_card(emulator)
     monkeypatch.setattr(sizing, "available_memory", lambda: 64e9)
-    system = gpuamea.Irlm().system(*placeholder_baths(2, 11))
+    system = gpuamea.Irlm().system(*placeholder_baths((1, 1), 11))
     measurement = steady.SteadyState(dynamics=Dynamics(system))
     assert 16 <= batch_size(measurement, CudaBackend(), Ranks(), None) <= 64
     with pytest.raises(gpuamea.InputError, match="GB of memory"):
