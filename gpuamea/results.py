@@ -5,7 +5,7 @@ Each `X_error` holds the standard errors of `X`; if complex, of its real and ima
 A value that could not be found is NaN, and one that was not asked for is None.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from gpuamea.base.arrays import Array
@@ -71,18 +71,25 @@ class Binning:
 @stored("lead_state")
 @dataclass(frozen=True)
 class LeadState:
-    """A lead with a distribution of its own has no μ and T."""
+    """A lead with a distribution of its own has no μ and T. One that touches several `orbitals`
+    has no `orbital`."""
 
-    orbital: int
+    orbital: int | None
     mu: float | None
     temperature: float | None
+    orbitals: tuple[int, ...] | None = None
+    couplings: Array | None = field(default=None, compare=False)
+    polarization: float | None = None
 
 
 @stored("spectrum")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spectrum:
     """Functions of `omega`, as [orbital, spin, frequency] over the `orbitals`. An axis that the
-    model does not have is left out: the Anderson impurity has no orbitals, and the IRLM neither."""
+    model does not have is left out: the Anderson impurity has no orbitals, and the IRLM neither.
+
+    Several orbitals that have a Σ also have each `X_matrix`, as [spin, a, b, frequency].
+    """
 
     omega: Array
     spectral: Array
@@ -100,6 +107,12 @@ class Spectrum:
     retarded_systematic: Array | None = None
     keldysh_systematic: Array | None = None
     distribution_systematic: Array | None = None
+    retarded_matrix: Array | None = None
+    retarded_matrix_error: Array | None = None
+    retarded_matrix_systematic: Array | None = None
+    keldysh_matrix: Array | None = None
+    keldysh_matrix_error: Array | None = None
+    keldysh_matrix_systematic: Array | None = None
 
 
 @stored("self_energy")
@@ -122,6 +135,12 @@ class SelfEnergy:
     auxiliary_spectral_systematic: Array | None = None
     auxiliary_retarded_systematic: Array | None = None
     auxiliary_keldysh_systematic: Array | None = None
+    self_energy_retarded_matrix: Array | None = None
+    self_energy_retarded_matrix_error: Array | None = None
+    self_energy_retarded_matrix_systematic: Array | None = None
+    self_energy_keldysh_matrix: Array | None = None
+    self_energy_keldysh_matrix_error: Array | None = None
+    self_energy_keldysh_matrix_systematic: Array | None = None
 
 
 @stored("impurity_result")
@@ -134,6 +153,10 @@ class ImpurityResult(Result):
 
     `currents` and `heat_currents` flow out of each lead, and count both spins. `pair_density` is
     ⟨n_a n_b⟩, with ⟨n_a↑ n_a↓⟩ on its diagonal. The noise and the derivatives are the first lead's.
+
+    `one_body` is ⟨c_a†c_b⟩ as [spin, a, b]. Susceptibilities and correlations are functions of
+    `omega`, for the impurity's total S_z and n. `matsubara_green` and `matsubara_self_energy` are
+    [spin, a, b, n], at the `matsubara_frequencies`.
     """
 
     sites: int
@@ -185,6 +208,35 @@ class ImpurityResult(Result):
     quasiparticle_weight: Number = None
     quasiparticle_weight_error: Number = None
     quasiparticle_weight_systematic: Number = None
+    omega: Array | None = None
+    matsubara_frequencies: Array | None = None
+    one_body: Number = None
+    one_body_error: Number = None
+    one_body_systematic: Number = None
+    spin_susceptibility: Number = None
+    spin_susceptibility_error: Number = None
+    spin_susceptibility_systematic: Number = None
+    charge_susceptibility: Number = None
+    charge_susceptibility_error: Number = None
+    charge_susceptibility_systematic: Number = None
+    static_spin_susceptibility: Number = None
+    static_spin_susceptibility_error: Number = None
+    static_spin_susceptibility_systematic: Number = None
+    static_charge_susceptibility: Number = None
+    static_charge_susceptibility_error: Number = None
+    static_charge_susceptibility_systematic: Number = None
+    spin_correlation: Number = None
+    spin_correlation_error: Number = None
+    spin_correlation_systematic: Number = None
+    charge_correlation: Number = None
+    charge_correlation_error: Number = None
+    charge_correlation_systematic: Number = None
+    matsubara_green: Number = None
+    matsubara_green_error: Number = None
+    matsubara_green_systematic: Number = None
+    matsubara_self_energy: Number = None
+    matsubara_self_energy_error: Number = None
+    matsubara_self_energy_systematic: Number = None
     best: dict[str, Number] | None = None
 
     def estimates(self) -> dict[str, Number]:

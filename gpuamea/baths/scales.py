@@ -96,13 +96,14 @@ def scales_of(problem: Problem) -> EnergyScales:
     narrowest = float(f"{max(widths.min(), _LEAST_WIDTH * widths.max()):.2g}")
     levels = np.linalg.eigvalsh([impurity.filled(0), impurity.filled(1)])
     isolated = transitions_of(impurity, damping, FermiEdges(problem), depth_at_edges(problem))
+    broadest = float(f"{widths.max():.2g}")
+    scales = EnergyScales(narrowest, broadest, _few(levels, narrowest), **isolated)
     resonance = None
     if problem.has_functions or problem.conductance:
-        kondo = _KONDO_WIDTH * kondo_temperature(problem, narrowest, isolated.get("kondo"))
+        kondo = _KONDO_WIDTH * kondo_temperature(problem, scales)
         resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
-    broadest = float(f"{widths.max():.2g}")
-    scales = EnergyScales(narrowest, broadest, _few(levels, narrowest), resonance, **isolated)
-    return replace(scales, forbidden=_forbidden(problem, np.array(scales.transitions), broadest))
+    forbidden = _forbidden(problem, np.array(scales.transitions), broadest)
+    return replace(scales, resonance=resonance, forbidden=forbidden)
 
 
 def _damping(problem: Problem) -> Array:
@@ -111,7 +112,9 @@ def _damping(problem: Problem) -> Array:
     for reservoir in problem.grouped(apart=False):
         lead, contacts, widths = reservoir.members, reservoir.contacts, []
         for axis in np.eye(lead.size):
-            widths.append((lead if lead.is_plain else lead.transformed(axis[None])).resonance_width())
+            widths.append(
+                (lead if lead.is_plain else lead.transformed(axis[None])).resonance_width()
+            )
         total = total + contacts * widths @ adjoint(contacts)
     return total
 
@@ -145,12 +148,14 @@ def depth_at_edges(problem: Problem) -> float:
     return float(min(gamma.mean() / (_SHALLOW * width), 1))
 
 
-def kondo_temperature(problem: Problem, width: float, of_multiplet: float | None) -> float:
-    """Haldane's estimate for a spin in a level of that `width`; infinite if there is none. Several
-    orbitals have that `of_multiplet`, which their isolated states give in any basis."""
-    impurity, mu = problem.model.general(), FermiEdges(problem).middle
-    if not impurity.spin or impurity.orbitals > 1:
-        return (impurity.spin and of_multiplet) or np.inf
+def kondo_temperature(problem: Problem, scales: EnergyScales) -> float:
+    """Haldane's estimate for a spin; infinite if there is none. For several orbitals it comes from
+    their isolated states, which no basis changes, and a splitting of those cuts it off."""
+    impurity, mu, width = problem.model.general(), FermiEdges(problem).middle, scales.narrowest
+    if not impurity.spin:
+        return np.inf
+    if impurity.orbitals > 1:
+        return float(np.hypot(scales.kondo or np.inf, scales.splitting / 2))
     level, strength = impurity.hamiltonian.real.item() - mu, impurity.two_body.density_part[0, 1]
     if not (level < -width and level + strength > width):
         return np.inf

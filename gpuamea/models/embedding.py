@@ -97,7 +97,9 @@ class Embedding:
         half = np.zeros_like(self.system.hamiltonian)
         own = self.bath_modes[number].ravel()
         links = np.ix_(self.orbital_modes.ravel(), own)
-        half[links] = -1j * self.system.hamiltonian[links] @ self.dynamics.retarded[np.ix_(own, own)]
+        half[links] = (
+            -1j * self.system.hamiltonian[links] @ self.dynamics.retarded[np.ix_(own, own)]
+        )
         return half + adjoint(half)
 
 

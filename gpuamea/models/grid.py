@@ -79,8 +79,8 @@ class Grid:
         return problem.displaced(**steps) if steps else problem
 
     def twins(self, numbers: Sequence[int]) -> dict[int, int]:
-        """Between two equal leads on the same orbitals, the opposite bias only swaps their names. For
-        each of these points that has such a twin among them, that twin."""
+        """Between two equal leads on the same orbitals, the opposite bias only swaps their names.
+        For each of these points that has such a twin among them, that twin."""
         leads, orbitals = self.problem.leads, self.problem.touched
         equal = len(leads) == 2 and len({*map(fingerprint, leads)}) == len({*orbitals}) == 1
         if not equal or "bias" not in self.axes or "temperature_difference" in self.axes:

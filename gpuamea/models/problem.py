@@ -279,6 +279,8 @@ def _with_couplings(leads: Sequence[Lead], couplings: tuple[Any, ...]) -> tuple[
     if len(leads) == 1 and couplings and np.isscalar(couplings[0]):
         couplings = (couplings,)
     if len(couplings) != len(leads):
-        raise InputError(f"there are {len(leads)} leads, but couplings has {len(couplings)} entries")
+        raise InputError(
+            f"there are {len(leads)} leads, but couplings has {len(couplings)} entries"
+        )
     pairs: Iterable[tuple[Any, Any]] = zip(leads, couplings, strict=True)
     return tuple(lead if own is None else replace(lead, couplings=own) for lead, own in pairs)

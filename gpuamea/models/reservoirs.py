@@ -65,7 +65,7 @@ def reservoirs_of(
     """As few as can be; or, if the leads are to stay `apart`, as few for each of them."""
     numbers = range(len(leads))
     groups = [[k] for k in numbers] if apart else [list(numbers)]
-    found = []
+    found: list[Reservoir] = []
     for group in groups:
         own = [(k, leads[k], touched[k]) for k in group]
         for reservoir in _unpolarised(own, orbitals, spins):

@@ -15,15 +15,18 @@ from gpuamea.models.embedding import Embedding
 from gpuamea.models.problem import Problem
 from gpuamea.observables.dyson import Dyson, Layout
 from gpuamea.observables.frequencies import Frequencies
+from gpuamea.observables.matsubara import MatsubaraReader
 from gpuamea.observables.meir_wingreen import SharedCurrents, needs_keldysh, sharing
 from gpuamea.observables.spectra import SpectrumReader, checked_contact, chosen_orbitals, is_dressed
 from gpuamea.observables.stand_ins import StandIns
+from gpuamea.observables.susceptibility import ResponseReader, default_frequencies
 from gpuamea.statistics.estimates import Estimates, derived, estimates_of
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import Samples, combination, exact, jackknife
 
 Outcomes = dict[str, Outcome]  # by the names in Auxiliary.questions
 STEADY, SPECTRA, NOISE = "steady state", "spectrum", "noise"
+RESPONSE, MATSUBARA = "susceptibility", "matsubara"  # as the aims that stand for them
 # Set by judgement:
 _FEW = 30  # frequencies, which are cheaper than a whole spectrum
 _SLOW_MOMENT = 0.1  # T_K in widths of a level, below which a leak can outrun its relaxation
@@ -66,15 +69,24 @@ class Auxiliary:
         if self.layout.entries:
             found[SPECTRA] = self._spectra()
         if self.problem.noise and self.with_noise:
-            modes = tuple(self.embedding.bath_modes[self.problem.lead_baths[0]].ravel().tolist())
-            found[NOISE] = Noise(dynamics=self.embedding.dynamics, bath=modes)
+            baths = np.flatnonzero(self.problem.membership[:, 0])
+            modes = np.concatenate([self.embedding.bath_modes[k].ravel() for k in baths])
+            found[NOISE] = Noise(dynamics=self.embedding.dynamics, bath=tuple(modes.tolist()))
+        if self.problem.susceptibility:
+            found[RESPONSE] = self._response.question
+        if self.problem.matsubara and self._matsubara.question:
+            found[MATSUBARA] = self._matsubara.question
         return found
 
     def aims_at(self, name: str) -> bool:
         """Whether the user's tolerance applies to this question."""
+        aim, named = self.aim, self.problem.aim
         if name == STEADY:
-            return self.aim != "spectrum" and (self.aim != "currents" or len(self.baths) > 1)
-        return name == NOISE or self.aim != "occupations"
+            has_flows = not self.problem.has_one_bath
+            return aim in (None, "occupations") or (aim == "currents" and has_flows)
+        if name == SPECTRA:
+            return aim in (None, "currents", "spectrum")
+        return name == NOISE or named in (None, name)
 
     @cached_property
     def steady(self) -> Steady:
@@ -178,12 +190,31 @@ class Auxiliary:
         return SpectrumReader(self.dyson, self.frequencies)
 
     @cached_property
+    def omega(self) -> Array | None:
+        """The frequencies that are reported, if any."""
+        problem = self.problem
+        if problem.spectrum:
+            return self.frequencies.all[self.frequencies.reported]
+        if problem.susceptibility and problem.omega is None:
+            return default_frequencies(problem)
+        return problem.omega
+
+    @cached_property
+    def _response(self) -> ResponseReader:
+        assert self.omega is not None
+        return ResponseReader(self.problem, self.embedding, self.omega, self.sampled)
+
+    @cached_property
+    def _matsubara(self) -> MatsubaraReader:
+        return MatsubaraReader(self.problem, self.embedding)
+
+    @cached_property
     def _integrators(self) -> dict[Problem, SharedCurrents]:
         own = self.frequencies.own
         return {p: SharedCurrents(p, self.layout, own) for p in (self.problem, *self.nearby)}
 
     def _shared(self, problem: Problem, answers: Answers) -> Samples:
-        """[(particles, energy, share), lead]"""
+        """[(particles, energy, share of each bath), lead]"""
         own = slice(len(self.frequencies.own))
         retarded = answers.get("retarded") or exact(np.zeros((own.stop, 0)))
         inputs = (
@@ -195,7 +226,7 @@ class Auxiliary:
     def estimates(self, outcomes: Outcomes, with_misses: bool = True) -> Estimates:
         """In the general form."""
         samples, coarser = _fine_and_coarse(self._samples, outcomes)
-        misses = self._misses(self.problem, samples["occupation"].mean) if with_misses else {}
+        misses = self._misses(self.problem, samples["one_body"].mean) if with_misses else {}
         found = estimates_of(samples, coarser, misses)
         currents = self._lead_currents(self.problem, found)  # it takes the baths' flows out of it
         return found | currents
@@ -204,13 +235,14 @@ class Auxiliary:
         """Of particles and of energy, for one of the problems `nearby`."""
         samples, coarser = _fine_and_coarse(partial(self._flows, problem), outcomes)
         misses = {}
-        if with_misses and len(self.baths) > 1:  # nothing flows out of a single bath
-            misses = self._misses(problem, self._occupation(outcomes[STEADY].samples).mean)
+        if with_misses and not problem.has_one_bath:
+            misses = self._misses(problem, self._one_body(outcomes[STEADY].samples).mean)
         return self._lead_currents(problem, estimates_of(samples, coarser, misses))
 
     def _samples(self, answers: Mapping[str, Answers]) -> dict[str, Samples]:
         found = {
             "occupation": self._occupation(answers[STEADY]),
+            "one_body": self._one_body(answers[STEADY]),
             "pair_density": combination(answers[STEADY]["densities"], self._pair_weights),
             **self._flows(self.problem, answers),
         }
@@ -220,7 +252,16 @@ class Auxiliary:
             found |= self._reader.samples(answers[SPECTRA])
         if NOISE in answers:
             found["noise"] = answers[NOISE]["noise"]
+        if self.problem.susceptibility:
+            found |= self._response.samples(answers[RESPONSE])
+        if self.problem.matsubara:
+            found |= self._matsubara.samples(answers.get(MATSUBARA))
         return found
+
+    def _one_body(self, steady: Answers) -> Samples:
+        """[spin, a, b]"""
+        modes = self.embedding.orbital_modes
+        return steady["one_body"][modes[:, :, None], modes[:, None]]
 
     def _occupation(self, steady: Answers) -> Samples:
         modes, currents = self.embedding.orbital_modes.T, self._flow_weights[0].shape[1]
@@ -257,35 +298,37 @@ class Auxiliary:
             weights[a, b, place] = weights[b, a, place] = 1
         return weights
 
-    def stand_ins(self, occupation: Array, problem: Problem | None = None) -> StandIns:
-        """They are made once for each problem, with the first `occupation` that is given."""
+    def stand_ins(self, one_body: Array, problem: Problem | None = None) -> StandIns:
+        """They are made once for each problem, with the first `one_body` that is given."""
         problem = problem or self.problem
         if problem not in self._stand_ins:
-            self._stand_ins[problem] = StandIns(problem, self.baths, occupation.T)
+            self._stand_ins[problem] = StandIns(problem, self.baths, one_body)
         return self._stand_ins[problem]
 
-    def _misses(self, problem: Problem, occupation: Array) -> dict[str, Array]:
-        free = self.stand_ins(occupation, problem)
-        misses, several = free.misses(), len(self.baths) > 1
-        pairs = misses["pairs"][:, *self.pairs.T]
-        return (self._reader.misses(free) if problem.spectrum else {}) | {
-            "occupation": misses["occupation"].mT,
-            "pair_density": np.tensordot(pairs, self._pair_weights, (1, 2)),
-            "particles": misses["particles"] * several,
-            "energy": misses["energy"] * several,
-            "noise": misses["noise"][:, problem.lead_baths[0]],
-        }
+    def _misses(self, problem: Problem, one_body: Array) -> dict[str, Array]:
+        free = self.stand_ins(one_body, problem)
+        misses = free.misses()
+        pairs = misses.pop("pairs")[:, *self.pairs.T]
+        misses["occupation"] = misses["occupation"].mT
+        misses["pair_density"] = np.tensordot(pairs, self._pair_weights, (1, 2))
+        if problem.spectrum:
+            misses |= self._reader.misses(free)
+        if problem.susceptibility:
+            misses |= self._response.misses(free)
+        return misses
 
     def _lead_currents(self, problem: Problem, found: Estimates) -> Estimates:
-        """Each lead has its share of its bath's flow, and what it passes to its neighbours."""
-        flows = [found.pop(name)[problem.lead_baths] for name in ("particles", "energy")]
-        if shared := found.pop("shared", None):
-            flows = [
-                derived(lambda own, flow: own + shared.value[2] * flow, shared[k], flow)
-                for k, flow in enumerate(flows)
-            ]
-        elif not self.finds_currents:
+        """Each lead has its share of its baths' flows, and what it passes to its neighbours."""
+        flows, shared = (
+            [found.pop(name) for name in ("particles", "energy")],
+            found.pop("shared", None),
+        )
+        if not (shared or self.finds_currents):
             return {}
+        shares = shared.value[2:] if shared else problem.membership
+        flows = [flow.reshaped(lambda values: values @ shares) for flow in flows]
+        if shared:
+            flows = [derived(np.add, shared[k], flow) for k, flow in enumerate(flows)]
         return {"currents": flows[0], "energy_currents": flows[1]}
 
 

@@ -1,6 +1,6 @@
 """From the auxiliary system's Green's functions to Σ, and with Σ to those with the true leads.
 
-Arrays are [..., spin, frequency, a, b]. Without a field, only one spin is measured.
+Arrays are [..., spin, frequency, a, b]. Where both spins are alike, only one is measured.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ import numpy as np
 from gpuamea.base.arrays import Array, adjoint, inverse
 from gpuamea.models.embedding import Embedding
 from gpuamea.models.problem import Problem
-from gpuamea.observables.stand_ins import Terminals, green
+from gpuamea.observables.terminals import Terminals, green
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,9 @@ class Layout:
 
     @property
     def spins(self) -> int:
-        return 2 if self.embedding.model.general().field else 1
+        embedding = self.embedding
+        is_polarised = any(np.any(own != own[0]) for own in embedding.contacts)
+        return 2 if embedding.model.general().field or is_polarised else 1
 
     @cached_property
     def places(self) -> list[tuple[int, int, int]]:
@@ -60,42 +62,49 @@ class Layout:
                 found[:, spin, :, self.block.index(a), self.block.index(b)] = values[..., place]
         return found
 
+    def reported(self, matrices: Array) -> Array:
+        """From [sample, spin, frequency, a, b] to [sample, each spin, a, b, frequency]."""
+        spins = np.arange(self.embedding.model.general().spins) % self.spins
+        return np.moveaxis(matrices[:, spins], 2, -1)
+
 
 class Dyson:
-    """At the frequencies `omega`. Its Σ^R leaves out the Hartree potential of half filling."""
+    """At the frequencies `omega`. Above the real axis, only its retarded functions hold."""
 
     def __init__(self, problem: Problem, layout: Layout, omega: Array) -> None:
         self.problem, self.layout, self.omega = problem, layout, omega
         impurity = problem.model.general()
-        self.hartree = impurity.potential(0.5)[: layout.spins]
+        self._of_half_filling = (impurity.half_filled - impurity.one_body())[: layout.spins]
         self.hamiltonian = impurity.half_filled[: layout.spins]
         self._block: Any = (..., *np.ix_(layout.block, layout.block))
 
     @cached_property
     def _free_keldysh(self) -> Array:
         """The Δ^K that the block sees in the auxiliary system, through the other orbitals too."""
-        terminals = Terminals.fitted(self.layout.embedding.baths, self.omega)
-        delta, delta_keldysh = terminals.on_orbitals(self.problem)
-        free = green(self.hamiltonian, self.omega, delta)
+        terminals = Terminals.fitted(self.problem, self.layout.embedding.baths, self.omega)
+        free = green(self.hamiltonian, self.omega, terminals.delta)
         amputated = inverse(free[self._block])
-        keldysh = (free @ delta_keldysh @ adjoint(free))[self._block]
+        keldysh = (free @ terminals.delta_keldysh @ adjoint(free))[self._block]
         return np.asarray(amputated @ keldysh @ adjoint(amputated))
 
     @cached_property
-    def delta(self) -> tuple[Array, Array]:
-        """Δ^R and Δ^K of the true leads."""
-        return Terminals.true(self.problem, self.omega).on_orbitals(self.problem)
+    def leads(self) -> Terminals:
+        return Terminals.true(self.problem, self.omega)
 
     @cached_property
     def _free_inverse(self) -> Array:
         """ω − h − Δ^R, with the true leads."""
         frequencies = self.omega[:, None, None] * np.eye(self.hamiltonian.shape[-1])
-        return np.asarray(frequencies - self.delta[0] - self.hamiltonian[:, None])
+        return np.asarray(frequencies - self.leads.delta - self.hamiltonian[:, None])
 
     def sigma(self, retarded: Array, commutator: Array) -> Array:
-        """Σ^R = F G⁻¹, where F is G with the `commutator` [c, H_U] in place of c."""
+        """Σ^R = F G⁻¹, where F is G with the `commutator` [c, H_U] in place of c. That leaves out
+        the potential of half filling."""
         amputated = inverse(self.layout.matrices(retarded))
         return self._on_orbitals(self.layout.matrices(commutator) @ amputated)
+
+    def whole_sigma(self, retarded: Array, commutator: Array) -> Array:
+        return np.asarray(self.sigma(retarded, commutator) + self._of_half_filling[:, None])
 
     def sigma_keldysh(self, retarded: Array, keldysh: Array) -> Array:
         """Σ^K = (G^R)⁻¹ G^K (G^A)⁻¹ − Δ^K"""
@@ -107,10 +116,8 @@ class Dyson:
         """G^R with the true leads, from the answers of the auxiliary system."""
         return inverse(self._free_inverse - self.sigma(retarded, commutator))
 
-    def keldysh(
-        self, retarded: Array, sigma_keldysh: Array, delta_keldysh: Array | None = None
-    ) -> Array:
-        total = sigma_keldysh + (self.delta[1] if delta_keldysh is None else delta_keldysh)
+    def keldysh(self, retarded: Array, sigma_keldysh: Array) -> Array:
+        total = sigma_keldysh + self.leads.delta_keldysh
         return np.asarray(retarded @ total @ adjoint(retarded))
 
     def _on_orbitals(self, block: Array) -> Array:

@@ -14,6 +14,7 @@ from gpuamea.lindblad.windows import bandwidth, frequency_grid, time_grid
 from gpuamea.models.leads.lead import distribution
 from gpuamea.models.measures import SpectrumOptions
 from gpuamea.models.problem import Problem
+from gpuamea.observables.susceptibility import finest_response
 
 # Set by judgement:
 _MOST_PHASE = 100  # radians per time step
@@ -52,6 +53,8 @@ class Frequencies:
         # At weak coupling, the peaks are at the levels of the empty and the full impurity.
         peaks = np.array(scales.levels) - 1j * scales.narrowest
         features = np.append(peaks, ends - 1j * _BAND_EDGE * np.ptp(ends))
+        if self.problem.susceptibility:  # it shares the grid, and has its peak at zero
+            features = np.append(features, -1j * finest_response(self.problem))
         reach = _PAST_BANDS * np.abs(ends).max() + _PAST_LEVELS * np.abs(scales.levels).max()
         if self.sampled:
             reach = min(reach, _MOST_BANDWIDTHS * bandwidth(self.dynamics))

@@ -1,4 +1,4 @@
-"""The currents of leads that share a bath, from the Green's functions of their orbital."""
+"""The currents of leads that share a bath, from the Green's functions of their orbitals."""
 
 from functools import cached_property
 
@@ -9,7 +9,6 @@ from gpuamea.base.quadrature import nodes_and_weights, stencils
 from gpuamea.models.leads.lead import LeadSum
 from gpuamea.models.problem import Problem
 from gpuamea.observables.dyson import Dyson, Layout
-from gpuamea.observables.stand_ins import Terminals
 
 _MOST_PANELS, _MANY_PANELS = 2000, 300  # by judgement; many get two nodes each, and not three
 
@@ -17,9 +16,10 @@ _MOST_PANELS, _MANY_PANELS = 2000, 300  # by judgement; many get two nodes each,
 def current_density(
     delta_retarded: Array, delta_keldysh: Array, retarded: Array, keldysh: Array
 ) -> Array:
-    """[Im Δ^R Im G^K − Im Δ^K Im G^R]/2π, whose integral is the current from a lead into the mode
-    that it touches. The Δ are imaginary parts already."""
-    return np.asarray((delta_retarded * keldysh.imag - delta_keldysh * retarded.imag) / (2 * np.pi))
+    """tr[Im Δ^R Im G^K − Im Δ^K Im G^R]/2π, whose integral is the current from a lead into the
+    modes that it touches. All are [..., a, b], and the Δ are imaginary parts already."""
+    traces = np.sum(delta_retarded * keldysh.mT - delta_keldysh * retarded.mT, axis=(-2, -1))
+    return np.asarray(traces.imag / (2 * np.pi))
 
 
 def sharing(problem: Problem) -> list[LeadSum]:
@@ -32,7 +32,7 @@ def needs_keldysh(problem: Problem) -> bool:
 
 
 class SharedCurrents:
-    """What each lead passes to the others on its orbital, and its part of what they pass on.
+    """What each lead passes to the others of its bath, and its part of what they pass on.
 
     Meir and Wingreen's currents add up to the bath's only for a perfect fit. So their sum is taken
     away, in proportion to each lead's ∫Γ A. G is given on the grid `own` and interpolated.
@@ -40,7 +40,7 @@ class SharedCurrents:
 
     def __init__(self, problem: Problem, layout: Layout, own: Array) -> None:
         self.problem, self.own, self.keldysh = problem, own, needs_keldysh(problem)
-        edges, self._heights = problem.all_leads.breakpoints(), problem.all_leads.heights()
+        edges = problem.all_leads.breakpoints()
         edges = np.union1d(edges[:: 1 + len(edges) // _MOST_PANELS], np.clip(own, *edges[[0, -1]]))
         inside = (edges >= own[0]) & (edges <= own[-1])
         if not self.keldysh and np.count_nonzero(inside) > 1:
@@ -50,7 +50,8 @@ class SharedCurrents:
         self._stencils = stencils(own, np.clip(self.omega, own[0], own[-1]))
 
     def __call__(self, retarded: Array, commutator: Array, keldysh: Array) -> Array:
-        """[sample, (particles, energy, share), lead], from arrays [sample, frequency, entry]."""
+        """[sample, (particles, energy, share of each bath), lead], from arrays [sample, frequency,
+        entry]."""
         retarded = self._interpolated(retarded)
         dressed = self.dyson.dressed(retarded, self._interpolated(commutator))
         sigma = np.zeros(())
@@ -65,27 +66,35 @@ class SharedCurrents:
         return np.asarray(sum(values[:, places] * weight[:, None] for places, weight in terms))
 
     @cached_property
-    def _leads(self) -> tuple[Array, Array]:
-        """[lead, (Im Δ^R, Im Δ^K), frequency], and the Δ^K of all on the orbitals."""
-        problem = self.problem
-        parts = np.array([lead.imaginary_parts(self.omega) for lead in problem.leads])
-        summed = np.array([parts[list(r.numbers)].sum(axis=0) for r in problem.reservoirs])
-        return parts, Terminals(summed[:, 0], summed[:, 1]).on_orbitals(problem)[1]
+    def _members(self) -> list[Array]:
+        """For each reservoir, [(Im Δ^R, Im Δ^K), member, frequency, channel, channel]."""
+        return [
+            np.stack([lead.matrix_parts(self.omega) for lead in reservoir.members.leads], axis=1)
+            for reservoir in self.problem.reservoirs
+        ]
 
     def _flows(self, dressed: Array, sigma_keldysh: Array) -> Array:
-        problem, (parts, delta_keldysh) = self.problem, self._leads
-        keldysh = self.dyson.keldysh(dressed, sigma_keldysh, delta_keldysh)
-        spins = problem.model.general().spins
-        flows = np.zeros((len(dressed), 3, len(problem.leads)))
-        for reservoir in problem.reservoirs:
-            a, numbers = reservoir.orbital, list(reservoir.numbers)
-            local = [spins * g[..., a, a].mean(axis=1)[:, None] for g in (dressed, keldysh)]
-            density = current_density(parts[numbers, 0], parts[numbers, 1], *local)
+        problem, keldysh = self.problem, self.dyson.keldysh(dressed, sigma_keldysh)
+        flows = np.zeros((len(dressed), 2 + len(problem.reservoirs), len(problem.leads)))
+        for bath, (reservoir, parts) in enumerate(
+            zip(problem.reservoirs, self._members, strict=True)
+        ):
+            numbers = list(reservoir.numbers)
+            local = [_on_channels(g, reservoir.contacts)[:, None] for g in (dressed, keldysh)]
+            density = current_density(parts[0], parts[1], *local)
             own = np.stack([density @ self.weights, density @ (self.weights * self.omega)], axis=1)
-            coupled = (local[0].imag * parts[numbers, 0]) @ self.weights
+            coupled = np.sum(parts[0] * local[0].mT, axis=(-2, -1)).imag @ self.weights
             if not self.keldysh:
-                coupled = np.broadcast_to(self._heights[numbers], coupled.shape)
-            share = (coupled / coupled.sum(axis=-1, keepdims=True))[:, None]
-            flows[:, :2, numbers] = own - share * own.sum(axis=-1, keepdims=True)
-            flows[:, 2:, numbers] = share
+                coupled = np.broadcast_to(reservoir.members.heights(), coupled.shape)
+            share = coupled / coupled.sum(axis=-1, keepdims=True)
+            flows[:, :2, numbers] += own - share[:, None] * own.sum(axis=-1, keepdims=True)
+            flows[:, 2 + bath, numbers] = share
         return flows
+
+
+def _on_channels(functions: Array, contacts: Array) -> Array:
+    """T† G T, summed over the spins. One spin of the `functions` may stand for both."""
+    readers = np.einsum("sac,sbd->sabcd", contacts.conj(), contacts)
+    if functions.shape[1] == 1:
+        readers = readers.sum(axis=0, keepdims=True)
+    return np.asarray(np.tensordot(functions, readers, ((1, 3, 4), (0, 1, 2))))

@@ -27,6 +27,9 @@ SELF_ENERGY = (
     "self_energy_keldysh",
     *(f"auxiliary_{name}" for name in AUXILIARY),
 )
+# As [spin, a, b, frequency], for several orbitals that have a Σ.
+GREEN_MATRICES = ("retarded_matrix", "keldysh_matrix")
+SELF_ENERGY_MATRICES = ("self_energy_retarded_matrix", "self_energy_keldysh_matrix")
 
 
 def chosen_orbitals(problem: Problem) -> tuple[int, ...]:
@@ -141,25 +144,38 @@ class SpectrumReader:
         if not self.dressed:
             return found
         dyson, green, keldysh = self._dyson, answers["retarded"], answers["keldysh"]
-        hartree = dyson.hartree[:, None, :, None] * np.eye(dyson.hartree.shape[1])
         found["self_energy_retarded"] = jackknife(
-            lambda g, f: self._diagonal(dyson.sigma(g, f) + hartree), green, answers["commutator"]
+            lambda g, f: self._diagonal(dyson.whole_sigma(g, f)), green, answers["commutator"]
         )
         found["self_energy_keldysh"] = jackknife(
             lambda g, k: 1j * self._diagonal(dyson.sigma_keldysh(g, k)).imag, green, keldysh
         )
+        if self.problem.model.general().orbitals > 1:
+            found |= self._matrices(answers)
         return found | _as_auxiliary(_of_samples(self._auxiliary(green), self._auxiliary(keldysh)))
+
+    def _matrices(self, answers: Answers) -> dict[str, Samples]:
+        dyson = self._dyson
+
+        def all_four(g: Array, f: Array, k: Array) -> Array:
+            dressed, sigma_keldysh = dyson.dressed(g, f), dyson.sigma_keldysh(g, k)
+            keldysh = dyson.keldysh(dressed, sigma_keldysh)
+            functions = dressed, keldysh, dyson.whole_sigma(g, f), sigma_keldysh
+            return np.stack([self.layout.reported(own) for own in functions], axis=1)
+
+        found = jackknife(all_four, answers["retarded"], answers["commutator"], answers["keldysh"])
+        return {name: found[k] for k, name in enumerate(GREEN_MATRICES + SELF_ENERGY_MATRICES)}
 
     def _contact_current(self, answers: Answers) -> dict[str, Samples]:
         """The first bath's current from the Green's functions of its contact, as a check."""
         if not (contact := checked_contact(self.problem)):
             return {}
         own, place = self.frequencies.own, self.layout.diagonal(contact)[0, 0]
-        delta = np.imag(self.layout.embedding.baths[0].hybridization(own))
+        delta = np.imag(self.layout.embedding.baths[0].hybridization(own))[..., None, None]
         weights = simpson_weights(own)
         current = jackknife(
             lambda r, k: current_density(delta[0], delta[1], r, k) @ weights,
-            *(answers[name][: len(own), place] for name in ("retarded", "keldysh")),
+            *(answers[name][: len(own), place, None, None] for name in ("retarded", "keldysh")),
         )
         return {"contact_current": current}
 

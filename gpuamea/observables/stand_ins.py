@@ -1,22 +1,22 @@
 """Impurities without interaction that stand in for the real one, to see what the baths get wrong.
 
 They can be solved with the true leads and with the baths, by one integral each. The first has the
-Hartree potential of the measured occupations; at U = 0 it is the impurity itself. The other two
-have the levels that a particle sees when its partners are away, and when they are there.
+Hartree potential of the measured occupations, and Fock's too if the interaction has more than terms
+U n n; at U = 0 it is the impurity itself. The other two have the levels that a particle sees when
+its partners are away, and when they are there.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, adjoint, inverse
-from gpuamea.base.quadrature import nodes_and_weights, refine
+from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.quadrature import nodes_and_weights, refine, stencils
 from gpuamea.baths.scales import allowed_transitions
 from gpuamea.models.bath import AuxiliaryBath
-from gpuamea.models.leads.lead import LESSER_AND_GREATER, distribution
 from gpuamea.models.problem import Problem
+from gpuamea.observables.terminals import Terminals, green
 from gpuamea.statistics.estimates import STAND_INS
 
 # Of the integrals, set by judgement:
@@ -28,50 +28,12 @@ _MOST_HALVINGS, _MOST_HALVED = 12, 300  # rounds, and panels in each
 _LEAST_BOUND = 1e-4  # a missing weight below this is the integral's error, and no bound state
 
 
-@dataclass(frozen=True)
-class Terminals:
-    """Δ^R and Im Δ^K of each reservoir, as [reservoir, frequency]."""
-
-    retarded: Array
-    keldysh: Array
-
-    @staticmethod
-    def true(problem: Problem, omega: Array) -> "Terminals":
-        leads = [reservoir.lead for reservoir in problem.reservoirs]
-        return Terminals(
-            np.array([lead.retarded(omega) for lead in leads]),
-            np.array([lead.imaginary_parts(omega)[1] for lead in leads]),
-        )
-
-    @staticmethod
-    def fitted(baths: Sequence[AuxiliaryBath], omega: Array) -> "Terminals":
-        retarded, keldysh = zip(*(bath.hybridization(omega) for bath in baths), strict=True)
-        return Terminals(np.array(retarded), np.imag(keldysh))
-
-    def on_orbitals(self, problem: Problem) -> tuple[Array, Array]:
-        """Δ^R and Δ^K as [frequency, a, b]."""
-        orbitals = np.eye(problem.model.general().orbitals)
-        touched = orbitals[list(problem.contacts)]
-        retarded, keldysh = (
-            (part.T @ touched)[..., None] * orbitals for part in vars(self).values()
-        )
-        return retarded, 1j * keldysh
-
-
-def green(hamiltonian: Array, omega: Array, delta: Array) -> Array:
-    """[..., frequency, a, b]: (ω − h − Δ)⁻¹, for h as [..., a, b]."""
-    return inverse(
-        omega[:, None, None] * np.eye(delta.shape[-1]) - delta - hamiltonian[..., None, :, :]
-    )
-
-
 class StandIns:
-    """`occupations` are [spin, orbital]. Arrays are [stand-in, spin, ...]."""
+    """`one_body` is the measured ⟨c_a†c_b⟩ as [spin, a, b]. Arrays are [stand-in, spin, ...]."""
 
-    def __init__(
-        self, problem: Problem, baths: Sequence[AuxiliaryBath], occupations: Array
-    ) -> None:
+    def __init__(self, problem: Problem, baths: Sequence[AuxiliaryBath], one_body: Array) -> None:
         self.problem, self.baths, impurity = problem, baths, problem.model.general()
+        occupations = np.einsum("saa->sa", one_body).real
         self.occupations = np.clip(np.nan_to_num(occupations, nan=0.5), 0, 1)
         strengths = impurity.two_body.density_part
         mean = impurity.potential(self.occupations)
@@ -86,6 +48,8 @@ class StandIns:
             clipped = np.clip(bare + potentials, allowed.min(), allowed.max()) - bare
             potentials = np.where(swing != 0, clipped, potentials)
         self.hamiltonians = impurity.in_potential(potentials)
+        if not impurity.two_body.is_density_density and np.isfinite(one_body).all():
+            self.hamiltonians += impurity.in_mean_field(one_body.mT) - impurity.in_potential(mean)
 
     @cached_property
     def _grid(self) -> tuple[Array, Array]:
@@ -115,27 +79,35 @@ class StandIns:
     def resonances(self) -> Array:
         """Of the stand-ins with the baths."""
         orbitals = self.hamiltonians.shape[-1]
-        ends = orbitals + np.cumsum([bath.bath_sites for bath in self.baths])
+        ends = orbitals + np.cumsum([bath.modes for bath in self.baths])
         matrix = np.zeros((*self.hamiltonians.shape[:2], ends[-1], ends[-1]), complex)
         matrix[..., :orbitals, :orbitals] = self.hamiltonians
-        for bath, contact, end in zip(self.baths, self.problem.contacts, ends, strict=True):
-            own = slice(end - bath.bath_sites, end)
+        for bath, contacts, end in zip(self.baths, self.problem.contacts, ends, strict=True):
+            own, hopping = slice(end - bath.modes, end), bath.columns @ adjoint(contacts)
             matrix[..., own, own] = bath.matrix()
-            matrix[..., own, contact] = bath.coupling
-            matrix[..., contact, own] = bath.coupling.conj()
+            matrix[..., own, :orbitals], matrix[..., :orbitals, own] = hopping, adjoint(hopping)
         return np.linalg.eigvals(matrix)
 
     def _weight(self, low: Array, high: Array) -> Array:
         """The true spectral weight between each pair of frequencies."""
         nodes, weights = nodes_and_weights(np.array([0.0, 1.0]), _TRIAL_ORDER)
         omega = (low[..., None] + (high - low)[..., None] * nodes).ravel()
-        delta = Terminals.true(self.problem, omega).on_orbitals(self.problem)[0]
+        delta = Terminals.true(self.problem, omega).delta
         spectral = -np.einsum("ksfaa->f", green(self.hamiltonians, omega, delta)).imag / np.pi
         return np.asarray(spectral.reshape(*low.shape, -1) @ weights * (high - low))
 
     @cached_property
+    def _terminals(self) -> tuple[Terminals, Terminals]:
+        """On its grid."""
+        return self._true_and_fitted(self._grid[0])
+
+    def _true_and_fitted(self, omega: Array) -> tuple[Terminals, Terminals]:
+        problem = self.problem
+        return Terminals.true(problem, omega), Terminals.fitted(problem, self.baths, omega)
+
+    @cached_property
     def _true(self) -> dict[str, Array]:
-        return self._integrals(Terminals.true(self.problem, self._grid[0]))
+        return self._integrals(self._terminals[0])
 
     @property
     def bound_weight(self) -> Array:
@@ -143,11 +115,13 @@ class StandIns:
         return np.asarray(np.einsum("ksaa->ksa", self._true["missing"]).real)
 
     def misses(self) -> dict[str, Array]:
-        """True less auxiliary: `occupation` [stand-in, spin, a]; `pairs`, for ⟨n n⟩ of any two
-        modes (spin, a); and `particles`, `energy` and `noise` as [stand-in, reservoir]."""
-        true, fitted = self._true, self._integrals(Terminals.fitted(self.baths, self._grid[0]))
+        """True less auxiliary: `one_body` [stand-in, spin, a, b], and its diagonal as `occupation`;
+        `pairs`, for ⟨n n⟩ of any two modes (spin, a); `particles` and `energy` as [stand-in,
+        reservoir]; and the `noise` of the first lead, if the problem asks for it."""
+        true, fitted = self._true, self._integrals(self._terminals[1])
         misses = {name: true[name] - fitted[name] for name in ("particles", "energy", "noise")}
-        misses["occupation"] = np.einsum("ksaa->ksa", true["density"] - fitted["density"]).real
+        misses["one_body"] = (true["density"] - fitted["density"]).mT
+        misses["occupation"] = np.einsum("ksaa->ksa", misses["one_body"]).real
         before = self.occupations.ravel()
         after = before + misses["occupation"].reshape(STAND_INS, -1)
         exchange = np.abs(true["density"]) ** 2 - np.abs(fitted["density"]) ** 2
@@ -155,29 +129,28 @@ class StandIns:
         direct = after[:, None] * after[..., None] - np.outer(before, before)
         return misses | {"pairs": direct - exchange.reshape(direct.shape)}
 
-    def _true_and_fitted(self, omega: Array) -> tuple[Terminals, Terminals]:
-        return Terminals.true(self.problem, omega), Terminals.fitted(self.baths, omega)
-
     def spectra(self, omega: Array) -> Iterator[tuple[Array, Array]]:
         """The diagonal G^R and G^K as [spin, frequency, orbital]: with the true leads, then with
         the baths. Only the first stand-in has its peaks near the real ones, so they are its own."""
         for terminals in self._true_and_fitted(omega):
-            delta, delta_keldysh = terminals.on_orbitals(self.problem)
-            retarded = green(self.hamiltonians[0], omega, delta)
-            keldysh = retarded @ delta_keldysh @ adjoint(retarded)
+            retarded = green(self.hamiltonians[0], omega, terminals.delta)
+            keldysh = retarded @ terminals.delta_keldysh @ adjoint(retarded)
             yield np.einsum("...aa->...a", retarded), np.einsum("...aa->...a", keldysh)
+
+    def _functions(self, hamiltonians: Array) -> Iterator[Array]:
+        """[(G^R, filled, empty), ..., frequency, a, b] on its grid: with the true leads, then with
+        the baths. The last two are the parts G Γ^≶ G†/π of the spectrum."""
+        for terminals in self._terminals:
+            retarded = green(hamiltonians, self._grid[0], terminals.delta)
+            waves = terminals.waves(retarded)
+            parts = (terminals.times(waves, own) @ adjoint(waves) for own in terminals.rates)
+            yield np.array([retarded, *(part / np.pi for part in parts)])
 
     def misses_in_time(self, times: Array) -> tuple[Array, Array]:
         """|δG^<(t)| + |δG^>(t)| of the first stand-in, and the same for their rates of change. Both
         are [time, spin, orbital], at times after 0."""
-        omega, contacts = self._grid[0], list(self.problem.contacts)
-        spectra = []
-        for terminals in self._true_and_fitted(omega):
-            retarded = green(self.hamiltonians[0], omega, terminals.on_orbitals(self.problem)[0])
-            parts = [terminals.retarded.imag, terminals.keldysh]
-            rates = np.tensordot(LESSER_AND_GREATER, parts, 1)
-            spectra.append(np.einsum("sfar,prf->psaf", np.abs(retarded[..., contacts]) ** 2, rates))
-        miss = (spectra[0] - spectra[1]) / np.pi
+        omega, (true, fitted) = self._grid[0], self._functions(self.hamiltonians[0])
+        miss = np.einsum("psfaa->psaf", (true - fitted)[1:]).real
         detuning = omega - np.einsum("saa->sa", self.hamiltonians[0]).real[..., None]
         # They are taken as straight between the nodes, which holds however fast the phase turns.
         slopes = np.diff([miss, miss * detuning]) / np.diff(omega)
@@ -186,36 +159,48 @@ class StandIns:
         of_functions, of_rates = np.moveaxis(sizes, -1, 1)
         return of_functions + self.bound_weight[0], of_rates
 
-    def _integrals(self, terminals: Terminals) -> dict[str, Array]:
-        (omega, weights), contacts = self._grid, list(self.problem.contacts)
-        gamma = -terminals.retarded.imag.T
-        filled = distribution((terminals.retarded.imag, terminals.keldysh)).T
-        retarded = green(self.hamiltonians, omega, terminals.on_orbitals(self.problem)[0])
-        waves = retarded[..., contacts]  # [..., orbital, reservoir]
+    def static_bubble_misses(self) -> Array:
+        """[stand-in]: in the static susceptibility of its whole charge, −2 Re ∫ tr(filled G^R)."""
+        true, fitted = (
+            -2 * np.einsum("ksfab,ksfba->kf", filled, retarded).real @ self._grid[1]
+            for retarded, filled, _ in self._functions(self.hamiltonians)
+        )
+        return np.asarray(true - fitted)
 
-        def projector(factors: Array) -> Array:
-            weighted = waves * (weights[:, None] * gamma / np.pi * factors)[:, None]
+    def bubble_misses(self, frequencies: Array) -> tuple[Array, Array]:
+        """The first stand-in's, in that susceptibility and in the symmetric correlation."""
+        true, fitted = (
+            np.array([_bubbles(self._grid[0], functions, omega) for omega in frequencies])
+            for functions in self._functions(self.hamiltonians[0])
+        )
+        return (true - fitted)[:, 0], (true - fitted)[:, 1].real
+
+    def _integrals(self, terminals: Terminals) -> dict[str, Array]:
+        omega, weights = self._grid
+        waves = terminals.waves(green(self.hamiltonians, omega, terminals.delta))
+        filled, empty = (terminals.times(waves, own) for own in terminals.rates)
+
+        def projector(driven: Array, factors: Array) -> Array:
+            weighted = driven * (factors / np.pi)[:, None, None]
             return np.asarray(np.einsum("ksfar,ksfbr->ksab", weighted, waves.conj()))
 
-        missing = np.eye(retarded.shape[-1]) - projector(np.ones_like(filled))
-        moment = self.hamiltonians - projector(omega[:, None] + 0 * filled)
-        density = projector(filled) + self._bound_filling(missing, moment) * missing
+        missing = np.eye(waves.shape[-2]) - projector(filled + empty, weights)
+        moment = self.hamiltonians - projector(filled + empty, weights * omega)
+        density = projector(filled, weights) + self._bound_filling(missing, moment) * missing
 
-        # |S|² for S = 1 − 2i √Γ G √Γ, in a form that also holds where a signed bath has Γ < 0.
-        between = waves[..., contacts, :]
-        passing = 4 * gamma[..., None] * gamma[:, None] * np.abs(between) ** 2
-        passing += np.eye(len(contacts)) * (1 + 4 * gamma[..., None] * between.imag)
-        arriving, holes = ((passing * f[:, None]).sum(axis=-1) for f in (filled, 1 - filled))
-        flow = (filled - arriving).sum(axis=1) / (2 * np.pi)
-        # Büttiker's formula, with the sums over both channels carried out.
-        reflected = np.einsum("...rr->...r", passing)
-        noise = arriving * holes + (1 - 2 * reflected) * filled * (1 - filled)
+        flow = np.zeros((STAND_INS, len(omega), len(self.baths)))
+        noise = np.zeros((STAND_INS, len(omega)))
+        if not self.problem.has_one_bath:
+            between = terminals.between_channels(waves)
+            flow = terminals.flows(between).sum(axis=1)
+            if self.problem.noise:
+                noise = terminals.noise(between, self.problem.membership[:, 0]).sum(axis=1)
         return {
             "missing": missing,
             "density": density,
             "particles": weights @ flow,
             "energy": (weights * omega) @ flow,
-            "noise": weights @ noise.sum(axis=1) / (2 * np.pi),
+            "noise": noise @ weights,
         }
 
     def _bound_filling(self, missing: Array, moment: Array) -> Array:
@@ -225,3 +210,22 @@ class StandIns:
         low, high = self.problem.all_leads.band()
         filling = (high - energy / np.maximum(weight, 1e-12)) / (high - low)
         return np.where(weight > _LEAST_BOUND, np.clip(filling, 0, 1), 0.5)[..., None, None]
+
+
+def _bubbles(grid: Array, functions: Array, omega: float) -> tuple[complex, complex]:
+    """χ(ω) = −∫ dν tr filled(ν) [G^R(ν + ω) + G^R(ν − ω)†], and the symmetric correlation
+    π ∫ dν tr filled(ν) [empty(ν + ω) + empty(ν − ω)]. The nodes resolve both factors."""
+    halves = []
+    for shift in (omega, -omega):
+        nodes = np.union1d(grid, grid - shift)
+        filled = _interpolated(functions[1], grid, nodes)
+        others = _interpolated(functions[::2], grid, nodes + shift)
+        halves.append(np.trapezoid(np.einsum("sfab,psfba->pf", filled, others), nodes))
+    (above, emitted), (below, absorbed) = halves
+    return -above - below.conjugate(), np.pi * (emitted + absorbed)
+
+
+def _interpolated(values: Array, grid: Array, points: Array) -> Array:
+    """Of [..., frequency, a, b], along straight lines."""
+    places, weights = stencils(grid, np.clip(points, grid[0], grid[-1]), count=2)
+    return np.asarray(np.sum(values[..., places, :, :] * weights[..., None, None], axis=-4))

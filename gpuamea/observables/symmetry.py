@@ -16,7 +16,7 @@ def symmetric_orbitals(problem: Problem) -> set[int]:
     impurity = problem.model.general()
     h, found = impurity.half_filled[0], set[int]()
     images = [lead.mirrored() for lead in problem.leads]
-    if impurity.field or None in images:
+    if impurity.field or None in images or not all(lead.is_plain for lead in problem.leads):
         return found
     for order in (np.arange(len(h)), np.arange(len(h))[::-1]):
         moved = np.ix_(order, order)

@@ -48,7 +48,7 @@ class Step:
 
 def from_one_run(problem: Problem) -> bool:
     """Between leads of one shape on one orbital, the linear response needs only A(ω) at rest."""
-    return not problem.driven and len(problem.reservoirs) == 1 and not needs_keldysh(problem)
+    return not problem.driven and problem.has_one_bath and not needs_keldysh(problem)
 
 
 @lru_cache(maxsize=1)  # all bath sizes of a problem take the same steps
@@ -59,6 +59,7 @@ def displacements(
     equilibrium at T > 0, one in the temperature difference too."""
     if not problem.conductance:
         return {}
+    problem = problem.without_functions()
     if not problem.driven:  # to first order, a band that moves with μ drives no more current
         problem = replace(problem, leads=[lead.pinned() for lead in problem.leads])
     temperature = min((lead.thermal() or (0, 0))[1] for lead in problem.leads[:2])
@@ -98,7 +99,8 @@ def at_rest(problem: Problem, unshifted: Fits | None) -> Rest | None:
     edges, impurity = problem.all_leads.fermi_edges(), problem.model.general()
     h, reversed_order = impurity.hamiltonian, np.arange(impurity.orbitals)[::-1]
     mirrored = np.array_equal(h, h[::-1, ::-1]) and impurity.keeps_interaction(reversed_order)
-    mirrored &= len(unshifted) == 2 and sum(problem.contacts) == impurity.orbitals - 1
+    first, last = problem.contacts[0], problem.contacts[-1]
+    mirrored &= len(unshifted) == 2 and np.array_equal(first, last[:, ::-1])
     if np.ptp(edges.imag) or (mirrored and unshifted[0] is unshifted[1]):
         return None
     mu, temperature = edges.real.mean(), 0.0 - edges[0].imag / np.pi
@@ -116,7 +118,7 @@ def _of_shared_bath(problem: Problem) -> Rest | None:
     if (distance := np.hypot(*(np.ptp(states, axis=0) * [1, np.pi])) / reach) >= 1:
         return None
     middle = states[:, 0].mean(keepdims=True)
-    at_edge = [1e-300 - lead.imaginary_parts(middle)[0][0] for lead in problem.leads]
+    at_edge = [1e-300 - lead.imaginary_parts(middle)[0][0] for lead in problem.all_leads.leads]
     mu, temperature = np.average(states, axis=0, weights=at_edge)
     leads = [lead.pinned().with_thermal(mu, temperature) for lead in problem.leads]
     return Rest(replace(problem, leads=leads), float((1 - distance**2) ** 2))

@@ -98,7 +98,7 @@ def evolve(
         system, sampling, warnings = file.problem, file.sampling, file.warnings
         if len(system.sizes) > 1 or system.accuracy is not None:
             raise InputError("a time evolution takes one value of bath_sites, and no accuracy")
-        count, rate = system.model.general().one_body()[..., 0].size, scales_of(system).broadest
+        count, rate = system.modes(0), scales_of(system).broadest
         chosen = system.solver()
     listed = [0] * count if occupations is None else flat_list(occupations)
     if len(listed) != count:
@@ -174,7 +174,7 @@ class EvolveStudy:
         """With the warnings that only a second evolution earns, which gives each lead a bath."""
         shared, method = main.main.quench.problem, Method(main.main.outcome.method)
         if not needs_own_baths(shared):
-            return of_each_lead(shared, main.currents(), None), ()
+            return of_each_lead(shared, main.currents()), ()
         if not shared.model.general().two_body:  # it is then exact, and quick
             method = without_noise(main.main.quench.question, Method())
         elif not method.has_noise:
@@ -200,7 +200,8 @@ class EvolveStudy:
             for own in doubts
             if own not in main.warnings()
         ]
-        return of_each_lead(shared, main.currents(), apart.currents()), tuple(new)
+        each = of_each_lead(problem, apart.currents())
+        return of_each_lead(shared, main.currents(), each), tuple(new)
 
     def _at_two_sizes(self, session: Session, plan: Plan) -> EvolutionErrors:
         """At its size, and with one site less for the systematic errors."""

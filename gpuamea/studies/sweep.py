@@ -18,6 +18,8 @@ from gpuamea.base.serialisation import stored
 from gpuamea.baths.scales import EnergyScales, allowed_transitions, common_scales
 from gpuamea.models.grid import Grid, place_name, plain_name
 from gpuamea.models.problem import Problem
+from gpuamea.observables.matsubara import matsubara_frequencies
+from gpuamea.observables.susceptibility import RESPONSES, default_frequencies, finest_response
 from gpuamea.results import SUFFIXES, SweepResult
 from gpuamea.runtime.points import each_point
 from gpuamea.runtime.session import Session
@@ -107,24 +109,29 @@ def sweep(
 
 
 def _with_frequencies(grid: Grid) -> Problem:
-    """All points share the frequencies of their spectra."""
-    problem = grid.problem
-    if problem.spectrum is None:
-        return problem
+    """All points share the frequencies of their functions."""
+    problem, impurity = grid.problem, grid.problem.model.general()
+    if problem.omega is None and (problem.spectrum or problem.susceptibility):
+        problem = problem.with_omega(_default_frequencies(grid))
+    curves = problem.modes(0) if problem.spectrum else 0
+    curves += len(RESPONSES) if problem.susceptibility else 0
+    entries = 0 if problem.omega is None else curves * len(problem.omega)
+    entries += 2 * impurity.one_body().size * (problem.matsubara or 0)  # G and Σ
+    if entries:
+        what = "a spectrum" if problem.spectrum else "a function of frequency"
+        needed = _BYTES_PER_ENTRY * grid.size * entries
+        require_memory(needed, f"{what} at each point", "use fewer points or frequencies")
+    return problem
+
+
+def _default_frequencies(grid: Grid) -> Array:
+    if not grid.problem.spectrum:
+        return default_frequencies(min(grid.models, key=finest_response))
     allowed = [own for own in map(allowed_transitions, grid.models) if own is not None]
     scales = common_scales(grid.models)
     levels = np.hstack(allowed if len(allowed) == len(grid.models) else [scales.levels])
     reach = np.abs(levels).max() + _MARGIN * scales.broadest
-    omega = (
-        np.linspace(-reach, reach, _FREQUENCIES)
-        if problem.spectrum.omega is None
-        else problem.spectrum.omega
-    )
-    entries = grid.size * len(omega) * problem.model.general().one_body()[..., 0].size
-    require_memory(
-        _BYTES_PER_ENTRY * entries, "a spectrum at each point", "use fewer points or frequencies"
-    )
-    return replace(problem, spectrum=replace(problem.spectrum, omega=omega))
+    return np.linspace(-reach, reach, _FREQUENCIES)
 
 
 @stored("sweep_study")
@@ -182,7 +189,7 @@ class SweepStudy:
         return dict(zip(problems, baths, strict=True))
 
     def _result(self, session: Session, points: Points, warnings: Warnings) -> SweepResult:
-        grid, spectrum = self.grid, self.problem.spectrum
+        grid = self.grid
         unfinished = int(np.count_nonzero(~points.finished))
         if unfinished:
             text = (
@@ -202,7 +209,7 @@ class SweepStudy:
             flagged=points.flagged().reshape(grid.shape),
             seed=session.archive.settings["seed"],
             leads=lead_states(self.problem),
-            omega=None if spectrum is None else np.asarray(spectrum.omega),
+            omega=self.problem.omega,
             method=main_method(points.methods) if points.methods else None,
             excitations=points.excitations or None,
             rates=rates_of(points.signed),
@@ -240,6 +247,8 @@ def _point(session: Session, plan: Plan, baths: BathsBySize) -> Point:
             values[f"{name}_raw"] = estimate.value
     if not np.isfinite(values["occupation"]).all():
         return Point(failure="the time limit left no result")
+    if plan.problem.matsubara:
+        values["matsubara_frequencies"] = matsubara_frequencies(plan.problem)
     arrays = {name: np.asarray(value) for name, value in values.items()}
     return Point(_with_current(arrays), signed=errors.signed, **summary(session, warnings))
 

@@ -47,9 +47,10 @@ def _temperature(lead: Lead, bath: AuxiliaryBath, reach: float) -> float:
     edges = np.unique(lead.fermi_window())
     ends = np.array([edges[0].real - reach, edges[-1].real + reach])
     omega, weights = nodes_and_weights(graded_breakpoints(ends, np.append(edges, bath.poles())), 3)
-    parts = lead.imaginary_parts(omega)
+    parts = lead.total().imaginary_parts(omega)
+    fitted = np.sum([bath.along(axis).hybridization(omega) for axis in np.eye(lead.size)], axis=0)
     weights = weights * (np.abs(omega[:, None] - edges.real).min(axis=1) < reach) * (parts[0] < 0)
-    misses = distribution(np.imag(bath.hybridization(omega))) - distribution(parts)
+    misses = distribution(fitted.imag) - distribution(parts)
     excess = len(edges) * weights @ misses**2 / (np.log(4) - 1)
     own = -edges.imag.max() / np.pi
     return float(own + excess / 2 + np.sqrt(excess**2 / 4 + 1.8 * excess * own))
@@ -58,8 +59,8 @@ def _temperature(lead: Lead, bath: AuxiliaryBath, reach: float) -> float:
 def default_tolerance_warnings(problem: Problem) -> Iterator[ResultWarning]:
     """A current is an energy, so a fixed tolerance on it suits only units in which Γ is near 1."""
     width, (least, most) = scales_of(problem).broadest, thresholds.SUITED_WIDTHS
-    aims_at_currents = problem.spectrum is None and problem.aim != "occupations"
-    if len(problem.reservoirs) > 1 and aims_at_currents and not least < width < most:
+    aims_at_currents = problem.spectrum is None and problem.aim in (None, "currents")
+    if not problem.has_one_bath and aims_at_currents and not least < width < most:
         yield Kind.UNSUITED_DEFAULT.warning(
             f"no tolerance was given, and the default of {DEFAULT_TOLERANCE:g} is far too "
             f"{'loose' if width < 1 else 'tight'} for currents of the order of "
@@ -109,9 +110,9 @@ def steady_warnings(problem: Problem, solved: Solved) -> Iterator[ResultWarning]
 def _too_warm(problem: Problem, baths: Fits) -> Iterator[ResultWarning]:
     impurity, edges = problem.model.general(), FermiEdges(problem)
     scales, features = scales_of(problem), {}
-    if problem.spectrum or problem.driven or problem.conductance:
+    if problem.has_functions or problem.driven or problem.conductance:
         # A field or a bias ends the Kondo effect at a higher energy than its own.
-        kondo = kondo_temperature(problem, scales.narrowest)
+        kondo = kondo_temperature(problem, scales)
         cutoffs = kondo, abs(impurity.field), edges.bias / thresholds.BIAS_PER_FEATURE
         features["the scale of the Kondo effect"] = max(cutoffs)
     levels = np.append(scales.levels, np.linalg.eigvalsh(impurity.half_filled))
@@ -130,7 +131,7 @@ def _too_warm(problem: Problem, baths: Fits) -> Iterator[ResultWarning]:
 def _moment_matters(problem: Problem) -> bool:
     """Without a field, the charge in equilibrium hardly feels what a moment does."""
     scales = scales_of(problem)
-    delicate = problem.spectrum or problem.driven or problem.conductance or scales.splitting
+    delicate = problem.has_functions or problem.driven or problem.conductance or scales.splitting
     return scales.kondo is not None and bool(delicate)
 
 

@@ -46,9 +46,9 @@ class Evolved:
     @cached_property
     def stand_ins(self) -> StandIns:
         """For the steady state that the last time suggests."""
-        quench, last = self.quench, self._samples["occupation"].mean[-1]
-        shape = quench.embedding.orbital_modes.shape
-        return StandIns(quench.problem, quench.baths, last.reshape(shape))
+        quench, last = self.quench, self._samples["one_body"].mean[-1]
+        by_spin = last.reshape(quench.embedding.orbital_modes.shape * 2)
+        return StandIns(quench.problem, quench.baths, np.einsum("sasb->sab", by_spin))
 
     @cached_property
     def overshoots(self) -> tuple[guards.Overshoot, ...]:
@@ -111,11 +111,12 @@ class EvolutionErrors:
 
         of_functions, of_rates = self.main.stand_ins.misses_in_time(some)
         occupation, (first, second) = at_all_times(of_functions), quench.pairs
+        touching = np.array([np.sum(np.abs(own) ** 2, axis=-1) for own in quench.problem.contacts])
         return {
             "occupation": occupation,
             "one_body": np.sqrt(occupation[:, None] * occupation[..., None]),
             "pair_density": (occupation[:, first] + occupation[:, second]) / 2,
-            "currents": at_all_times(of_rates.sum(axis=1)[:, list(quench.problem.contacts)]),
+            "currents": at_all_times(np.tensordot(of_rates, touching, ((1, 2), (1, 2)))),
         }
 
     def indicators(self, name: str) -> Indicators:

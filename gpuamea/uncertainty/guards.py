@@ -17,8 +17,16 @@ from gpuamea.uncertainty import thresholds
 
 OCCUPATIONS = ("occupation", "occupations")
 FRACTIONS = (*OCCUPATIONS, "double_occupancy")  # always within [0, 1]
-PROBABILITIES = (*FRACTIONS, "pair_density", "distribution")  # their errors scale as √(n(1 − n))
-NOT_NEGATIVE = ("spectral", "pair_density", "noise", "fano")
+# Their errors scale as √(n(1 − n)).
+PROBABILITIES = (*FRACTIONS, "one_body", "pair_density", "distribution")
+NOT_NEGATIVE = (
+    "spectral",
+    "pair_density",
+    "noise",
+    "fano",
+    "spin_correlation",
+    "charge_correlation",
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,8 @@ def overshoots(auxiliary: Auxiliary, outcomes: Outcomes, found: Estimates) -> li
         *_causality(auxiliary, outcomes),
         *_against_the_field(problem, occupation),
         *negative_values(found),
-        *growing_levels(auxiliary.stand_ins(occupation)),
+        *_against_the_probe(problem, found),
+        *growing_levels(auxiliary.stand_ins(found["one_body"].value)),
         *_growing_moment(auxiliary, outcomes),
     )
     return [overshoot for overshoot in everything if overshoot.excess > 1]
@@ -90,13 +99,23 @@ def probabilities(occupation: Array, double: Array | None = None) -> Iterator[Ov
 
 
 def _against_the_field(problem: Problem, occupation: Array) -> Iterator[Overshoot]:
-    """In equilibrium, a magnetisation follows its field."""
+    """In equilibrium, a magnetisation follows its field, unless the leads add one."""
     field = problem.model.general().field
-    if field and not problem.driven and all(lead.thermal() for lead in problem.leads):
+    if field and problem.all_leads.thermal() and not problem.is_polarised:
         up, down = occupation.sum(axis=0)
         excess = float(np.sign(field) * (down - up) / thresholds.MAGNETISATION)
         text = f"the magnetisation of {up - down:.2g} points against the field"
         yield Overshoot(Kind.AGAINST_FIELD, excess, text)
+
+
+def _against_the_probe(problem: Problem, found: Estimates) -> Iterator[Overshoot]:
+    """In equilibrium, a static susceptibility is positive. Its scale is the peak of |χ|."""
+    for kind in ("spin", "charge") if problem.all_leads.thermal() else ():
+        if (static := found.get(f"static_{kind}_susceptibility")) and static.value < 0:
+            peak = max(np.abs(found[f"{kind}_susceptibility"].value).max(), -static.value)
+            excess = float(-static.value / (thresholds.SPECTRUM * peak))
+            text = f"the static {kind} susceptibility is negative, {static.value:.2g}"
+            yield Overshoot(Kind.AGAINST_FIELD, excess, text)
 
 
 def _causality(auxiliary: Auxiliary, outcomes: Outcomes) -> Iterator[Overshoot]:

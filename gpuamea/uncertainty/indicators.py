@@ -49,7 +49,7 @@ class Setting:
             shrinkage=np.array(self.shrinkage),
             is_probability=np.array(is_probability),
             fraction=fraction,
-            moment=fraction * self.polarisation * (name in OCCUPATIONS),
+            moment=fraction * self.polarisation * (name in (*OCCUPATIONS, "one_body")),
             magnitude=size * (not is_probability),
             strength=np.array(self.strength),
             steady=np.array(self.steady),

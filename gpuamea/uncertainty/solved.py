@@ -29,7 +29,7 @@ class Solved:
 
     @property
     def stand_ins(self) -> StandIns:
-        return self.auxiliary.stand_ins(self.estimates["occupation"].value)
+        return self.auxiliary.stand_ins(self.estimates["one_body"].value)
 
     @property
     def has_result(self) -> bool:

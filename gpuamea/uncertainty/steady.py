@@ -8,7 +8,8 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.base.messages import Warnings
 from gpuamea.models.problem import Problem
-from gpuamea.observables.spectra import FUNCTIONS, SELF_ENERGY
+from gpuamea.observables.spectra import FUNCTIONS, GREEN_MATRICES, SELF_ENERGY, SELF_ENERGY_MATRICES
+from gpuamea.observables.susceptibility import RESPONSES
 from gpuamea.statistics.estimates import Estimates, derived
 from gpuamea.statistics.extrapolation import Extrapolation, extrapolate
 from gpuamea.uncertainty import diagnostics
@@ -18,8 +19,9 @@ from gpuamea.uncertainty.guards import FRACTIONS, NOT_NEGATIVE, clipped, outside
 from gpuamea.uncertainty.indicators import Setting
 from gpuamea.uncertainty.solved import Solved
 
-_OF_FREQUENCY = (*FUNCTIONS, *SELF_ENERGY)
-_SHOWN = ("spectral", "distribution")  # the functions that a sweep has too
+_BY_ORBITAL = (*FUNCTIONS, *SELF_ENERGY)
+_OF_FREQUENCY = (*_BY_ORBITAL, *GREEN_MATRICES, *SELF_ENERGY_MATRICES, *RESPONSES)
+_SHOWN = ("spectral", "distribution", *RESPONSES)  # the functions that a sweep has too
 _INTERNAL = ("spectral_weight", "energy_currents")
 
 
@@ -32,8 +34,7 @@ class SteadyErrors:
         self.problem, self.solved, self.largest = problem, solved, problem.sizes[-1]
         self.signed = solved[self.largest].signed
         self.found = {size: self._named(own.estimates) for size, own in solved.items()}
-        frequencies = solved[self.largest].auxiliary.frequencies
-        self.omega = frequencies.all[frequencies.reported] if problem.spectrum else None
+        self.omega = solved[self.largest].auxiliary.omega
         positive = "paper" if problem.fit.cost == "paper" else "positive"
         self._factors = FACTORS["signed" if self.signed else positive]
         self._settings: dict[int, Setting] = {}
@@ -50,7 +51,7 @@ class SteadyErrors:
         model, spectrum = self.problem.model, self.problem.spectrum
         chosen = bool(spectrum and spectrum.orbitals)
         named = {name: estimate for name, estimate in found.items() if name not in _INTERNAL}
-        for name in named.keys() & _OF_FREQUENCY:
+        for name in named.keys() & _BY_ORBITAL:
             named[name] = named[name].reshaped(lambda values: model.per_orbital(values, chosen))
         if weight := named.get("quasiparticle_weight"):
             named["quasiparticle_weight"] = weight.reshaped(
@@ -113,7 +114,8 @@ class SteadyErrors:
             rows = {size: self.found[size][name] for size in self.problem.sizes}
             rows = {size: row for size, row in rows.items() if np.isfinite(row.error).all()}
             chi = [sum(bath.chi for bath in self.solved[size].baths) for size in rows]
-            if (name in _OF_FREQUENCY and name != "spectral") or len(set(chi)) < 2:
+            is_real = np.isrealobj(self.found[self.largest][name].value)
+            if (name in _OF_FREQUENCY and name != "spectral") or not is_real or len(set(chi)) < 2:
                 continue
             found = list(rows.values())
             values, errors = [row.value for row in found], [row.error for row in found]

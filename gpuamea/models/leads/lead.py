@@ -91,7 +91,7 @@ class Lead(ABC):
         """The plain lead with tr Δ, averaged over the spins."""
         if self.is_plain:
             return self
-        return self.with_couplings(None, _rounded(np.vdot(self._vector, self._vector).real))
+        return self.with_couplings(None, _rounded(np.trace(self._outer).real))
 
     def transformed(self, matrix: Array) -> "Lead":
         """The unpolarised lead with P Δ P†. It is plain if the matrix P has one row."""

@@ -93,7 +93,7 @@ class TabulatedLead(Lead):
 
     def _thermal_factor(self, omega: Array) -> Array:
         """Δ^K over Δ^R, in their imaginary parts."""
-        return 2 * (1 - 2 * fermi(omega - self.mu, self.temperature))
+        return np.asarray(2 * (1 - 2 * fermi(omega - self.mu, self.temperature)))
 
     @property
     def _parts(self) -> list[Array]:

@@ -41,7 +41,11 @@ def _room_for(solution: Array) -> int:
 
 class Resolvent:
     """`mirror` takes a solution at ω to one at −ω, if a symmetry does. The `relevance` of each
-    frequency weighs its errors."""
+    frequency weighs its errors.
+
+    Complex frequencies must have one real part μ. With ω = μ + is, ω − H is i(s − H') for
+    H' = −i(H − μ), and all goes as for the real s and that H'.
+    """
 
     def __init__(
         self,
@@ -53,7 +57,9 @@ class Resolvent:
         mirror: Callable[[Array], Array] | None = None,
     ) -> None:
         self.generator, self.engine = generator, generator.engine
-        self.omega, self.relevance = omega, relevance
+        self._direction = 1j if np.iscomplexobj(omega) else 1.0
+        self._origin = float(omega[0].real) if np.iscomplexobj(omega) else 0.0
+        self.omega, self.relevance = ((omega - self._origin) / self._direction).real, relevance
         self._norm, self._probes, self._mirror = self.engine.norm(source), probes.conj(), mirror
         self._source, self._probe_norm = source / self._norm, max(map(self.engine.norm, probes))
         room = _room_for(source)
@@ -68,7 +74,8 @@ class Resolvent:
 
     def values(self) -> Array:
         """[frequency, probe]"""
-        return np.asarray(self._norm * self._weights @ self._probed[: len(self._span)])
+        factor = self._norm / self._direction
+        return np.asarray(factor * self._weights @ self._probed[: len(self._span)])
 
     def seeds(self) -> Array:
         """Few vectors that nearly span the solutions, to start a similar resolvent from."""
@@ -129,7 +136,9 @@ class Resolvent:
         self._span.add_to(residual, -omega * weights)
         size = self.engine.combine(1j * weights, self._images[:count], residual, 1)
         goal = min(precision, _PART_OF_RESIDUAL * size)
-        return self.generator.rough_solve(-1j * omega, residual, goal)
+        return self.generator.rough_solve(
+            -1j * (self._origin + self._direction * omega), residual, goal
+        )
 
     def _take_in(self, rows: Array, image_of: Callable[[Array], Array]) -> None:
         """The last rows of the span."""
@@ -140,6 +149,9 @@ class Resolvent:
         for row, image in zip(rows, images[new], strict=True):
             look_up()
             image[:] = image_of(row)
+            if self._direction != 1:
+                image[:length] += 1j * self._origin * row
+                image /= self._direction
         self._probed[new] = overlaps(start_of(self._probes, length), rows)
         mixed = 1j * (self._span.overlaps(images[new]) - overlaps(start_of(images, length), rows))
         self._matrices[:, new, :count] = np.conj([-mixed, overlaps(images, images[new])])

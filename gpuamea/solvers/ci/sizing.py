@@ -21,6 +21,7 @@ BLOCKADED = 14.0
 _START_SECONDS, _STATE_SECONDS = 0.01, 2.2e-8
 # Products for the steady state, and for one mode's spectrum or function of time:
 _STEADY_PRODUCTS, _SPECTRUM_PRODUCTS, _TIME_PRODUCTS = 60, 200, 1000
+_MATSUBARA_PRODUCTS = 50
 _EVOLUTION_COST = 15  # in steady states
 # Copies of a state that a product works on, and how many more each interaction adds where the
 # halves are the particles and the holes:
@@ -114,6 +115,8 @@ class Sizing:
         match question:
             case questions.Spectra():
                 needs.append(odd * (self._copies + _SOLVE_VECTORS + _SPECTRUM_VECTORS))
+            case questions.Response():
+                needs.append(even * (self._copies + _SOLVE_VECTORS + _SPECTRUM_VECTORS))
             case questions.TwoTimes():
                 larger = max(odd, even if question.density_modes else 0)
                 needs.append(larger * (2 * self._copies + _SOLVE_VECTORS + _TIME_VECTORS))
@@ -133,7 +136,12 @@ class Sizing:
                 solves = sum(
                     dynamics.interaction.acting[dynamics.charges[c]].sum() for c in charges
                 )
-                work += _SPECTRUM_PRODUCTS * solves * self._odd_states(question, pairs)
+                each = (
+                    _MATSUBARA_PRODUCTS if np.iscomplexobj(question.omega) else _SPECTRUM_PRODUCTS
+                )
+                work += each * solves * self._odd_states(question, pairs)
+            case questions.Response():
+                work += _SPECTRUM_PRODUCTS * len(question.weights) * even
             case questions.TwoTimes():
                 work += _TIME_PRODUCTS * len(question.modes) * self._odd_states(question, pairs)
                 work += _TIME_PRODUCTS * len(question.density_modes) * even

@@ -1,4 +1,4 @@
-"""Green's functions at real frequencies, with one truncation.
+"""Green's functions at real or at Matsubara frequencies, with one truncation.
 
 By the equation of motion, (ω − M) G = G(t = 0) + F. Only F needs the many-body space, and it is
 found directly, so that Σ = F/G is as good in the tails as at the peak.
@@ -77,7 +77,7 @@ class ChargeSpectra:
         for row, mode in enumerate(modes.tolist()):
             if not (reader := self._reader(generator, mode)).any():
                 continue
-            mirror = self.readers.mirror(packing, reader)
+            mirror = None if np.iscomplexobj(omega) else self.readers.mirror(packing, reader)
             resolvent = Resolvent(generator, reader, probes, omega, relevance, mirror)
             if mode in self.seeds:
                 resolvent.start_from(self.seeds.pop(mode), smaller)

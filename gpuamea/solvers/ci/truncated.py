@@ -15,6 +15,7 @@ from gpuamea.solvers.ci.generator import DISCOUNT, Generator
 from gpuamea.solvers.ci.krylov import Stalled
 from gpuamea.solvers.ci.product.engine import Product
 from gpuamea.solvers.ci.readers import Readers
+from gpuamea.solvers.ci.response import SteadyResponse
 from gpuamea.solvers.ci.spectra import ChargeSpectra, Sources
 from gpuamea.solvers.ci.starts import Starts
 from gpuamea.solvers.ci.states.maps import Group
@@ -55,6 +56,7 @@ class Truncated:
         self.accuracy, self._precision = _STEADY_PRECISION, np.inf
         self._state: Array | None = None
         self._seeds: dict[int, Array] = {}
+        self._response_seeds: dict[int, Array] = {}
 
     @cached_property
     def packing(self) -> Packing:
@@ -110,6 +112,8 @@ class Truncated:
                 return found | {"observables": np.array(values)}
             case questions.Spectra():
                 return question.from_matrices(*self._spectra(question))
+            case questions.Response():
+                return self._response(question)
             case questions.TwoTimes():
                 return self._green(question) | {"density": self._density_correlation(question)}
             case questions.Transient():
@@ -184,8 +188,9 @@ class Truncated:
     def _spectra(self, question: questions.Spectra) -> tuple[Array, Array]:
         """The ranks share the charges."""
         dynamics, modes, ranks = question.dynamics, np.array(question.modes), self.ranks
+        kind = "Matsubara seeds" if np.iscomplexobj(question.omega) else "seeds"
         names = {
-            mode: f"seeds of {mode} at {self.pairs:g}" for mode in dynamics.interacting.tolist()
+            mode: f"{kind} of {mode} at {self.pairs:g}" for mode in dynamics.interacting.tolist()
         }
         if self.smaller:
             self._seeds, self.smaller._seeds = self.smaller._seeds, {}
@@ -206,6 +211,22 @@ class Truncated:
                 self.starts.leave(names[mode], seeds)
         halves = np.sum([part for part, _ in parts], axis=0)
         return halves[0], halves[1]
+
+    def _response(self, question: questions.Response) -> dict[str, Array]:
+        """The ranks share the operators."""
+        ranks, smaller = self.ranks, self.smaller
+        response = SteadyResponse(self.readers, self.state, self.packing, self._packing())
+        earlier = smaller._response_seeds if smaller else {}
+        found = np.zeros((2, len(question.omega), len(question.weights)), complex)
+        for column in range(ranks.rank, len(question.weights), ranks.size):
+            start = (
+                (earlier.pop(column), smaller._packing()) if smaller and column in earlier else None
+            )
+            found[..., column], self._response_seeds[column] = response.of(
+                question.weights[column], question.omega, self.accuracy, start
+            )
+        susceptibility, correlation = np.sum(ranks.all_gather(found), axis=0)
+        return {"susceptibility": susceptibility, "correlation": correlation.real}
 
     def _green(self, question: questions.TwoTimes) -> dict[str, Array]:
         modes, times = np.array(question.modes), question.times

@@ -5,28 +5,30 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array, hermitian_part
-from gpuamea.base.fourier import fourier_weights
+from gpuamea.base.fourier import SPLINE_DEGREE, fourier_weights
 from gpuamea.base.limits import MAX_TIMES
 from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.lindblad import questions
 from gpuamea.lindblad.fock_space import FockSpace, Sparse
 from gpuamea.lindblad.stiffness import require_decay
 from gpuamea.lindblad.system import Dynamics
-from gpuamea.lindblad.windows import resolving_step
+from gpuamea.lindblad.windows import resolving_step, time_grid
 from gpuamea.operators import algebra
 from gpuamea.operators.motion import outflow
 from gpuamea.solvers.exact import density_matrix as exact
+from gpuamea.solvers.exact.response import ExactResponse
 from gpuamea.statistics.outcome import Outcome
 from gpuamea.statistics.samples import exact as without_noise
 
 # Set by judgement: G(t) is followed down to the first, and a rest above the second gets a warning.
 _DECAYED = 1e-6
 _NOTICEABLE = 100 * _DECAYED
+_FEWEST_STEPS = 2 * SPLINE_DEGREE
 
 
 def check(question: questions.Question) -> None:
     """Refuses what cannot fit in memory, or in the time window."""
-    if isinstance(question, questions.Spectra):
+    if isinstance(question, questions.Spectra | questions.Response):
         require_decay(question.dynamics, 2 * MAX_TIMES * resolving_step(question.dynamics), "exact")
     evolves = not isinstance(question, questions.Steady | questions.Noise)
     exact.require_room(question.dynamics, evolves)
@@ -64,6 +66,8 @@ class DensityMatrix:
                 return {"correlation_times": np.array(times)} | found if times else found
             case questions.Spectra():
                 return self._spectra(question)
+            case questions.Response():
+                return self._response(question)
             case questions.TwoTimes():
                 return self._two_times(question)
             case questions.Transient():
@@ -104,15 +108,28 @@ class DensityMatrix:
         found = {"greater": greater, "lesser": lesser, "density": density}
         return {name: np.stack(columns, axis=-1) for name, columns in found.items() if columns}
 
+    def _response(self, question: questions.Response) -> dict[str, Array]:
+        """With half the usual step, since a pair of a particle and a hole has twice the energy."""
+        usual = time_grid(self.dynamics, None, None)
+        times = np.arange(2 * len(usual)) * usual[1] / 2
+        response = ExactResponse(self.space, self.density, question.omega, times)
+        susceptibility, correlation = np.stack(list(map(response.of, question.weights)), axis=-1)
+        return {"susceptibility": susceptibility, "correlation": correlation.real}
+
     def _spectra(self, question: questions.Spectra) -> dict[str, Array]:
         """G(t) until it has decayed, then its Fourier integral."""
         times = np.arange(4 * MAX_TIMES) * question.times()[1] / 2
-        size = self.dynamics.system.modes
+        size, damping = self.dynamics.system.modes, question.omega.imag.min()
+        if damping:  # above the real axis, later times do not count
+            needed = np.searchsorted(damping * times, -np.log(_DECAYED))
+            times = times[: max(int(needed), _FEWEST_STEPS) + 1]
         halves = np.zeros((2, len(question.omega), size, len(question.modes)), complex)
         for column, mode in enumerate(question.modes):
             blocks, left, right = self._sources(mode)
-            greater, lesser = blocks.until_decayed([-1j * left, 1j * right], times, _DECAYED)
-            if (rest := np.abs([greater[-1], lesser[-1]]).max()) > _NOTICEABLE:
+            sources, lowering = [-1j * left, 1j * right], self.space.annihilators
+            (greater, lesser), _ = blocks.until_decayed(lowering, sources, times, _DECAYED)
+            fading = np.exp(-damping * times[len(greater) - 1])
+            if (rest := fading * np.abs([greater[-1], lesser[-1]]).max()) > _NOTICEABLE:
                 warning = Kind.SHORT_WINDOW.warning(
                     f"G(t) of mode {mode} is still {rest:.2g} at the last time that the exact "
                     "method takes; use --method ci"

@@ -113,20 +113,23 @@ class Blocks:
             found.append(readers @ vector)
         return np.array(found)
 
-    def until_decayed(self, matrices: Sequence[Sparse], times: Array, smallest: float) -> Array:
-        """[matrix, time, mode]: tr(c · exp(𝓛t) matrix), for as many of the even `times` as these
-        exceed `smallest`. Raises NotSolved if they grow."""
-        readers = self._readers(self.space.annihilators)
+    def until_decayed(
+        self, operators: Sequence[Sparse], matrices: Sequence[Sparse], times: Array, smallest: float
+    ) -> tuple[Array, Array]:
+        """[matrix, time, operator]: tr(operator · exp(𝓛t) matrix), for as many of the even `times`
+        as these exceed `smallest`; and the matrices at the last. Raises NotSolved if they grow."""
+        readers = self._readers(operators)
         vectors = np.column_stack([self.flatten(matrix) for matrix in matrices])
         found = [readers @ vectors]
         stretch = int(np.clip(_LONGEST_STEP / (self.norm * times[1]), 1, _STRETCH))
         while len(found) < len(times) and np.abs(found[-_STRETCH:]).max() > smallest:
             look_up()
-            path = expm_multiply(self.liouvillian, vectors, 0, times[stretch], stretch + 1)
+            steps = min(stretch, len(times) - len(found))
+            path = expm_multiply(self.liouvillian, vectors, 0, times[steps], steps + 1)
             found, vectors = found + [readers @ later for later in path[1:]], path[-1]
             if np.abs(found[-1]).max() > _GROWN * np.abs(found[0]).max():
-                raise NotSolved("a signed bath makes G(t) grow; use --rates positive")
-        return np.moveaxis(np.array(found[: len(times)]), -1, 0)
+                raise NotSolved("a signed bath makes a function of time grow; use --rates positive")
+        return np.moveaxis(np.array(found), -1, 0), vectors.T
 
     def _readers(self, operators: Sequence[Sparse]) -> Sparse:
         """Rows that give tr(operator · X) from a flattened X."""
@@ -150,7 +153,7 @@ def require_room(dynamics: Dynamics, evolves: bool) -> None:
     require_memory(needed, f"the density matrix of {modes} modes", _REMEDY)
 
 
-class _Stationary:
+class Stationary:
     """Solves −𝓛X + source · tr X = Y for Hermitian X, iteratively, preconditioned with the
     evolution between jumps. A Hermitian block X travels as the real matrix Re X + Im X."""
 
@@ -188,7 +191,7 @@ class _Stationary:
 
 def steady_state(space: FockSpace) -> Sparse:
     """𝓛ρ = 0, with tr ρ = 1."""
-    equations = _Stationary(space)
+    equations = Stationary(space)
     source = equations.source
     found = equations.solve(source)
     # A residual cannot show a state that all but never decays. Another start can.
@@ -207,7 +210,7 @@ def noise(space: FockSpace, density: Sparse, current: Sparse) -> float:
     """∫_0^∞ dt ⟨{δI(t), δI}⟩, for the `current` I or any other observable."""
     mean = expectation(current, density).real
     kicked = current @ density + density @ current - 2 * mean * density
-    equations = _Stationary(space)
+    equations = Stationary(space)
     flat = equations.blocks.flatten(sparse.csr_array(kicked))
     integral = equations.blocks.unflatten(equations.solve(flat.real + flat.imag))
     return expectation(current, integral).real

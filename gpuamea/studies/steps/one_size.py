@@ -6,7 +6,15 @@ from dataclasses import replace
 from gpuamea.baths.plans import Baths
 from gpuamea.lindblad.questions import DEFAULT_TOLERANCE
 from gpuamea.observables import transport
-from gpuamea.observables.auxiliary import NOISE, SPECTRA, STEADY, Auxiliary, Outcomes
+from gpuamea.observables.auxiliary import (
+    MATSUBARA,
+    NOISE,
+    RESPONSE,
+    SPECTRA,
+    STEADY,
+    Auxiliary,
+    Outcomes,
+)
 from gpuamea.runtime.session import Session
 from gpuamea.solvers.asking import ask, check
 from gpuamea.solvers.choice import choose
@@ -18,7 +26,8 @@ from gpuamea.studies.steps.plan import Plan
 from gpuamea.uncertainty.guards import overshoots
 from gpuamea.uncertainty.solved import Solved
 
-_COSTS = {STEADY: 1.0, SPECTRA: 9.0, NOISE: 9.0}  # by which the questions share a time limit
+# By which the questions share a time limit:
+_COSTS = {STEADY: 1.0, SPECTRA: 9.0, NOISE: 9.0, RESPONSE: 9.0, MATSUBARA: 3.0}
 _DIFFERENCE = 4  # times the precision that a difference of two runs needs of each
 
 
@@ -34,7 +43,7 @@ def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved
     steps = transport.displacements(problem, plan.scales, method.signed, method.has_noise)
     nearby = [near for step in steps.values() for near in step.problems]
     one_run = bool(steps) and transport.from_one_run(problem)
-    averaged = bool(steps) and problem.driven and not (problem.spectrum or problem.noise)
+    averaged = bool(steps) and problem.driven and not (problem.has_functions or problem.noise)
     runs = {} if averaged else {name: main.with_nearby(nearby) if one_run else main}
     if not one_run:
         moved = moved_baths(session, plan, baths, nearby, f"{name}, neighbours")

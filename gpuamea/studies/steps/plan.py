@@ -46,9 +46,7 @@ class Plan:
 
     def auxiliary(self, baths: Fits, other: Problem | None = None) -> Auxiliary:
         """For its problem with these baths. Of an `other` problem only the currents are wanted."""
-        problem = other or self.problem
-        if other and other.spectrum:
-            problem = replace(other, spectrum=None, aim=None)
+        problem = other.without_functions() if other else self.problem
         guarded = self.method.signed and not self.effort.for_comparison
         sampled = self.method.has_noise
         return self.observer(problem, baths, sampled, with_noise=not other, guarded=guarded)
@@ -85,7 +83,7 @@ def plan_method(
 def check_size(session: Session, problem: Problem, method: Method) -> None:
     """Refuses a size that cannot fit in memory, before the fit."""
     baths = placeholder_baths(problem.channels, problem.sizes[-1])
-    check(session, Auxiliary(replace(problem, spectrum=None, aim=None), baths).steady, method)
+    check(session, Auxiliary(replace(problem.without_functions(), aim=None), baths).steady, method)
 
 
 def advise(session: Session, problem: Problem, question: Question | None = None) -> None:

@@ -9,9 +9,18 @@ import numpy as np
 from gpuamea import results
 from gpuamea.base.arrays import Array
 from gpuamea.base.messages import ResultWarning
+from gpuamea.models.leads.lead import Lead
 from gpuamea.models.problem import Problem
 from gpuamea.observables.auxiliary import SPECTRA, STEADY
-from gpuamea.observables.spectra import FUNCTIONS, SELF_ENERGY, chosen_orbitals, is_dressed
+from gpuamea.observables.matsubara import matsubara_frequencies
+from gpuamea.observables.spectra import (
+    FUNCTIONS,
+    GREEN_MATRICES,
+    SELF_ENERGY,
+    SELF_ENERGY_MATRICES,
+    chosen_orbitals,
+    is_dressed,
+)
 from gpuamea.runtime.session import Session
 from gpuamea.solvers.table import Method
 from gpuamea.statistics.outcome import Outcome
@@ -43,10 +52,14 @@ def _of_size(errors: SteadyErrors, size: int) -> results.ImpurityResult:
     numbers: dict[str, Any] = {}
     functions: dict[str, Any] = {}
     self_energy: dict[str, Any] = {}
+    groups = dict.fromkeys(FUNCTIONS + GREEN_MATRICES, functions)
+    groups |= dict.fromkeys(SELF_ENERGY + SELF_ENERGY_MATRICES, self_energy)
     for name, found in errors.found[size].items():
-        group = functions if name in FUNCTIONS else self_energy if name in SELF_ENERGY else numbers
-        group |= triple(name, found.value, found.error, errors.systematic(name, size))
-    if errors.omega is not None:
+        fields = triple(name, found.value, found.error, errors.systematic(name, size))
+        groups.get(name, numbers).update(fields)
+    if problem.matsubara:
+        numbers["matsubara_frequencies"] = matsubara_frequencies(problem)
+    if problem.spectrum and errors.omega is not None:
         sampled = is_sampled(solved.outcomes[SPECTRA])
         times = solved.auxiliary.frequencies.times().tolist() if sampled else [None, None]
         numbers["spectrum"] = results.Spectrum(
@@ -63,6 +76,7 @@ def _of_size(errors: SteadyErrors, size: int) -> results.ImpurityResult:
         baths=solved.baths,
         bath_temperatures=bath_temperatures(problem, solved.baths),
         leads=lead_states(problem),
+        omega=errors.omega,
         rates=rates_of(solved.signed),
         binning=binning_of(solved.outcomes[STEADY]),
         self_energy=results.SelfEnergy(**self_energy) if is_dressed(problem) else None,
@@ -130,7 +144,16 @@ def binning_of(outcome: Outcome) -> results.Binning | None:
 
 
 def lead_states(problem: Problem) -> tuple[results.LeadState, ...]:
-    return tuple(
-        results.LeadState(orbital, *(lead.thermal() or (None, None)))
-        for lead, orbital in zip(problem.leads, problem.lead_orbitals, strict=True)
+    return tuple(map(_lead_state, problem.leads, problem.touched))
+
+
+def _lead_state(lead: Lead, orbitals: tuple[int, ...]) -> results.LeadState:
+    mu, temperature = lead.thermal() or (None, None)
+    return results.LeadState(
+        orbital=orbitals[0] if len(orbitals) == 1 else None,
+        mu=mu,
+        temperature=temperature,
+        orbitals=orbitals if len(orbitals) > 1 else None,
+        couplings=None if lead.couplings is None else np.array(lead.couplings),
+        polarization=lead.polarization or None,
     )

@@ -19,6 +19,7 @@ from gpuamea.uncertainty.solved import Solved
 
 FELL_BACK = "signed baths gave no settled and physical answer, so positive ones took over"
 _UNSETTLED = 0.02  # the relative truncation error beyond which trajectories may do better
+_MAIN_RESULTS = ("occupation", "currents", "spectral", "spin_susceptibility", "matsubara_green")
 _LEAST_SYSTEMATIC = 1e-3  # relative; a comparison needs no more precision than that
 _OVERHEAD, _GROWTH_PER_SITE = 50, 4.5  # of a size's time, roughly; they only share out a limit
 
@@ -88,17 +89,15 @@ def _name(plan: Plan, size: int) -> str:
 
 
 def on_common_frequencies(plan: Plan, auxiliary: Auxiliary) -> Plan:
-    spectrum = plan.problem.spectrum
-    if spectrum is None or spectrum.omega is not None:
+    if auxiliary.omega is None or plan.problem.omega is not None:
         return plan
-    spectrum = replace(spectrum, omega=auxiliary.frequencies.own)
-    return replace(plan, problem=replace(plan.problem, spectrum=spectrum))
+    return replace(plan, problem=plan.problem.with_omega(auxiliary.omega))
 
 
 def _nearly_settled(solved: Solved) -> bool:
     if all(outcome.settled for outcome in solved.asked):
         return True
-    main = (solved.estimates.get(name) for name in ("occupation", "currents", "spectral"))
+    main = map(solved.estimates.get, _MAIN_RESULTS)
     return not any(
         np.abs(found.truncation).max() > _UNSETTLED * np.abs(found.value).max()
         for found in main

@@ -12,6 +12,7 @@ from gpuamea.base.errors import InputError, NotSolved
 from gpuamea.base.interruptions import CutShort
 from gpuamea.base.messages import Kind, Warnings
 from gpuamea.base.options import Effort
+from gpuamea.models.problem import Problem
 from gpuamea.runtime.session import Session
 from gpuamea.solvers.table import AUTO
 from gpuamea.studies.steps.fits import BathsBySize, fit_in_advance
@@ -89,9 +90,8 @@ def _to_accuracy(session: Session, plan: Plan) -> Solution:
             break
         if reached <= goal and size >= FIRST_TRUSTED_SIZE and not warnings_of(found.overshoots):
             break
-        more_modes = len(problem.reservoirs) * problem.model.general().spins
         growth = _SIGNED_GROWTH if signed else _GROWTH
-        next_seconds = (ledger.seconds - began) * growth**more_modes
+        next_seconds = (ledger.seconds - began) * growth**problem.modes_per_site
         # One size alone gives only a guess of its error, so a second is always tried.
         if size > first and next_seconds > session.seconds_left(PATIENCE):
             ending = "the next size needs a longer --time-limit"
@@ -111,13 +111,28 @@ def _main_errors(errors: SteadyErrors) -> tuple[Array, Array, float]:
     """The statistical and the systematic error of each main result, relative to its largest entry;
     and the smallest of those entries."""
     problem, found = errors.problem, errors.found[errors.largest]
-    names = ["occupation", "double_occupancy"]
-    if problem.spectrum and problem.aim in (None, "spectrum"):
-        names = ["spectral"]
-    elif problem.driven and problem.aim != "occupations":
-        names = ["currents"]
-    names = [name for name in names if name in found]
+    names = [name for name in _main_results(problem) if name in found]
     sizes = np.array([max(np.abs(found[name].value).max(), 1e-300) for name in names])
-    statistical = np.array([np.max(found[name].error) for name in names])
-    systematic = np.array([np.max(errors.systematic(name, errors.largest)) for name in names])
+    statistical = np.array([_largest_part(found[name].error) for name in names])
+    systematic = np.array([_largest_part(errors.systematic(n, errors.largest)) for n in names])
     return statistical / sizes, systematic / sizes, float(sizes.min())
+
+
+def _main_results(problem: Problem) -> list[str]:
+    """The functions that are asked for; else the currents under bias; else the occupations."""
+    kind = "spin" if problem.model.general().spin else "charge"
+    functions = {
+        "spectrum": "spectral",
+        "susceptibility": f"static_{kind}_susceptibility",
+        "matsubara": "matsubara_green",
+    }
+    aims = [aim for aim in functions if getattr(problem, aim) and problem.aim in (None, aim)]
+    if aims:
+        return [functions[aim] for aim in aims]
+    if problem.driven and problem.aim != "occupations":
+        return ["currents"]
+    return ["occupation", "double_occupancy"]
+
+
+def _largest_part(errors: Array) -> float:
+    return float(np.maximum(errors.real, errors.imag).max())
