@@ -43,6 +43,7 @@ class EnergyScales:
         caution: How many signed baths have overshot on this problem already.
         forbidden: Those of the transitions that lead to a state which a huge U keeps empty.
         drained: Whether a signed bath must empty such states, even where the lead would not.
+        responds: Whether a susceptibility is asked for, which feels the Fermi edge more finely.
     """
 
     narrowest: float
@@ -56,6 +57,7 @@ class EnergyScales:
     caution: int = 0
     forbidden: tuple[float, ...] = ()
     drained: bool = True
+    responds: bool = False
 
     @property
     def allowed(self) -> tuple[float, ...]:
@@ -103,7 +105,8 @@ def scales_of(problem: Problem) -> EnergyScales:
         kondo = _KONDO_WIDTH * kondo_temperature(problem, scales)
         resonance = float(f"{np.clip(kondo, _FINEST * narrowest, narrowest):.2g}")
     forbidden = _forbidden(problem, np.array(scales.transitions), broadest)
-    return replace(scales, resonance=resonance, forbidden=forbidden)
+    responds = bool(problem.susceptibility)
+    return replace(scales, resonance=resonance, forbidden=forbidden, responds=responds)
 
 
 def _damping(problem: Problem) -> Array:

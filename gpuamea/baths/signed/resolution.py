@@ -16,6 +16,9 @@ SLOPE = 0.7  # of the contour, away from a Fermi edge
 _LEVEL_FLOOR = 0.4  # of a level's width
 _KONDO_FLOOR = 0.3  # of the Kondo temperature, or of the field or bias that cuts it off
 _BIAS_FLOOR = 0.25  # of a bias below the Kondo temperature
+# Of the floor, for a susceptibility. With six sites, Shiba's relation was then off by at most 2%,
+# where the usual floor left 5%.
+_RESPONSE_FLOOR = 0.15
 _RANGE_PER_SITE = 1.05  # e-folds in frequency that one site can cover
 _FARTHEST = 30.0  # a transition this many times as far as the nearest is only pinned
 
@@ -52,6 +55,8 @@ class Resolution:
         # Inelastic scattering needs the steps of a bias, unless that is too small to cause any.
         window = np.ptp(positions) * (scales.kondo is not None)
         finer = max(_BIAS_FLOOR * window, floor - 2 * window)
+        if scales.responds:
+            finer = min(finer, _RESPONSE_FLOOR * floor)
         return Resolution(
             positions, temperatures, remoteness, float(floor), float(reach), float(finer)
         )

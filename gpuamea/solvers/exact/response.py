@@ -29,7 +29,7 @@ class ExactResponse:
         self._equations = Stationary(space)
 
     def of(self, weights: Array) -> Array:
-        """[(χ, correlation), frequency] of A = Σ weights_i n_i. The correlation is the real part."""
+        """[(χ, correlation), frequency] of A = Σ weights_i n_i; of the second, the real part."""
         blocks, operator = self._equations.blocks, self.space.matrix(one_body(np.diag(weights)))
         identity = sparse.eye_array(self.space.size, format="csr")
         excess = operator - expectation(operator, self.density).real * identity
@@ -61,7 +61,7 @@ class ExactResponse:
             is_whole = rest < _PRECISION**2 * np.abs(times).max()
             goal = _PRECISION * max(size, np.abs(values).max())
             if is_whole or (count > 1 and np.abs(values - before).max() <= goal):
-                return values
+                return np.asarray(values)
             basis.append(image / rest)
         if length:
             raise NotSolved("the exact susceptibility did not converge; use --method ci")
