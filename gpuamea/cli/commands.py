@@ -192,7 +192,7 @@ def run(problem: Path, **shared: Any) -> None:
     type=Variation(),
     multiple=True,
     required=True,
-    help="As bias=-2:2:0.1, once or twice: a number of the model, temperature, bias or "
+    help="As bias=-2:2:0.1, once or twice: a number of the model such as hund, temperature, bias or "
     "temperature_difference.",
 )
 @options.solving(options.of_problem, default_method="auto")
@@ -211,7 +211,7 @@ def sweep(problem: Path, vary: tuple[tuple[str, list[float]], ...], **shared: An
 @option("--iterations", "The most that are run.  [default: 40]", int)
 @option("--convergence", "Stop at this relative change of Delta.  [default: 0.002]")
 @option("--mixing", "The fraction of each change that is taken.  [default: 0.8]")
-@options.solving(options.bath_sites, default_method="auto")
+@options.solving(options.group(options.bath_sites, options.measures), default_method="auto")
 def dmft(problem: Path, **shared: Any) -> None:
     """Dynamical mean-field theory on a lattice, in or out of equilibrium."""
     call = _begin(shared, problem)

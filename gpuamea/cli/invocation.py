@@ -17,7 +17,7 @@ from gpuamea.base.paths import require_distinct, require_writable
 from gpuamea.cli.progress import progress_display
 from gpuamea.cli.report import print_report
 from gpuamea.io.export import to_json, write_csv
-from gpuamea.io.inputs.problem_file import PROBLEM_KEYS, ProblemFile
+from gpuamea.io.inputs.problem_file import MEASURE_KEYS, PROBLEM_KEYS, ProblemFile
 from gpuamea.models.bath import FitOptions
 from gpuamea.plots.figures import plot, require_figure_path
 from gpuamea.results import Result
@@ -51,7 +51,7 @@ class Invocation:
         self.protect(*file.paths)
         for note in file.notes:
             self.note(note)
-        given = self.among(*FIT_KEYS, *PROBLEM_KEYS)
+        given = self.among(*FIT_KEYS, *PROBLEM_KEYS, *MEASURE_KEYS)
         return replace(file, problem=changed(file.problem, **given), given=(*file.given, *given))
 
     def fit(self) -> FitOptions:

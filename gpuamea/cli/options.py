@@ -115,10 +115,17 @@ bath_sites = option(
     "The size of each bath, or several as 3,4,5.  [default: 4; for ci, 3 to 5 by need and cost]",
     Numbers(int, 1),
 )
+measures = group(
+    both_switches("--susceptibility", "Also find those of the impurity's spin and charge."),
+    option(
+        "--matsubara", "In equilibrium, also G and Sigma at so many Matsubara frequencies.", int
+    ),
+)
 of_problem = group(
     bath_sites,
     goals,
     both_switches("--conductance", "Also find dI/dV; at zero bias, the thermopower too."),
+    measures,
     option("--aim", "What the tolerance is on.", click.Choice(AIMS)),
 )
 times = group(

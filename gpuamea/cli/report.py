@@ -11,14 +11,24 @@ import numpy as np
 
 from gpuamea import results
 from gpuamea.base.arrays import Array
-from gpuamea.io.quantities import LABELS, Entry, numbers_of, spectra_of
+from gpuamea.io.quantities import (
+    LABELS,
+    Entry,
+    coherences_of,
+    matsubara_diagonal,
+    numbers_of,
+    responses_of,
+    spectra_of,
+)
 from gpuamea.results import SUFFIXES
 from gpuamea.solvers.table import Method
 
 Rows = list[Sequence[str]]
 _MOST_ROWS, _MOST_COLUMNS = 17, 4
+_VANISHING = 1e-9  # an entry of the one-body matrix that only rounding has made
+_LOWEST = 8  # Matsubara frequencies
 _GUTTER = "   "
-_SHOWN_IN_SWEEPS = ("current", "conductance", "noise", "occupation")
+_SHOWN_IN_SWEEPS = ("current", "conductance", "noise", "static_spin_susceptibility", "occupation")
 _ENDINGS = {"tolerance": "its tolerance", "time_limit": "the time limit", "signal": "a signal"}
 
 
@@ -60,7 +70,8 @@ def _remarks(result: results.Result) -> Iterator[str]:
         if lead.mu is not None:
             state = f"μ = {lead.mu:g}, T = {lead.temperature:g}"
         swept = ", before the sweep changes it" if isinstance(result, results.SweepResult) else ""
-        yield f"Lead {number}: {state}{swept}."
+        polarised = f", polarization {lead.polarization:g}" if lead.polarization else ""
+        yield f"Lead {number}: {state}{swept}{polarised}."
     if isinstance(result, results.DmftResult):
         ending = "converged" if result.converged else "not converged"
         yield (
@@ -135,6 +146,8 @@ def _tables(result: results.Result) -> Iterator[Rows]:
                     for entry in spectra_of(result, "spectral")
                 }
                 yield from _series({"ω": spectrum.omega}, columns)
+            yield from _susceptibilities(result)
+            yield from _matsubara(result)
         case results.SolveResult():
             parts = [np.diag(matrix).real for matrix in _triple(result, "one_body")]
             cells = map(measured, *parts)
@@ -142,8 +155,7 @@ def _tables(result: results.Result) -> Iterator[Rows]:
             if (green := result.green) is not None:
                 columns = {}
                 for mark, name in ((">", "greater"), ("<", "lesser")):
-                    columns[f"Re G^{mark}"] = [part.real for part in _column(green, name, 0)]
-                    columns[f"Im G^{mark}"] = [part.imag for part in _column(green, name, 0)]
+                    columns |= _complex_columns(f"G^{mark}", _column(green, name, 0))
                 yield from _series({"t": green.times}, columns)
         case results.EvolutionResult():
             every = range(result.occupation.shape[1])
@@ -158,9 +170,13 @@ def _tables(result: results.Result) -> Iterator[Rows]:
             yield from _series({"t": result.times}, columns)
 
 
-def _series(axes: dict[str, Array], columns: dict[str, list[Array]]) -> Iterator[Rows]:
+def _series(
+    axes: dict[str, Array], columns: dict[str, list[Array]], shown: Array | None = None
+) -> Iterator[Rows]:
+    """By default, the rows that are `shown` are spread over all."""
     count = len(next(iter(axes.values())))
-    shown = np.unique(np.linspace(0, count - 1, _MOST_ROWS).round().astype(int))
+    if shown is None:
+        shown = np.unique(np.linspace(0, count - 1, _MOST_ROWS).round().astype(int))
     titles = list(axes)
     if len(shown) < count:
         titles[0] += f" ({len(shown)} of {count}; all with --csv)"
@@ -171,6 +187,36 @@ def _series(axes: dict[str, Array], columns: dict[str, list[Array]]) -> Iterator
             cells = (measured(*(part[k] for part in columns[name])) for name in names)
             rows.append((*(f"{values[k]:.4g}" for values in axes.values()), *cells))
         yield rows
+
+
+def _complex_columns(label: str, parts: list[Array]) -> dict[str, list[Array]]:
+    return {
+        f"Re {label}": [part.real for part in parts],
+        f"Im {label}": [part.imag for part in parts],
+    }
+
+
+def _susceptibilities(result: results.ImpurityResult) -> Iterator[Rows]:
+    """χ(−ω) is the conjugate of χ(ω), so a symmetric grid shows only its upper half."""
+    if result.omega is None or not (names := responses_of(result)):
+        return
+    shown = (result.omega >= 0) | ~np.isin(-result.omega, result.omega)
+    columns = {}
+    for kind, name in names.items():
+        columns |= _complex_columns(f"χ {kind}", [part[shown] for part in _triple(result, name)])
+    yield from _series({"ω": result.omega[shown]}, columns)
+
+
+def _matsubara(result: results.ImpurityResult) -> Iterator[Rows]:
+    """At the lowest frequencies."""
+    if (frequencies := result.matsubara_frequencies) is None:
+        return
+    columns = {}
+    for entry in matsubara_diagonal(result):
+        for letter, name in (("G", "matsubara_green"), ("Σ", "matsubara_self_energy")):
+            parts = [part[entry.index] for part in _triple(result, name)]
+            columns |= _complex_columns(letter + entry.mark, parts)
+    yield from _series({"ω_n": frequencies}, columns, np.arange(min(len(frequencies), _LOWEST)))
 
 
 def _sweep(result: results.SweepResult) -> Rows:
@@ -202,7 +248,18 @@ def _impurity(result: results.ImpurityResult) -> Rows:
             parts = ("value", "error", "systematic_error")
             cells.append(measured(*(Entry(part, entry.index).of(line) for part in parts)))
         rows.append((LABELS[entry.name] + entry.mark, *cells))
-    return rows
+    return rows + list(_coherences(result, sizes))
+
+
+def _coherences(
+    result: results.ImpurityResult, sizes: Sequence[results.ImpurityResult]
+) -> Iterator[Sequence[str]]:
+    """Those parts of ⟨c_a†c_b⟩ that do not vanish."""
+    for entry in coherences_of(result):
+        for word, part in (("Re", np.real), ("Im", np.imag)):
+            if abs(part(entry.of(result))) > max(_VANISHING, part(entry.of(result, "_error"))):
+                cells = (measured(*(part(entry.of(own, end)) for end in SUFFIXES)) for own in sizes)
+                yield (f"{word} ⟨c†c⟩{entry.mark}", *cells)
 
 
 def _iv(result: results.IvResult) -> Iterator[Rows]:

@@ -12,7 +12,16 @@ from gpuamea import results
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import GpuameaError
 from gpuamea.base.serialisation import to_tree
-from gpuamea.io.quantities import Entry, entries, has_spin, numbers_of, spectra_of
+from gpuamea.io.quantities import (
+    Entry,
+    coherences_of,
+    entries,
+    has_spin,
+    matrix_entries,
+    numbers_of,
+    responses_of,
+    spectra_of,
+)
 from gpuamea.results import SUFFIXES
 
 _FLATTENED = ("run", "spectrum", "self_energy")  # their keys stand beside the result's own
@@ -73,10 +82,9 @@ def main_table(result: results.Result) -> Columns:
         case results.IvResult():
             return _iv(result)
         case results.SweepResult():
-            return _sweep(result)
+            return _padded(_sweep(result) | _functions(result, len(result.axes)))
         case results.ImpurityResult():
-            rows = _sizes(result) if result.spectrum is None else _spectrum(result)
-            return rows | _limits(result) | _leads(result.leads)
+            return _impurity(result)
         case results.SolveResult(green=results.Green() as green):
             return _green(result, green)
         case results.SolveResult():
@@ -85,6 +93,66 @@ def main_table(result: results.Result) -> Columns:
         case results.EvolutionResult():
             return _evolution(result)
     raise TypeError(result)
+
+
+def _impurity(result: results.ImpurityResult) -> Columns:
+    """A row for each frequency; without any, for each size."""
+    functions = _functions(result) | _green_matrices(result)
+    if result.spectrum is None and result.omega is None and result.matsubara_frequencies is None:
+        rows, sizes = _sizes(result), result.sizes or [result]
+        functions = {name: [_functions(size)[name][0] for size in sizes] for name in functions}
+    else:
+        first = _functions(result) if result.spectrum is None else _spectrum(result)
+        rows = first | _beside_frequencies(result)
+    return _padded(rows | _limits(result) | _leads(result.leads) | functions)
+
+
+def _functions(result: results.ImpurityResult | results.SweepResult, axes: int = 0) -> Columns:
+    """The susceptibilities, the Matsubara functions and the coherences, after so many `axes` of a
+    sweep. Frequency is their last axis."""
+    columns: Columns = {}
+    names = [*responses_of(result).values(), *responses_of(result, "correlation").values()]
+    if names:
+        columns |= {"omega": result.omega} | _measured(result, *names)
+    if (frequencies := getattr(result, "matsubara_frequencies", None)) is not None:
+        columns["matsubara_frequency"] = frequencies
+        for name in ("matsubara_green", "matsubara_self_energy"):
+            columns |= _by_entry(result, name, axes)
+    for entry in coherences_of(result, axes):
+        for end in SUFFIXES:
+            columns[entry.name + end + entry.key] = np.expand_dims(entry.of(result, end), -1)
+    return columns
+
+
+def _green_matrices(result: results.ImpurityResult) -> Columns:
+    """Their entries off the diagonal."""
+    columns: Columns = {}
+    for holder, prefix in ((result.spectrum, ""), (result.self_energy, "self_energy_")):
+        for name in ("retarded_matrix", "keldysh_matrix"):
+            columns |= _by_entry(holder, prefix + name, with_diagonal=False)
+    return columns
+
+
+def _by_entry(holder: Any, name: str, axes: int = 0, with_diagonal: bool = True) -> Columns:
+    """Of a function that is [..., spin, a, b, frequency]."""
+    columns: Columns = {}
+    for entry in matrix_entries(holder, name, axes):
+        if with_diagonal or entry.index[1] != entry.index[2]:
+            for end in SUFFIXES:
+                columns[name + end + entry.key] = getattr(holder, name + end)[..., *entry.index, :]
+    return columns
+
+
+def _padded(columns: Columns) -> Columns:
+    """Real and Matsubara frequencies stand side by side, and the fewer end in empty cells."""
+    lengths = {name: np.shape(values)[-1:] or (1,) for name, values in columns.items()}
+    (longest,) = max(lengths.values())
+    for name, (length,) in lengths.items():
+        if 1 < length < longest:
+            values = np.asarray(columns[name])
+            blank = np.full((*values.shape[:-1], longest - length), np.nan) * values[..., :1]
+            columns[name] = np.concatenate([values, blank], axis=-1)
+    return columns
 
 
 def _leads(leads: tuple[results.LeadState, ...] | None) -> Columns:
@@ -188,8 +256,13 @@ def _spectrum(result: results.ImpurityResult) -> Columns:
     for name, values in functions.items():
         for entry in spectra_of(result, "spectral"):
             columns[name + entry.key] = values[entry.index]
+    return columns
+
+
+def _beside_frequencies(result: results.ImpurityResult) -> Columns:
+    """The single numbers, which every row repeats."""
     by_size = _sizes(result)
-    columns |= {name: values[-1] for name, values in by_size.items()}
+    columns = {name: values[-1] for name, values in by_size.items()}
     for row, size in enumerate((result.sizes or ())[:-1]):
         for name, values in by_size.items():
             columns[f"{name}_at_{size.sites}_sites"] = values[row]

@@ -24,6 +24,8 @@ LABELS = {
     "peltier": "Peltier coefficient",
     "thermal_conductance": "thermal conductance",
     "quasiparticle_weight": "quasiparticle weight",
+    "static_spin_susceptibility": "spin susceptibility",
+    "static_charge_susceptibility": "charge susceptibility",
 }
 _BY_SPIN = ("occupation", "quasiparticle_weight")
 _SPINS = (("_up", " ↑"), ("_down", " ↓"))  # as a key and as a mark
@@ -76,6 +78,42 @@ def spectra_of(result: results.ImpurityResult, name: str) -> Iterator[Entry]:
             key, mark = (text.replace(place, orbital, 1) for text in (entry.key, entry.mark))
             entry = Entry(name, entry.index, key, mark)
         yield entry
+
+
+def matrix_entries(result: object, name: str, axes: int = 0) -> Iterator[Entry]:
+    """Of an array that is [spin, a, b] after so many `axes`, if the result has it. The index of an
+    entry is only that part."""
+    if (values := getattr(result, name, None)) is None:
+        return
+    spins, orbitals, _ = np.shape(values)[axes : axes + 3]
+    for spin, a, b in np.ndindex(spins, orbitals, orbitals):
+        key, mark = _SPINS[spin] if spins > 1 else ("", "")
+        if orbitals > 1:
+            key, mark = f"_{a}_{b}{key}", f" {a} {b}{mark}"
+        yield Entry(name, (spin, a, b), key, mark)
+
+
+def matsubara_diagonal(result: results.ImpurityResult) -> Iterator[Entry]:
+    """Spin down is left out where it equals spin up."""
+    green = result.matsubara_green
+    are_alike = np.array_equal(green[0], green[-1])
+    for entry in matrix_entries(result, "matsubara_green"):
+        spin, a, b = entry.index
+        if a == b and not (spin and are_alike):
+            yield entry
+
+
+def coherences_of(result: results.Result, axes: int = 0) -> Iterator[Entry]:
+    """The entries of `one_body` above its diagonal. The IRLM reports its current instead."""
+    if not isinstance(result, results.IrlmResult):
+        everything = matrix_entries(result, "one_body", axes)
+        yield from (entry for entry in everything if entry.index[1] < entry.index[2])
+
+
+def responses_of(result: results.Result, function: str = "susceptibility") -> dict[str, str]:
+    """The names of those that it has, by "spin" and "charge"."""
+    names = {kind: f"{kind}_{function}" for kind in ("spin", "charge")}
+    return {kind: name for kind, name in names.items() if getattr(result, name, None) is not None}
 
 
 def has_spin(result: results.Result) -> bool:

@@ -29,7 +29,7 @@ def plot(result: results.Result, path: str | Path) -> None:
     """
     from matplotlib.figure import Figure
 
-    from gpuamea.plots import drawings, impurities
+    from gpuamea.plots import drawings, functions, impurities
 
     instance("result", result, results.Result, "the result of a study")
     require_figure_path(Path(path))
@@ -41,12 +41,8 @@ def plot(result: results.Result, path: str | Path) -> None:
             drawings.draw_iv(figure, result)
         case results.SweepResult():
             impurities.draw_sweep(figure, result)
-        case results.DmftResult():
-            impurities.draw_dmft(figure, result)
-        case results.ImpurityResult(spectrum=results.Spectrum()):
-            impurities.draw_spectrum(figure, result)
         case results.ImpurityResult():
-            impurities.draw_sizes(figure, result)
+            functions.draw_impurity(figure, result)
         case results.SolveResult(green=results.Green() as green):
             drawings.draw_green(figure, green)
         case results.SolveResult():

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gpuamea import results
 from gpuamea.base.arrays import Array
-from gpuamea.io.quantities import LABELS, Entry, numbers_of, spectra_of
+from gpuamea.io.quantities import LABELS, Entry, has_spin, numbers_of, spectra_of
 from gpuamea.plots.drawings import band, draw_binning, panels
 from gpuamea.results import SUFFIXES
 
@@ -20,6 +20,7 @@ _AXIS_LABELS = {
     "temperature_difference": r"temperature difference $\Delta T$",
     "interaction": "interaction $U$",
     "field": "field $B$",
+    "hund": "Hund's coupling $J$",
 }
 _MOST_CURVES = 5
 
@@ -55,8 +56,7 @@ def draw_spectrum(figure: Figure | SubFigure, result: results.ImpurityResult) ->
         top.legend(frameon=False)
 
 
-def draw_dmft(figure: Figure, result: results.DmftResult) -> None:
-    figure.set_size_inches(11, 4.6)
+def draw_dmft(figure: Figure | SubFigure, result: results.DmftResult) -> None:
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
     draw_spectrum(left, result)
     sigma, changes = right.subplots(2)
@@ -96,6 +96,8 @@ def draw_sweep(figure: Figure, result: results.SweepResult) -> None:
         wanted = ["current", "conductance", "noise", "occupation"]
     else:
         wanted = ["conductance", "thermopower", "occupation"]
+    kind = "spin" if has_spin(result) else "charge"
+    wanted.insert(1, f"static_{kind}_susceptibility")
     numbers = list(numbers_of(result))
     names = [name for name in wanted if name in result.values]
     is_map = len(result.axes) == 2 and min(map(len, result.axes.values())) > _MOST_CURVES

@@ -11,7 +11,7 @@ from gpuamea.base.keywords import unknown_keyword
 from gpuamea.base.messages import LOG, Kind
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
 from gpuamea.base.paths import require_distinct
-from gpuamea.io.inputs.problem_file import PROBLEM_KEYS, ProblemFile
+from gpuamea.io.inputs.problem_file import MEASURE_KEYS, PROBLEM_KEYS, ProblemFile
 from gpuamea.io.inputs.systems import read_system
 from gpuamea.lindblad.system import LindbladSystem
 from gpuamea.models.bath import FitOptions
@@ -20,7 +20,7 @@ from gpuamea.solvers.table import AUTO, overriding
 
 ProblemSource = Problem | ProblemFile | str | Path
 FIT_KEYS = (*vars(FitOptions()), "fit_window")
-SOLVER_KEYS = (*PROBLEM_KEYS, "fit", *FIT_KEYS)  # with those of `Sampling`, the keys of [solver]
+SOLVER_KEYS = (*PROBLEM_KEYS, *MEASURE_KEYS, "fit", *FIT_KEYS)  # and those of `Sampling`
 
 
 def problem_file(source: ProblemSource, sampling: Sampling, **changes: Any) -> ProblemFile:
@@ -55,7 +55,8 @@ def _idle_settings(file: ProblemFile) -> Iterator[str]:
         if file.sampling.device == "cuda":
             idle.append("device")
         of_window = ("t_max", "dt", "predict_tail")
-        idle += [name for name in of_window if getattr(problem.spectrum, name, None)]
+        functions = problem.spectrum, problem.susceptibility
+        idle += [name for name in of_window if any(getattr(own, name, None) for own in functions)]
         if idle:
             yield f"{', '.join(idle)}: no effect with the method {method.name}"
 
@@ -78,6 +79,10 @@ def changed(problem: Problem, **changes: Any) -> Problem:
     given = overriding(changes.get("method"), changes.get("excitations")) | changes
     if "bath_sites" in given:
         given.setdefault("accuracy", None)
+    if given.get("susceptibility") is True and problem.susceptibility:  # it keeps its frequencies
+        del given["susceptibility"]
+    if not given.get(problem.aim or "", True):  # what it was aimed at is no longer asked for
+        given.setdefault("aim", None)
     if of_fit := {name: given.pop(name) for name in FIT_KEYS if name in given}:
         given["fit"] = fit_with(given.get("fit", problem.fit), **of_fit)
     return replace(problem, **given) if given else problem

@@ -25,7 +25,7 @@ from gpuamea.studies.arguments import FIT_KEYS, problem_file, with_options
 from gpuamea.studies.self_consistency import DmftStudy, Map
 from gpuamea.studies.start import run_study
 
-_OF_PROBLEM = ("bath_sites", "fit", "method", "excitations")
+_OF_PROBLEM = ("bath_sites", "fit", "method", "excitations", "susceptibility", "matsubara")
 
 
 def dmft(
@@ -68,7 +68,8 @@ def dmft(
         fit: How the bath is fitted.
         method: "auto" (the default), "trajectories", "ci" or "exact".
         excitations: As for `run`, and so are `cost` and `rates`.
-        settings: Any field of `Sampling` or `FitOptions`.
+        settings: Any field of `Sampling` or `FitOptions`; or `susceptibility` and `matsubara`, which
+            the last iteration then finds.
 
     Returns:
         The result of `run` with a spectrum for the last iteration, and `converged`, `iterations`,
@@ -100,7 +101,8 @@ def dmft(
         raise InputError(
             "omega must list at least 20 ascending frequencies that cover the spectrum"
         )
-    problem = replace(problem, spectrum=spectrum)
+    response = problem.susceptibility and replace(problem.susceptibility, omega=None)
+    problem = replace(problem, spectrum=spectrum, susceptibility=response)
     study = DmftStudy(
         problem,
         bethe,

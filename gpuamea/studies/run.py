@@ -54,8 +54,9 @@ def run(
         noise: Also find the noise of the first lead's current.
         cost: Of the fit of positive baths: "cold" or "paper".
         rates: Of the baths: "positive", "signed", or by default "auto". See `FitOptions`.
-        settings: Any other option, as `tolerance=1e-4`, `bath_sites=5` or `output="run.h5"`. It
-            overrides `sampling`, the problem and a file, as the arguments above do.
+        settings: Any other option, as `tolerance=1e-4`, `bath_sites=5`, `susceptibility=True`,
+            `matsubara=100` or `output="run.h5"`. It overrides `sampling`, the problem and a file,
+            as the arguments above do.
 
     Returns:
         Occupations, pair densities, currents and any spectra. Each `X` has its statistical error in

@@ -199,6 +199,9 @@ class Loop:
             # Baths that overshot in the last iteration would do so again.
             caution = state.scales.caution if last and state.scales else 0
             state.scales = replace(scales_of(problem), caution=caution)
+        if not self._is_last(state):  # only the spectrum feeds back
+            aim = None if problem.aim in ("susceptibility", "matsubara") else problem.aim
+            problem = replace(problem, susceptibility=None, matsubara=None, aim=aim)
         effort = Effort(tolerance=session.tolerance)
         plan = Plan(problem, method, effort, "", state.scales, self._is_last(state), starts)
         solution = solve_steady(session, plan, fit_in_advance(session, [plan])[0])

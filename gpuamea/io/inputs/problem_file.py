@@ -10,6 +10,7 @@ from gpuamea.models.lattice import Bethe
 from gpuamea.models.problem import Problem
 
 PROBLEM_KEYS = ("bath_sites", "method", "excitations", "accuracy", "noise", "conductance", "aim")
+MEASURE_KEYS = ("susceptibility", "matsubara")  # those under [measure] that are options too
 LOOP_KEYS = ("filling", "iterations", "convergence", "mixing")
 
 
