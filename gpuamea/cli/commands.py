@@ -192,8 +192,8 @@ def run(problem: Path, **shared: Any) -> None:
     type=Variation(),
     multiple=True,
     required=True,
-    help="As bias=-2:2:0.1, once or twice: a number of the model such as hund, temperature, bias or "
-    "temperature_difference.",
+    help="As bias=-2:2:0.1, once or twice: a number of the model such as level or hund; or "
+    "temperature, bias or temperature_difference.",
 )
 @options.solving(options.of_problem, default_method="auto")
 def sweep(problem: Path, vary: tuple[tuple[str, list[float]], ...], **shared: Any) -> None:

@@ -201,7 +201,7 @@ def _susceptibilities(result: results.ImpurityResult) -> Iterator[Rows]:
     if result.omega is None or not (names := responses_of(result)):
         return
     shown = (result.omega >= 0) | ~np.isin(-result.omega, result.omega)
-    columns = {}
+    columns: dict[str, list[Array]] = {}
     for kind, name in names.items():
         columns |= _complex_columns(f"χ {kind}", [part[shown] for part in _triple(result, name)])
     yield from _series({"ω": result.omega[shown]}, columns)
@@ -211,7 +211,7 @@ def _matsubara(result: results.ImpurityResult) -> Iterator[Rows]:
     """At the lowest frequencies."""
     if (frequencies := result.matsubara_frequencies) is None:
         return
-    columns = {}
+    columns: dict[str, list[Array]] = {}
     for entry in matsubara_diagonal(result):
         for letter, name in (("G", "matsubara_green"), ("Σ", "matsubara_self_energy")):
             parts = [part[entry.index] for part in _triple(result, name)]

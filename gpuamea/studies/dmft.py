@@ -68,8 +68,8 @@ def dmft(
         fit: How the bath is fitted.
         method: "auto" (the default), "trajectories", "ci" or "exact".
         excitations: As for `run`, and so are `cost` and `rates`.
-        settings: Any field of `Sampling` or `FitOptions`; or `susceptibility` and `matsubara`, which
-            the last iteration then finds.
+        settings: Any field of `Sampling` or `FitOptions`; or `susceptibility` and `matsubara`,
+            which the last iteration then finds.
 
     Returns:
         The result of `run` with a spectrum for the last iteration, and `converged`, `iterations`,
