@@ -40,8 +40,7 @@ def guess_roles(values: Array, imaginary: tuple[int, ...]) -> list[str]:
             "or spaces between the columns)"
         )
     roles, free = ["-"] * count, list(range(count))
-    numbered = _is_count(values[:, 0]) and any(map(_is_monotonic, values.T[1:]))
-    if numbered and count - len(imaginary) > 2:
+    if has_row_numbers(values) and count - len(imaginary) > 2:
         roles[0] = "row number"
         free.remove(0)
     omega = grid_column(values, free)
@@ -63,7 +62,7 @@ def grid_column(values: Array, free: list[int]) -> int:
     if len(even or ordered) == 1 and first not in ordered:
         return (even or ordered)[0]
     pairs = list(permutations(free, 2))
-    paired = [k for k in ordered if any(_is_pair(values, k, *two) for two in pairs if k not in two)]
+    paired = [k for k in ordered if any(is_pair(values, k, *two) for two in pairs if k not in two)]
     if len(paired) == 1:
         return paired[0]
     beside_one = first in ordered and len(free) == 2 and not _one_sign(values[:, first])
@@ -120,7 +119,7 @@ def _role_beside(values: Array, omega: int, spectrum: int, other: int) -> str:
     gamma, column = np.abs(values[:, spectrum]), values[:, other]
     if _imbalance(values[:, spectrum]) > _MOST_IMBALANCE:
         return ""
-    if _is_pair(values, omega, spectrum, other):
+    if is_pair(values, omega, spectrum, other):
         return "re"
     return distribution_role(gamma, column)
 
@@ -164,7 +163,7 @@ def _by_signs(values: Array, omega: int, first: int, second: int) -> int | None:
     return None
 
 
-def _is_pair(values: Array, omega: int, imaginary: int, real: int) -> bool:
+def is_pair(values: Array, omega: int, imaginary: int, real: int) -> bool:
     misfit, factor, _ = _kramers_kronig(values[:, omega], values[:, imaginary], values[:, real])
     fits = misfit < _MISFIT and abs(np.log(abs(factor))) < _SAME_SCALE
     return fits and _imbalance(values[:, imaginary]) < _MOST_IMBALANCE
@@ -225,6 +224,11 @@ def has_both_signs(values: Array) -> bool:
     return bool(min(values.max(), -values.min()) > NOISE * np.abs(values).max())
 
 
+def main_sign(values: Array) -> int:
+    """That of the largest."""
+    return 1 if values.max() >= -values.min() else -1
+
+
 def _one_sign(column: Array) -> bool:
     return _imbalance(column) <= NOISE
 
@@ -235,5 +239,7 @@ def _is_monotonic(column: Array) -> bool:
     return bool(one_way and 2 * np.count_nonzero(steps) > len(steps))
 
 
-def _is_count(column: Array) -> bool:
-    return bool(column[0] in (0, 1) and np.all(np.diff(column) == 1))
+def has_row_numbers(values: Array) -> bool:
+    """Whether the first column counts the rows, while another can be ω."""
+    counts = values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1)
+    return bool(counts and any(map(_is_monotonic, values.T[1:])))

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 from gpuamea.base.errors import InputError
 from gpuamea.io.inputs.columns import Table
 
+Names = str | Sequence[str] | None  # of the columns, as the user lists them
 NAMES = ("omega", "gamma", "re", "im", "keldysh", "f", "-")
 SPECTRA = ("gamma", "im")
-_MOST_LINES, _MOST_CHARACTERS = 50, 2000  # of a header that are searched; they only bound the time
+_MOST_LINES, _MOST_CHARACTERS = 50, 8000  # of a header that are searched; they only bound the time
 
 _GREEK = {
     "ω": "omega",
@@ -141,16 +142,21 @@ def _by_part(table: Table, cells: Sequence[Column]) -> list[Column]:
     return columns
 
 
+def split_names(names: str | Sequence[str]) -> list[str]:
+    if isinstance(names, str):
+        return re.split(r"[,;\s]+", names.strip(", "))
+    return [str(name) for name in names]
+
+
 def listed_columns(
     table: Table, names: str | Sequence[str], header: list[Column] | None
 ) -> list[Column]:
     """Those that the user lists. A factor in the header holds, unless the list has its own."""
-    if isinstance(names, str):
-        names = re.split(r"[,;\s]+", names.strip(", "))
     columns = []
-    for name in map(str, names):
+    for name in split_names(names):
         word = name.strip().lower()
         factor, role = (1.0, "-") if word in ("-", "_", "") else _factors(word)
+        role = re.sub(r"_?\d_?\d$", "", role)  # the indices of a matrix's entry
         if role not in NAMES:
             raise InputError(f"--columns has {name!r}, but the names are {', '.join(NAMES)}")
         columns.append(Column(role, factor, name))

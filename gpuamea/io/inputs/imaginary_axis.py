@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpuamea.base.arrays import Array
+from gpuamea.io.inputs.columns import Table
 
 # Set by judgement, so that noisy data on the imaginary axis are still recognised.
 _BINS = 10
@@ -14,6 +15,31 @@ _FREQUENCY_SLACK, _TIME_SLACK = 0.03, 0.005  # on the shape of Δ(iω) and of Δ
 _NOISE_SLACK = 4  # standard errors, on top of those
 _CLEAR_FALL = 0.9  # a value has fallen if it is below this part of an earlier one
 REMEDY = "the fit needs Δ on the real axis"
+
+
+def refuse_imaginary_axis(
+    table: Table, grid: int, columns: list[int], named: bool, listed: bool
+) -> None:
+    """`named` and `listed` say whether the header or the user calls the grid ω."""
+    values, omega = table.values, table.values[:, grid]
+    mostly_imaginary = grid + 1 in table.imaginary and np.ptp(values[:, grid + 1]) > np.ptp(omega)
+    if mostly_imaginary or grid in table.imaginary:
+        raise table.fault(f"the frequencies are imaginary, as Matsubara's; {REMEDY}")
+    refuse_matsubara(table, grid, columns, named or listed)
+    if not named and any(is_imaginary_time(omega, values[:, k], listed) for k in columns):
+        raise table.fault(
+            f"this looks like Δ in imaginary time τ, convex from 0 to β = {omega.max():.4g}; "
+            f"{REMEDY}. If it is on that axis, add a header: # omega Gamma"
+        )
+
+
+def refuse_matsubara(table: Table, grid: int, columns: list[int], named: bool) -> None:
+    omega, functions = table.values[:, grid], table.values.T[columns]
+    if np.isfinite(omega).all() and (found := matsubara_temperature(omega, functions, named)):
+        raise table.fault(
+            "the frequencies look like imaginary Matsubara frequencies "
+            f"(2n + 1)πT with T = {found:.3g}; {REMEDY}"
+        )
 
 
 def matsubara_temperature(

@@ -1,4 +1,5 @@
-"""NumPy's .npz and .npy files as tables: each array is a column, and its name is the header."""
+"""NumPy's .npz and .npy files as tables: each array is a column, and its name is the header.
+An array of matrices is a column for each entry, with the indices after its name."""
 
 import re
 import zipfile
@@ -12,19 +13,24 @@ from gpuamea.base.errors import InputError
 from gpuamea.base.limits import MAX_FILE_BYTES, MAX_TABLE_ROWS
 from gpuamea.io.inputs.columns import Table
 from gpuamea.io.inputs.headers import SPECTRA, named_column
-from gpuamea.io.inputs.members import begins_with, listed, one_orbital, split_place
+from gpuamea.io.inputs.hybridization.entries import MOST_ORBITALS
+from gpuamea.io.inputs.members import begins_with, chosen_part, is_scalar, listed, split_place
 
 _ZIP, _SINGLE = b"PK", b"\x93NUMPY"
 _ANONYMOUS = re.compile(r"(?i)arr_\d+|data|table|values?|[xy]")
 _MOST_COLUMNS = 64
+_Cell = tuple[str, Array]  # a title, and a real or complex column
 
 
 def is_numpy_file(path: Path) -> bool:
     return begins_with(path, _ZIP + b"\x03\x04", _ZIP + b"\x05\x06", _SINGLE)
 
 
-def read_numpy_table(path: Path, place: str, told: bool) -> tuple[Table, tuple[str, ...]]:
-    """And any warnings. `place` may name the array that is Δ; or users have `told` the columns."""
+def read_numpy_table(
+    path: Path, place: str, told: bool, size: int | None
+) -> tuple[Table, tuple[str, ...]]:
+    """And any warnings. `place` may name the array that is Δ; or users have `told` the columns.
+    A `size` demands so many orbitals."""
     arrays, (chosen, orbital) = _arrays(path), split_place(place)
     if chosen and chosen not in arrays:
         raise InputError(f"{path} has no array {chosen!r}; it holds {listed(list(arrays))}")
@@ -32,41 +38,82 @@ def read_numpy_table(path: Path, place: str, told: bool) -> tuple[Table, tuple[s
     grid = next((name for name in arrays if roles[name] in ("omega", "imaginary axis")), None)
     rows = len(arrays[grid]) if grid else max(max(own.shape) for own in arrays.values())
     kept = [name for name in arrays if rows in arrays[name].shape]
-    first = None
+    grids = (name for name in kept if name != chosen and _is_monotonic(arrays[name]))
+    first = grid or next(grids, None)
     if chosen:
         beside = ("omega", "imaginary axis", "f", "keldysh")
-        grids = (name for name in kept if name != chosen and _is_monotonic(arrays[name]))
-        first = grid or next(grids, None)
         kept = [name for name in kept if name in (chosen, first) or roles[name] in beside]
     _check_names(path, arrays, kept, grid, chosen, told)
     if rows > MAX_TABLE_ROWS:
         raise InputError(f"{path} has too many rows; the limit is {MAX_TABLE_ROWS}")
 
-    columns, titles, imaginary, warnings = list[Array](), [], [], tuple[str, ...]()
-    for name in kept:
-        values = np.moveaxis(arrays[name], arrays[name].shape.index(rows), 0)
-        if values.ndim == 3 and values.shape[1] == values.shape[2]:
-            values, found = one_orbital(path, name, values, orbital)
-            warnings += found
-        elif name == chosen and orbital:
-            raise InputError(f"{path}: {name} is no matrix, so it has no orbital {orbital}")
-        if values.ndim > 2 or values.size > _MOST_COLUMNS * rows:
+    by_row = {name: np.moveaxis(arrays[name], arrays[name].shape.index(rows), 0) for name in kept}
+    if chosen and orbital and not _holds_matrices(by_row[chosen]):
+        raise InputError(f"{path}: {chosen} is no matrix, so it has no orbital {orbital}")
+    by_row, warnings = _chosen_parts(path, by_row, orbital, size)
+    whole = any(map(_holds_matrices, by_row.values()))
+    if whole and (told or not first):
+        raise InputError(
+            f"{path} holds matrices, which are known by their names and not by columns; save them "
+            "with np.savez(file, omega=..., delta=...)"
+        )
+    cells: list[_Cell] = []
+    for name, values in by_row.items():
+        is_table = values.ndim <= 2 and values.size <= _MOST_COLUMNS * rows
+        if not (is_table or (_holds_matrices(values) and values.shape[1] <= MOST_ORBITALS)):
             raise InputError(
-                f"{path}: {name} has the shape {arrays[name].shape}, which is no table"
+                f"{path}: {name} has the shape {arrays[name].shape}, which is neither a table nor "
+                f"matrices over up to {MOST_ORBITALS} orbitals"
             )
-        parts = values.reshape(rows, -1).T
-        title = "omega" if name == first and not grid else name
-        title = "Delta" if name == chosen and roles[name] not in SPECTRA else title
-        for part in parts:
-            titles.append(re.sub(r"[;\n]", " ", title) if len(parts) == 1 else "column")
-            columns.append(part.real)
-            if part.imag.any():
-                imaginary.append(len(columns))
-                columns.append(part.imag)
+        title = name
+        if name == first and not grid and (chosen or whole):
+            title = "omega"
+        elif name == chosen or (values.ndim == 3 and _ANONYMOUS.fullmatch(name)):
+            title = name if roles[name] in SPECTRA else "Delta"
+        cells += _cells(re.sub(r"[;\n]", " ", title), values)
     unused = [name for name in arrays if name not in kept]
     remarks = f"; its arrays are {listed(kept)}" + (f", without {listed(unused)}" if unused else "")
-    lines, values = np.arange(1, rows + 1), np.column_stack(columns).astype(float)
-    return Table(values, lines, [";".join(titles)], 0, tuple(imaginary), remarks), warnings
+    return _table(cells, remarks), warnings
+
+
+def _holds_matrices(values: Array) -> bool:
+    return bool(values.ndim == 3 and values.shape[1] == values.shape[2])
+
+
+def _chosen_parts(
+    path: Path, arrays: dict[str, Array], orbital: int | None, size: int | None
+) -> tuple[dict[str, Array], tuple[str, ...]]:
+    """And any warnings. Δ^R stays a matrix if Δ^K must, and the other way round."""
+    matrices = {name: values for name, values in arrays.items() if _holds_matrices(values)}
+    if orbital is None and size is None and not all(map(is_scalar, matrices.values())):
+        return arrays, ()
+    parts, warnings = dict(arrays), tuple[str, ...]()
+    for name, values in matrices.items():
+        parts[name], found = chosen_part(path, name, values, orbital, size)
+        warnings += found
+    return parts, warnings
+
+
+def _cells(title: str, values: Array) -> list[_Cell]:
+    """A column stays complex if it, or the matrix that it belongs to, has an imaginary part."""
+    if values.ndim == 3:
+        values = values if values.imag.any() else values.real
+        return [(f"{title}_{a}{b}", values[:, a, b]) for a, b in np.ndindex(values.shape[1:])]
+    parts = values.reshape(len(values), -1).T
+    title = title if len(parts) == 1 else "column"
+    return [(title, part if part.imag.any() else part.real) for part in parts]
+
+
+def _table(cells: list[_Cell], remarks: str) -> Table:
+    columns, imaginary = list[Array](), []
+    for _, values in cells:
+        columns.append(values.real)
+        if np.iscomplexobj(values):
+            imaginary.append(len(columns))
+            columns.append(values.imag)
+    lines, header = np.arange(1, len(columns[0]) + 1), ";".join(title for title, _ in cells)
+    values = np.column_stack(columns).astype(float)
+    return Table(values, lines, [header], 0, tuple(imaginary), remarks)
 
 
 def _is_monotonic(values: Array) -> bool:

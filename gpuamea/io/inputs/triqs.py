@@ -13,8 +13,9 @@ from gpuamea.base.errors import InputError
 from gpuamea.base.limits import MAX_FILE_BYTES, MAX_TABLE_ROWS
 from gpuamea.io.archive.hdf5 import opened
 from gpuamea.io.inputs.evidence import has_both_signs
+from gpuamea.io.inputs.hybridization.matrices import check_causal, spectral_matrices
 from gpuamea.io.inputs.imaginary_axis import REMEDY
-from gpuamea.io.inputs.members import begins_with, listed, one_orbital, split_place
+from gpuamea.io.inputs.members import begins_with, chosen_part, listed, split_place
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ROOT = "."  # the name of a function that is the whole archive
@@ -27,6 +28,7 @@ _BESIDE = (
 _DELTA = re.compile(rf"{_BESIDE}(?:delta|δ|hybridi[sz]ation|hybrid|hyb){_BESIDE}")
 _LONGEST_NAME = 40  # that is matched, since the pattern is slow on long ones
 _MOST_OFFERS = 50  # functions that are read for a message; it only bounds the time
+_ROUNDING = 1e-9  # of the peak, by which equal blocks may differ
 _MESHES = {
     "ImFreq": "imaginary frequencies (Matsubara)",
     "ImTime": "imaginary time",
@@ -42,7 +44,8 @@ _MESHES = {
 
 @dataclass(frozen=True)
 class Function:
-    """`values` are Im Δ; or, if the archive has only real numbers, those."""
+    """`values` are Im Δ, which for matrices is (Δ − Δ†)/2i; or, if the archive has only real
+    numbers, those."""
 
     name: str
     omega: Array
@@ -55,17 +58,17 @@ def is_archive(path: Path) -> bool:
     return begins_with(path, _SIGNATURE)
 
 
-def read_archive(path: Path, place: str) -> Function:
-    """`place` names a group, and may end in [orbital]."""
+def read_archive(path: Path, place: str, size: int | None) -> Function:
+    """`place` names a group, and may end in [orbital]. A `size` demands so many orbitals."""
     group, orbital = split_place(place)
     try:
         with opened(path) as file:
-            names = _choose(path, file, group)
-            found = [_function(path, names[0], file[names[0]], orbital)]
+            names = _choose(path, file, group, size)
+            found = [_function(path, names[0], file[names[0]], orbital, size)]
             for name in names[1:]:
-                other = _readable(path, file, name, orbital)
+                other = _readable(path, file, name, orbital, size)
                 if other is None or not _are_equal(found[0], other):
-                    raise _choice(path, file, names, "differing functions", "choose one")
+                    raise _choice(path, file, names, "differing functions", "choose one", size)
                 found.append(other)
     except (OSError, RuntimeError) as error:  # HDF5 itself cannot make sense of it
         cause = str(error).splitlines()[0]
@@ -74,24 +77,25 @@ def read_archive(path: Path, place: str) -> Function:
 
 
 def _are_equal(one: Function, other: Function) -> bool:
-    same_grid = np.array_equal(one.omega, other.omega)
-    return same_grid and np.allclose(one.values, other.values, 1e-9, 0)
+    if one.values.shape != other.values.shape or not np.array_equal(one.omega, other.omega):
+        return False
+    return bool(np.abs(one.values - other.values).max() <= _ROUNDING * np.abs(one.values).max())
 
 
-def _choose(path: Path, file: Any, group: str) -> list[str]:
+def _choose(path: Path, file: Any, group: str, size: int | None) -> list[str]:
     """The functions that the user has named, or else those whose names say that they are Δ."""
     everything = _functions_in(file)
     if not everything:
         raise InputError(f"{path} is an HDF5 file, but holds no Green's function of TRIQS")
     names = [name for name in everything if not group or f"{name}/".startswith(f"{group}/")]
     if not names:
-        raise _choice(path, file, everything, f"nothing at {group!r}", "choose another")
+        raise _choice(path, file, everything, f"nothing at {group!r}", "choose another", size)
     chosen = [name for name in names if _is_named_as_delta(file, name)]
     if group in names or not chosen:
         chosen = [name for name in names if group in (name, _blocks_of(file, name))]
     if not chosen and any(_is_on_real_axis(file[name]) for name in names):
         cause = "nothing that is named as a hybridization"
-        raise _choice(path, file, names, cause, "if one of them is Δ, choose it")
+        raise _choice(path, file, names, cause, "if one of them is Δ, choose it", size)
     if real := [name for name in chosen if _is_on_real_axis(file[name])]:
         return real
     first = (chosen or names)[0]
@@ -149,11 +153,13 @@ def _mesh_in_words(node: Any) -> str:
     return f"{words}, {kind}"
 
 
-def _choice(path: Path, file: Any, names: list[str], cause: str, remedy: str) -> InputError:
+def _choice(
+    path: Path, file: Any, names: list[str], cause: str, remedy: str, size: int | None
+) -> InputError:
     """It offers only what can then be read."""
     offers = []
     for name in sorted(names, key=lambda own: not _is_named_as_delta(file, own))[:_MOST_OFFERS]:
-        found = (_readable(path, file, name, orbital) for orbital in (None, 0, 1))
+        found = (_readable(path, file, name, orbital, size) for orbital in (None, 0, 1))
         offers += [function.name for function in found if function][:1]
     if not offers:
         return InputError(
@@ -166,24 +172,34 @@ def _choice(path: Path, file: Any, names: list[str], cause: str, remedy: str) ->
     )
 
 
-def _readable(path: Path, file: Any, name: str, orbital: int | None) -> Function | None:
+def _readable(
+    path: Path, file: Any, name: str, orbital: int | None, size: int | None
+) -> Function | None:
     with suppress(InputError):
-        return _function(path, name, file[name], orbital) if _is_on_real_axis(file[name]) else None
+        if _is_on_real_axis(file[name]):
+            return _function(path, name, file[name], orbital, size)
     return None
 
 
-def _function(path: Path, name: str, node: Any, orbital: int | None) -> Function:
+def _function(path: Path, name: str, node: Any, orbital: int | None, size: int | None) -> Function:
     matrices = _matrices(f"{path}: {name}", node["data"])
     omega = _frequencies(f"{path}: {name}", node["mesh"], len(matrices))
-    entry, warnings = one_orbital(path, name, matrices, orbital)
+    entry, warnings = chosen_part(path, name, matrices, orbital, size)
     name += "" if orbital is None else f"[{orbital}]"
     values = entry.imag if np.iscomplexobj(entry) else entry
-    if not np.isfinite(values).all():
-        at = omega[~np.isfinite(values)][0]
+    needed = values if entry.ndim == 1 else entry
+    if not np.isfinite(needed).all():
+        at = omega[np.argwhere(~np.isfinite(needed))[0, 0]]
         raise InputError(f"{path}: {name} is not finite at ω = {at:g}")
     if not values.any():
         raise InputError(f"{path}: the imaginary part of {name} is zero everywhere, so it has no Γ")
-    if has_both_signs(values):
+    if entry.ndim > 1:
+        try:
+            values = spectral_matrices("Δ", entry, omega)
+            check_causal(values, omega)
+        except InputError as error:
+            raise InputError(f"{path}: in {name}, {error}") from None
+    elif has_both_signs(values):
         what = "the imaginary part of" if np.iscomplexobj(entry) else "the real function"
         raise InputError(f"{path}: {what} {name} has both signs, so it is neither Im Δ nor Γ")
     return Function(name, omega, values, np.iscomplexobj(entry), warnings)
