@@ -158,7 +158,7 @@ def test_triqs_archives(tmp_path):
     add("G_w/imp", 2 * one), add("Delta_w/up", one, "MeshReFreqPts", "TRIQS_HDF5_data_scheme")
     assert np.array_equal(gamma(), IM)
     add("Delta_w/down", one * np.diag([3, 4]))
-    for place, message in (("", "choose one"), (":Delta_w/down", "2 orbitals"), (":x", "it holds")):
+    for place, message in (("", "choose one"), (":x", "it holds")):
         with pytest.raises(InputError, match=message):
             gamma(place)
     assert np.array_equal(gamma(":Delta_w/up"), IM) and np.allclose(

@@ -202,12 +202,9 @@ def _is_borne_out(table: Table, columns: list[EntryColumn]) -> bool:
         pairs = zip(real, imaginary, strict=True)
         return all(_are_re_and_im(values[:, [grid, *pair]]) for pair in pairs)
     # Re Δ of a diagonal entry must not pass for the next entry.
-    others = [k for k, column in enumerate(columns) if column.entry]
-    present = [k for k in others if values[:, k].any()]
-    pairs = product(set(imaginary) & set(present), present)
-    return not any(
-        is_pair(values, grid, *own) or is_pair(values, grid, *own[::-1]) for own in pairs
-    )
+    present = [k for k, column in enumerate(columns) if column.entry and values[:, k].any()]
+    suspects = [pair for pair in permutations(present, 2) if set(pair) & set(imaginary)]
+    return not any(is_pair(values, grid, *pair) for pair in suspects)
 
 
 def _are_re_and_im(values: Array) -> bool:

@@ -15,6 +15,7 @@ from gpuamea.io.inputs.members import is_scalar, wrong_size
 from gpuamea.models.leads.matrices import NOISE, causal_part, given_imaginary_part
 
 _Part = dict[Entry, Array]  # the real or the imaginary parts of the entries that a table has
+_ROUNDING = 1e-6  # what single precision leaves of the imaginary part of a real diagonal
 _OF_ENTRIES = (*RETARDED, "keldysh", REAL_KELDYSH)
 
 
@@ -43,7 +44,7 @@ def read_matrices(table: Table, columns: list[EntryColumn], wanted: int | None) 
     spectrum, words = _spectrum(parts, size, omega)
     sign = spectrum_sign(table, omega, spectrum)
     gamma, keldysh, filling = sign * spectrum, None, None
-    words += f"; Γ is {'plus' if sign > 0 else 'minus'} that"
+    words = f"Γ is {'plus' if sign > 0 else 'minus'} {words}"
     if parts["keldysh"]:
         keldysh = _keldysh(parts, gamma, omega)
     else:
@@ -51,10 +52,10 @@ def read_matrices(table: Table, columns: list[EntryColumn], wanted: int | None) 
     own = [gamma] if keldysh is None else [gamma, keldysh]
     if wanted in (None, 1) and all(is_scalar(part, SAME_SPECTRUM) for part in own):
         gamma, keldysh = gamma[:, 0, 0].real, None if keldysh is None else keldysh[:, 0, 0].real
-        words += ", and a multiple of the identity, so it is taken as one function"
+        words += "; it is a multiple of the identity, and so taken as one function"
     elif wanted not in (None, size):
         raise InputError(f"its Δ {wrong_size(size, wanted or 0, 'choose one with `columns`')}")
-    return Reading(omega, gamma, keldysh, filling, f"ω, and {_order(columns)}; {words}")
+    return Reading(omega, gamma, keldysh, filling, f"ω, {_order(columns)}; {words}")
 
 
 def _parts(table: Table, columns: list[EntryColumn]) -> tuple[dict[str, _Part], int]:
@@ -84,22 +85,21 @@ def _parts(table: Table, columns: list[EntryColumn]) -> tuple[dict[str, _Part], 
 def _spectrum(parts: dict[str, _Part], size: int, omega: Array) -> tuple[Array, str]:
     """±Γ, and how it was found."""
     real, imaginary = parts["gamma"] | parts["re"], parts["im"]
-    if not _has_diagonal(imaginary) and parts["gamma"]:
-        given, words = parts["gamma"], "they make a Hermitian matrix"
-        matrices = _filled(given, size, omega, 1) + 1j * _filled(imaginary, size, omega, -1)
-    elif any(a != b for a, b in real):
-        given, words = imaginary, "they give (Δ − Δ†)/2i"
-        matrices = _filled(real, size, omega, 1) + 1j * _filled(imaginary, size, omega, 1)
-        if not _has_diagonal(imaginary):
-            matrices = matrices.imag
+    is_hermitian = _diagonal_peak(imaginary) < _ROUNDING * _diagonal_peak(parts["gamma"])
+    given = parts["gamma"] if is_hermitian else imaginary
+    matrices = _filled(given, size, omega, 1)
+    if is_hermitian:
+        matrices = matrices + 1j * _filled(imaginary, size, omega, -1) * (1 - np.eye(size))
+        words = "the Hermitian matrix"
+    elif _diagonal_peak(imaginary) and any(a != b for a, b in real):
+        matrices, words = _filled(real, size, omega, 1) + 1j * matrices, "the matrix (Δ − Δ†)/2i"
     else:
-        given, words = imaginary, "they make a real matrix"
-        matrices = _filled(imaginary, size, omega, 1)
+        words = "the real matrix"
     _check_complete("Im Δ or Γ", given, size, beside=real | imaginary)
     words += f" over {size} orbitals"
     counts = {((a, b) in given) + ((b, a) in given) for a, b in combinations(range(size), 2)}
     if 1 in counts:
-        is_complex = given is not imaginary and matrices.imag.any()
+        is_complex = is_hermitian and matrices.imag.any()
         words += (
             f", with one triangle given and taken as {'Hermitian' if is_complex else 'symmetric'}"
         )
@@ -130,8 +130,8 @@ def _filling(table: Table, columns: list[EntryColumn]) -> Array | None:
     return fillings[0] if fillings else None
 
 
-def _has_diagonal(part: _Part) -> bool:
-    return any(values.any() for (a, b), values in part.items() if a == b)
+def _diagonal_peak(part: _Part) -> float:
+    return max((np.abs(values).max() for (a, b), values in part.items() if a == b), default=0.0)
 
 
 def _check_complete(what: str, part: _Part, size: int, beside: _Part) -> None:
