@@ -1,31 +1,29 @@
 """Problem files: a model, its leads, and how to solve it, in TOML."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import Field
 
-from gpuamea.base.errors import InputError, one_of
-from gpuamea.base.limits import MAX_FREQUENCIES
+from gpuamea.base.errors import InputError
 from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.base.options import SAMPLING_FIELDS, Sampling
 from gpuamea.base.paths import as_path
 from gpuamea.io.inputs import toml
 from gpuamea.io.inputs.problem_file import LOOP_KEYS, PROBLEM_KEYS, ProblemFile
-from gpuamea.io.inputs.systems import matrix, unquoted
-from gpuamea.io.inputs.text import read_text, unknown_key
+from gpuamea.io.inputs.sections.measure import MeasureKeys, functions, idle_keys
+from gpuamea.io.inputs.sections.model import ImpurityKeys, KanamoriKeys, read_model
+from gpuamea.io.inputs.text import read_text
 from gpuamea.io.inputs.toml import Table, keys_of, table_with
-from gpuamea.models.anderson import Anderson
+from gpuamea.io.inputs.values import numbers, unquoted
 from gpuamea.models.bath import FitOptions
-from gpuamea.models.impurity import Impurity, Model
-from gpuamea.models.irlm import Irlm
+from gpuamea.models.impurity import Model
 from gpuamea.models.lattice import DEFAULT_TEMPERATURE, Bethe
 from gpuamea.models.leads.lead import Lead
 from gpuamea.models.leads.shapes import FlatBand, Lorentzian, Semicircle
-from gpuamea.models.measures import SpectrumOptions
 from gpuamea.models.problem import Problem
 
 _LIMIT = 2**20
@@ -35,7 +33,9 @@ _SHAPES: dict[str, Callable[..., Lead]] = {
     "lorentzian": Lorentzian,
 }
 _COLDEST = 5e-4  # of Γ; a default temperature below it suggests another unit of energy
-_OF_ANY_LEAD = ("file", "columns", "shape", "mu", "temperature", "orbital")  # the rest is a shape's
+# The other keys of a lead are a shape's.
+_OF_ANY_LEAD = ("file", "columns", "shape", "mu", "temperature", "orbital", "orbitals")
+_OF_CONTACT = ("couplings", "polarization")
 
 
 class _File(Table):
@@ -45,13 +45,6 @@ class _File(Table):
     solver: dict[str, Any] = Field(default_factory=dict)
     measure: dict[str, Any] = Field(default_factory=dict)
     title: str = ""
-
-
-class _Impurity(Table):
-    hamiltonian: list[Any] | dict[str, Any]
-    interaction: list[Any] | None = None
-    spin: bool = True
-    field: float = 0.0
 
 
 class _Lead(Table):
@@ -65,7 +58,10 @@ class _Lead(Table):
     center: float | str | None = None
     mu: float = 0.0
     temperature: float = DEFAULT_TEMPERATURE
-    orbital: int | None = None
+    orbital: int | list[int] | None = None
+    orbitals: list[int] | None = Field(None, min_length=1)
+    couplings: list[Any] | dict[str, Any] | None = None
+    polarization: float = 0.0
 
 
 class _Lattice(Table):
@@ -78,18 +74,6 @@ class _Lattice(Table):
     mixing: float | None = None
 
 
-class _Measure(Table):
-    spectrum: bool = False
-    orbitals: list[int] | int | None = None
-    omega: list[float] | None = None
-    omega_max: float | None = Field(None, gt=0)
-    omega_points: int = Field(401, ge=2, le=MAX_FREQUENCIES)
-    t_max: float | None = None
-    dt: float | None = None
-    predict_tail: bool | None = None
-    current_check: bool | None = None
-
-
 _ONLY_IN_A_CALL = ("output", "force", "communicator", "progress")
 _FIT_KEYS = keys_of(FitOptions)
 SolverKeys = table_with(
@@ -100,14 +84,11 @@ SolverKeys = table_with(
 )
 _HOMES: dict[str, type[Table]] = {
     "[solver]": SolverKeys,
-    "[measure]": _Measure,
+    "[measure]": MeasureKeys,
     "[[leads]]": _Lead,
     "[lattice]": _Lattice,
-}
-_MODELS: dict[str, type[Table]] = {
-    "anderson": table_with(keys_of(Anderson)),
-    "irlm": table_with(keys_of(Irlm)),
-    "impurity": _Impurity,
+    "[model]": ImpurityKeys,
+    "[model.kanamori]": KanamoriKeys,
 }
 _validate = partial(toml.validate, homes=_HOMES)
 
@@ -136,24 +117,24 @@ def read_problem(path: str | Path) -> ProblemFile:
 
 def _problem_file(file: _File, path: Path) -> ProblemFile:
     solver = _validate(SolverKeys, file.solver, "[solver]")
-    measure = _validate(_Measure, file.measure, "[measure]")
+    measure = _validate(MeasureKeys, file.measure, "[measure]")
     lattice = None if file.lattice is None else _validate(_Lattice, file.lattice, "[lattice]")
-    model, notes, paths = _model(file.model), list[str](), [path]
+    model, notes, paths = read_model(file.model, _HOMES), list[str](), [path]
     listed = file.leads if isinstance(file.leads, list) else [file.leads]
     tables, warnings = (
-        [_lead_table(table, k) for k, table in enumerate(listed, 1)],
+        [_lead_table(table, k, model) for k, table in enumerate(listed, 1)],
         list[ResultWarning](),
     )
-    leads = [_lead(table, k, paths, notes, warnings) for k, table in enumerate(tables, 1)]
+    leads = [_lead(table, k, model, paths, notes, warnings) for k, table in enumerate(tables, 1)]
     if not leads and not lattice:
         raise InputError("in the file: leads is missing")
     bethe = Bethe(**lattice.given("half_width", "temperature"), leads=leads) if lattice else None
     problem = Problem(
         model=model,
         leads=leads or [Semicircle()],
-        orbitals=_orbitals(tables, model),
+        orbitals=_orbitals(tables, leads, model),
         fit=FitOptions(**solver.given("fit_window", *_FIT_KEYS)),
-        spectrum=_spectrum(measure) if measure.spectrum or lattice else None,
+        **functions(measure, needs_spectrum=lattice is not None),
         **solver.given(*PROBLEM_KEYS),
     )
     warnings += _temperature_warnings(tables, leads, lattice)
@@ -170,84 +151,91 @@ def _problem_file(file: _File, path: Path) -> ProblemFile:
     )
 
 
-def _idle_keys(problem: Problem, measure: _Measure, lattice: _Lattice | None) -> Iterator[str]:
-    model = problem.model
-    if problem.spectrum is None and (idle := measure.given().keys() - {"spectrum"}):
-        yield f"{', '.join(sorted(idle))} in [measure]: no effect without spectrum = true"
-    if problem.spectrum and measure.given("current_check") and model.checked_contact is None:
-        yield "current_check in [measure] has no effect on this kind of model"
-    if lattice and lattice.filling is not None and vars(model).get("level") is not None:
+def _idle_keys(problem: Problem, measure: MeasureKeys, lattice: _Lattice | None) -> Iterator[str]:
+    yield from idle_keys(measure, problem)
+    if lattice and lattice.filling is not None and vars(problem.model).get("level") is not None:
         yield "level in [model] has no effect, since filling sets it"
 
 
-def _model(table: dict[str, Any]) -> Model:
-    rest = {key: value for key, value in table.items() if key.strip().lower() != "kind"}
-    kinds = [str(value).strip().lower() for key, value in table.items() if key not in rest]
-    if not kinds:
-        known = {key for kind in _MODELS.values() for key in kind.model_fields}
-        if strays := [key for key in rest if key.lower() not in known]:
-            raise InputError(f"in [model]: {unknown_key(strays[0], ['kind'])}")
-        raise InputError('in [model]: kind is missing; give "anderson", "irlm" or "impurity"')
-    kind = one_of("kind in [model]", kinds[0], tuple(_MODELS))
-    given = _validate(_MODELS[kind], rest, "[model]").given()
-    if kind == "impurity":
-        return Impurity(matrix("hamiltonian", given.pop("hamiltonian")), **given)
-    return Irlm(**given) if kind == "irlm" else Anderson(**given)
+def _lead_table(table: dict[str, Any], number: int, model: Model) -> _Lead:
+    lead = _validate(_Lead, table, f"lead {number}")
+    if cause := _contact_fault(lead, model.general().orbitals):
+        raise InputError(f"in lead {number}: {cause}")
+    return lead
 
 
-def _lead_table(table: dict[str, Any], number: int) -> _Lead:
-    for key, value in table.items():
-        several = key.lower() == "orbital" and isinstance(value, list) and len(value) > 1
-        if (
-            several
-            or key.lower() == "couplings"
-            or (key.lower() == "orbitals" and isinstance(value, list))
-        ):
-            raise InputError(
-                f"in lead {number}: {key} is {value}, but a lead touches one orbital. One that is "
-                "shared needs `couplings`, which this version does not have; a lead for each "
-                "orbital would leave out their interference"
-            )
-    return _validate(_Lead, table, f"lead {number}")
+def _contact_fault(lead: _Lead, count: int) -> str | None:
+    """What is wrong in how it names the orbitals that it touches, of which there are `count`."""
+    listed = lead.orbital if isinstance(lead.orbital, list) else lead.orbitals or []
+    if len(listed) > 1 and lead.file is None and lead.couplings is None:
+        which = "" if listed == list(range(count)) else f" with orbitals = {listed}"
+        return (
+            f"a shape on the orbitals {listed} needs `couplings`, one for each; write "
+            f"couplings = {[1.0] * len(listed)}{which} instead, for Δ_ab = t_a Δ t_b*"
+        )
+    if isinstance(lead.orbital, list):
+        return f"orbital is one number; for a list, write orbitals = {listed}"
+    if lead.orbital is not None and lead.orbitals:
+        return "give either orbital or orbitals"
+    if lead.orbital is not None and lead.couplings is not None:
+        return "couplings takes the place of orbital; remove that, or list several as orbitals"
+    return None
 
 
-def _orbitals(tables: list[_Lead], model: Model) -> list[int] | None:
-    given = [table.orbital for table in tables]
-    if all(orbital is None for orbital in given):
+def _orbitals(tables: list[_Lead], leads: list[Lead], model: Model) -> list[Any] | None:
+    given = [table.orbitals or table.orbital for table in tables]
+    if all(orbitals is None for orbitals in given):
         return None
-    if None in given and model.general().orbitals > 1:
-        raise InputError(f"in lead {given.index(None) + 1}: orbital is missing")
-    return [orbital or 0 for orbital in given]
+    for number, (orbitals, lead) in enumerate(zip(given, leads, strict=True), 1):
+        is_number = lead.size == 1 and lead.couplings is None
+        if orbitals is None and is_number and model.general().orbitals > 1:
+            raise InputError(f"in lead {number}: orbital is missing")
+    return given
+
+
+def _size_in_file(lead: _Lead, model: Model) -> int | None:
+    """Of the matrix that its file must hold; None if the file may tell."""
+    if lead.couplings is not None or lead.orbital is not None:
+        return 1
+    if lead.orbitals:
+        return len(lead.orbitals)
+    return 1 if model.general().orbitals == 1 else None
 
 
 def _lead(
-    lead: _Lead, number: int, paths: list[Path], notes: list[str], warnings: list[ResultWarning]
+    lead: _Lead,
+    number: int,
+    model: Model,
+    paths: list[Path],
+    notes: list[str],
+    warnings: list[ResultWarning],
 ) -> Lead:
-    numbers = {key: value for key, value in lead.given().items() if key not in _OF_ANY_LEAD}
-    for key in numbers.keys() & {"centre", "center"}:
-        numbers[key] = unquoted(numbers[key])  # as for any other key
+    band = {k: v for k, v in lead.given().items() if k not in _OF_ANY_LEAD + _OF_CONTACT}
+    for key in band.keys() & {"centre", "center"}:
+        band[key] = unquoted(band[key])  # as for any other key
     try:
+        contact = {key: numbers(key, value) for key, value in lead.given(*_OF_CONTACT).items()}
         if (lead.file is None) == (lead.shape is None):
             raise InputError("give either file or shape")
         if lead.file is not None:
             from gpuamea.io.inputs.members import split_name
             from gpuamea.io.inputs.tables import read_and_describe
 
-            if numbers:
-                raise InputError(f"{min(numbers)} goes with shape, not with file")
+            if band:
+                raise InputError(f"{min(band)} goes with shape, not with file")
             name = paths[0].parent / Path(lead.file).expanduser()
             tabulated, note, doubts = read_and_describe(
-                name, lead.mu, lead.temperature, lead.columns
+                name, lead.mu, lead.temperature, lead.columns, _size_in_file(lead, model)
             )
             notes.append(note)
             warnings += [Kind.LEAD_TABLE.warning(f"in lead {number}: {text}") for text in doubts]
             paths.append(split_name(name)[0])
-            return tabulated
+            return replace(tabulated, **contact) if contact else tabulated
         if lead.columns is not None:
             raise InputError("columns goes with file, not with shape")
-        if lead.shape != "flat" and "edge_width" in numbers:
+        if lead.shape != "flat" and "edge_width" in band:
             raise InputError("edge_width goes with the flat shape only")
-        return _SHAPES[str(lead.shape)](mu=lead.mu, temperature=lead.temperature, **numbers)
+        return _SHAPES[str(lead.shape)](mu=lead.mu, temperature=lead.temperature, **band, **contact)
     except InputError as error:
         raise InputError(f"in lead {number}: {error}") from None
 
@@ -255,7 +243,7 @@ def _lead(
 def _temperature_warnings(
     tables: list[_Lead], leads: list[Lead], lattice: _Lattice | None
 ) -> Iterator[ResultWarning]:
-    widths = [lead.resonance_width() for lead in leads]
+    widths = [lead.total().resonance_width() for lead in leads]
     for number, (table, lead) in enumerate(zip(tables, leads, strict=True), 1):
         if lead.thermal() is None and (idle := table.given("mu", "temperature")):
             yield Kind.IDLE_SETTING.warning(
@@ -274,19 +262,3 @@ def default_temperature_warning(owner: str, scale: float, symbol: str) -> Iterat
             f"{owner} was given no temperature, and the default T = {DEFAULT_TEMPERATURE:g} is "
             f"{ratio:.3g} {symbol} in this unit of energy; give temperature"
         )
-
-
-def _spectrum(measure: _Measure) -> SpectrumOptions:
-    if (measure.omega_max is None and measure.given("omega_points")) or (
-        measure.omega and measure.omega_max
-    ):
-        raise InputError(
-            "in [measure]: give either omega, or omega_max with or without omega_points"
-        )
-    omega = (
-        np.linspace(-measure.omega_max, measure.omega_max, measure.omega_points)
-        if measure.omega_max
-        else measure.omega
-    )
-    options = measure.given("t_max", "dt", "predict_tail", "current_check", "orbitals")
-    return SpectrumOptions(omega=omega, **options)

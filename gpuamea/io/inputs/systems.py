@@ -6,15 +6,14 @@ import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from gpuamea.base.arrays import Array, finite_array
 from gpuamea.base.errors import InputError, instance
 from gpuamea.io.inputs.text import plain_characters, read_text, unknown_key
+from gpuamea.io.inputs.values import matrix, two_body_entries, unquoted
 from gpuamea.lindblad.system import LindbladSystem
 
 _MATRICES = ("hamiltonian", "gamma1", "gamma2")
-_KEYS = (*_MATRICES, "interactions", "about", "comment", "description", "name", "source")
+_KEYS = (*_MATRICES, "interactions", "two_body")
+_REMARKS = ("about", "comment", "description", "name", "source")
 _STRING = r'("(?:[^"\\\n]|\\.)*")'
 _LIMIT = 8 * 2**20
 
@@ -22,7 +21,8 @@ _LIMIT = 8 * 2**20
 def read_system(path: str | Path) -> LindbladSystem:
     """Reads `{"hamiltonian": ..., "gamma1": ..., "gamma2": ..., "interactions": [[i, j, U], ...]}`.
 
-    A matrix is a list of rows, or `{"real": rows, "imag": rows}`.
+    A matrix is a list of rows, or `{"real": rows, "imag": rows}`. `"two_body"` lists entries
+    [i, j, k, l, V] for V c_i†c_j† c_l c_k, where V may be `{"real": x, "imag": y}`.
 
     Args:
         path: A JSON file.
@@ -83,8 +83,8 @@ def _system(tree: Any) -> LindbladSystem:
     if not isinstance(tree, dict):
         raise InputError(f"a system must be an object with the keys {', '.join(_MATRICES)}")
     for key in tree:
-        if key not in _KEYS and not key.startswith(("_", "$")):
-            raise InputError(unknown_key(key, _KEYS[:4]))
+        if key not in _KEYS + _REMARKS and not key.startswith(("_", "$")):
+            raise InputError(unknown_key(key, _KEYS))
     for key in _MATRICES:
         if tree.get(key) is None:
             remedy = "" if key == "hamiltonian" else "; give a matrix of zeros if there is none"
@@ -97,26 +97,5 @@ def _system(tree: Any) -> LindbladSystem:
         for entry in interactions
     ]
     hamiltonian, gamma1, gamma2 = (matrix(key, tree[key]) for key in _MATRICES)
-    return LindbladSystem(hamiltonian, gamma1, gamma2, pairs)
-
-
-def unquoted(value: Any) -> Any:
-    """A number in quotes as that number, and anything else as it is."""
-    try:
-        return float(value) if isinstance(value, str) else value
-    except ValueError:
-        return value
-
-
-def matrix(name: str, value: Any) -> Array:
-    """From a list of rows, or a table with `real` and `imag`."""
-    if not isinstance(value, dict):
-        return finite_array(name, value, float)
-    for key in value:
-        if key not in ("real", "imag"):
-            raise InputError(f"in {name}: {unknown_key(key, ('real', 'imag'))}")
-    given = [key for key in value if value[key] is not None]
-    parts = {key: finite_array(f"{name}.{key}", value[key], float) for key in given}
-    if len(parts) == 2 and (real := parts["real"].shape) != (imag := parts["imag"].shape):
-        raise InputError(f"{name}.real has shape {real}, but {name}.imag has {imag}")
-    return np.asarray(parts.get("real", 0) + 1j * parts.get("imag", 0))
+    two_body = two_body_entries("two_body", tree.get("two_body"))
+    return LindbladSystem(hamiltonian, gamma1, gamma2, pairs, two_body)

@@ -22,6 +22,18 @@ _MARKS = (
 _PLAIN = str.maketrans(
     "\u00a0\u202f\u2009\u2212\u2013\u201c\u201d\u2018\u2019", "   --\"\"''", "\ufeff\u200b\x1a"
 )
+# From the field's symbols and other spellings to our keys.
+_OUR_KEYS = {
+    "u": ("interaction",),
+    **dict.fromkeys(("j", "jh", "j_h", "j_hund"), ("hund", "hopping")),
+    **dict.fromkeys(("uprime", "u_prime", "u'", "up", "u2"), ("inter_orbital",)),
+    "polarisation": ("polarization",),
+    "coupling": ("couplings",),
+    "chi": ("susceptibility",),
+    "n_iw": ("matsubara",),
+    "coulomb": ("two_body",),
+    "two_body": ("coulomb",),
+}
 _FORTRAN_EXPONENT = re.compile(
     r"(?<![\w.\"'/\\])([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)(?![\w.\"'])"
 )
@@ -58,6 +70,12 @@ def plain_characters(text: str) -> str:
     return _FORTRAN_EXPONENT.sub(r"\1e\2", text) if "d" in text or "D" in text else text
 
 
+def meant_key(key: str, known: Collection[str]) -> str | None:
+    """The one of the `known` keys that it is, or that it plainly stands for."""
+    return next((own for own in (key, *_OUR_KEYS.get(key, ())) if own in known), None)
+
+
 def unknown_key(key: str, known: Collection[str]) -> str:
-    hint = did_you_mean(key, known, likeness=0.5) or f"the keys are {', '.join(known)}"
+    close = did_you_mean(meant_key(key, known) or key, known, likeness=0.5)
+    hint = close or f"the keys are {', '.join(known)}"
     return f"unknown key {key!r}; {hint}"

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
 from gpuamea.base.errors import InputError
-from gpuamea.io.inputs.text import plain_characters, unknown_key
+from gpuamea.io.inputs.text import meant_key, plain_characters, unknown_key
 
 
 class Table(BaseModel):
@@ -43,6 +43,10 @@ def table_with(*keys: Keys) -> type[Table]:
 
 _Kind = TypeVar("_Kind", bound=Table)
 _ASSIGNMENT = re.compile(r"(?m)^([^#=\n]*=[ \t]*)([^#\n]*?)(?=[ \t]*(#|$))")
+# .5 or 5. within a list or an inline table; or else a string or a comment, which is kept.
+_BARE_POINT = re.compile(
+    r"""("[^"\n]*"|'[^'\n]*'|#.*)|(?<![\w.])(?:\.\d+|\d+\.)(?:[eE][-+]?\d+)?(?![\w.])"""
+)
 
 
 def parse(text: str) -> dict[str, Any]:
@@ -56,7 +60,8 @@ def parse(text: str) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            return tomllib.loads(_ASSIGNMENT.sub(_as_toml, plain_characters(text)))
+            text = _ASSIGNMENT.sub(_as_toml, plain_characters(text))
+            return tomllib.loads(_BARE_POINT.sub(_with_both_digits, text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}") from None
 
@@ -75,21 +80,37 @@ def _as_toml(match: re.Match[str]) -> str:
     return match[1] + value
 
 
+def _with_both_digits(match: re.Match[str]) -> str:
+    return match[1] or repr(float(match[0]))
+
+
+def plain_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+def _stray(key: str, kind: type[Table], place: str, homes: Mapping[str, type[Table]]) -> str:
+    if not meant_key(key, kind.model_fields):
+        for home, other in homes.items():
+            if home != place and (meant := meant_key(key, other.model_fields)):
+                spelling = "" if meant == key else f", as {meant!r}"
+                return f"unknown key {key!r}; it belongs under {home}{spelling}"
+    return unknown_key(key, kind.model_fields)
+
+
 def validate(
     kind: type[_Kind], table: dict[str, Any], place: str, homes: Mapping[str, type[Table]]
 ) -> _Kind:
     """`homes` are the tables in which an unknown key may belong."""
-    lowered = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    lowered = {plain_key(key): value for key, value in table.items()}
     if len(lowered) < len(table):
         raise InputError(f"a key appears twice in {place}, spelled in two ways")
     for key, value in lowered.items():
         if key not in kind.model_fields:
-            for home, other in homes.items():
-                if key in other.model_fields:
-                    raise InputError(f"in {place}: unknown key {key!r}; it belongs under {home}")
-            raise InputError(f"in {place}: {unknown_key(key, kind.model_fields)}")
-        if isinstance(value, bool) and "bool" not in str(kind.model_fields[key].annotation):
-            raise InputError(f"in {place}: {key} cannot be true or false")
+            raise InputError(f"in {place}: {_stray(key, kind, place, homes)}")
+        annotation = str(kind.model_fields[key].annotation)
+        if isinstance(value, bool) and "bool" not in annotation:
+            remedy = "; give a number" if re.match(r"(<class ')?(int|float)", annotation) else ""
+            raise InputError(f"in {place}: {key} cannot be true or false{remedy}")
         if isinstance(value, str) and key != "file":
             lowered[key] = value.strip().lower()
     try:

@@ -56,7 +56,7 @@ def test_its_name_is_evidence(tmp_path, name):
 def test_only_what_can_be_read_is_suggested(tmp_path):
     path = archive(tmp_path / "a.h5", A_w=-MATRIX.imag + 0j, B=MATRIX.real, G=MATRIX * [[1, 1]] * 2)
     assert "none of those" in refusal(path)
-    path = archive(path, A_w=-MATRIX.imag + 0j, G_w=MATRIX * np.diag([1, 2]))
+    path = archive(path, A_w=-MATRIX.imag + 0j, G_w=MATRIX * [[1, 3], [3, 2]])
     assert "A_w" not in refusal(path) and is_delta(re.search(r"as '(.*)'", refusal(path))[1])
     assert "zero everywhere" in refusal(f"{path}:A_w")
 
@@ -109,15 +109,6 @@ def test_dropped_off_diagonal_elements_are_warned_of(tmp_path, cli, link):
         assert ("off-diagonal" in "".join(gpuamea.read_problem("a.toml").warnings)) == bool(link)
         printed = cli(f"fit --bath-sites 1 --mu 0 --json --lead {name}").out
         assert ("50% of its entry" in printed) == bool(link) and is_delta(name)
-
-
-@pytest.mark.parametrize("key", ["orbital = [0, 1]", "couplings = [1, 0.4]"])
-def test_a_lead_on_several_orbitals_is_told_what_it_needs(tmp_path, key):
-    (path := tmp_path / "a.toml").write_text(
-        f'[model]\nkind = "impurity"\nhamiltonian = [[0, 0], [0, 1]]\n[[leads]]\n{key}\n'
-    )
-    with pytest.raises(InputError, match="needs `couplings`"):
-        gpuamea.read_problem(path)
 
 
 @pytest.mark.parametrize(
