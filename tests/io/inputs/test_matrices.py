@@ -75,7 +75,7 @@ TABLES = {
     "Γ from 1": (titles("Gamma_{a}{b}", UPPER, 1), cells(GAMMA, UPPER), {}, GAMMA),
     "over π": (titles("-ImDelta_{a}_{b}/pi"), cells(GAMMA / np.pi), {}, GAMMA),
     "complex Γ": (
-        titles("ReGamma_{a}{b} ImGamma_{a}{b}", UPPER),
+        titles("Re Gamma_{a}{b} Im Gamma_{a}{b}", UPPER),
         pairs(TWISTED_GAMMA, UPPER),
         {},
         TWISTED_GAMMA,
@@ -123,6 +123,9 @@ def test_spreadsheets_and_descending_rows(read):
     content = text(header, cells(GAMMA[::-1], UPPER), OMEGA[::-1]).removeprefix("# ")
     assert has_gamma(read(content.replace(" ", ",")), GAMMA)
     assert has_gamma(read(content.replace(" ", ";").replace(".", ",")), GAMMA)
+    for separator in "\t;,":
+        content = text(titles("Delta_{a}{b}"), cells(TWISTED)).replace(" ", separator)
+        assert has_gamma(read(content), TWISTED_GAMMA)
 
 
 def test_the_note_says_how_it_was_read(tmp_path):
@@ -183,6 +186,7 @@ REFUSED = {
         text(titles(RE_IM), pairs(DELTA + np.diag([np.nan], 1))),
         {},
     ),
+    "another order": (text(titles(RE_IM, BY_COLUMN) + " ...", pairs(TWISTED, BY_COLUMN)), TWO),
     "count or list": (text("", pairs(DELTA)), {"orbitals": 0}),
 }
 

@@ -17,6 +17,7 @@ _LONE_D = re.compile(r"(?<![^\W_])D(?=_?\d_?\d)")
 # The last two digits after a letter that are no part of a longer number or of a factor.
 _INDICES = re.compile(r"[^\W\d_].*(?<![\d.*/])(\d)_?(\d)(?![\d*]|\.\d)")
 _GAMMA = re.compile(r"(?i)gamma|gam|γ")
+_PART_OF_GAMMA = re.compile(r"(?i)\b(re|im) (?=gamma|γ)")
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,19 @@ def plain_indices(text: str) -> str:
 
 
 def indexed_header(table: Table) -> list[Column] | None:
-    return header_columns(replace(table, header=[plain_indices(line) for line in table.header]))
+    lines = [_PART_OF_GAMMA.sub(r"\1", plain_indices(line)) for line in table.header]
+    return header_columns(replace(table, header=lines))
+
+
+def mentioned_entries(line: str) -> list[Entry]:
+    """In the order in which a line of any form first names them."""
+    entries = map(_entry, re.split(r"[\s,;|]+", plain_indices(line)))
+    return list(dict.fromkeys(entry for entry in entries if entry))
+
+
+def _entry(name: str) -> Entry | None:
+    match = _INDICES.search(name)
+    return (int(match[1]), int(match[2])) if match else None
 
 
 def with_entries(table: Table, columns: list[Column]) -> list[EntryColumn]:
@@ -39,8 +52,7 @@ def with_entries(table: Table, columns: list[Column]) -> list[EntryColumn]:
     for k, column in enumerate(columns):
         if k + 1 in table.imaginary and columns[k + 1].role == "keldysh":
             column = replace(columns[k + 1], role=REAL_KELDYSH)
-        match = _INDICES.search(column.name)
-        entry = (int(match[1]), int(match[2])) if match else None
+        entry = _entry(column.name)
         role = _role_in_matrix(column) if entry else column.role
         found.append(EntryColumn(role, column.factor, column.name, column.unit, entry))
     return found

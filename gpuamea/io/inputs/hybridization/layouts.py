@@ -25,6 +25,7 @@ from gpuamea.io.inputs.hybridization.entries import (
     Entry,
     EntryColumn,
     indexed_header,
+    mentioned_entries,
     name_a_matrix,
     plain_indices,
     with_entries,
@@ -141,7 +142,12 @@ def _layouts(size: int, count: int) -> Iterator[_Layout]:
 
 
 def _from_numbers(table: Table, header: list[Column] | None, size: int) -> list[EntryColumn]:
-    """A header here has no indices, but a layout must agree with what it does say."""
+    """A header here does not give each column its indices, but a layout must agree with what it does say."""
+    for entries in map(mentioned_entries, table.header):
+        if len(entries) > size and entries != sorted(entries):
+            raise Doubt(
+                "the header has the entries in another order, but does not name each column"
+            )
     titles = with_entries(table, header or _untitled(table))
     roles = [title.role for title in titles]
     if not set(roles) & set(SPECTRA):
