@@ -124,8 +124,8 @@ def test_spreadsheets_and_descending_rows(read):
     assert has_gamma(read(content.replace(" ", ",")), GAMMA)
     assert has_gamma(read(content.replace(" ", ";").replace(".", ",")), GAMMA)
     for separator in "\t;,":
-        content = text(titles("Delta_{a}{b}"), cells(TWISTED)).replace(" ", separator)
-        assert has_gamma(read(content), TWISTED_GAMMA)
+        content = text(titles("Delta_{a}{b}"), cells(TWISTED)).removeprefix("# ")
+        assert has_gamma(read(content.replace(" ", separator)), TWISTED_GAMMA)
 
 
 def test_the_note_says_how_it_was_read(tmp_path):

@@ -142,12 +142,7 @@ def _layouts(size: int, count: int) -> Iterator[_Layout]:
 
 
 def _from_numbers(table: Table, header: list[Column] | None, size: int) -> list[EntryColumn]:
-    """A header here does not give each column its indices, but a layout must agree with what it does say."""
-    for entries in map(mentioned_entries, table.header):
-        if len(entries) > size and entries != sorted(entries):
-            raise Doubt(
-                "the header has the entries in another order, but does not name each column"
-            )
+    """A header here does not tell the entries, but a layout must agree with what it does say."""
     titles = with_entries(table, header or _untitled(table))
     roles = [title.role for title in titles]
     if not set(roles) & set(SPECTRA):
@@ -155,6 +150,11 @@ def _from_numbers(table: Table, header: list[Column] | None, size: int) -> list[
     if "?" in roles:
         name = titles[roles.index("?")].name
         raise Doubt(f"it is not clear how the column {name!r} is related to Γ = −Im Δ^R")
+    for entries in map(mentioned_entries, table.header):
+        if len(entries) > size and entries != sorted(entries):
+            raise Doubt(
+                "the header has the entries in another order, but does not name each column"
+            )
     free = [k for k, role in enumerate(roles) if role in ("", *RETARDED)]
     grid = roles.index("omega")
     refuse_imaginary_axis(table, grid, free, named=bool(header), listed=True)
