@@ -11,6 +11,7 @@ from gpuamea.baths.signed.matrices import contour_misfits
 from gpuamea.baths.weights import BLOCKADED
 from gpuamea.models.problem import Problem
 from gpuamea.observables.stand_ins import StandIns
+from gpuamea.observables.susceptibility import RESPONSES
 from gpuamea.statistics.estimates import Estimate
 from gpuamea.uncertainty import thresholds
 from gpuamea.uncertainty.budget import Indicators
@@ -31,6 +32,8 @@ class Setting:
         depth = max(depth_at_edges(problem), thresholds.LEAST_DEPTH) if steady else 1.0
         self.misfit, self.pin_misfit = misfit / depth, pin_misfit / depth
         self.strength, self.polarisation = _strength(problem) / depth, _polarisation(problem)
+        is_signed = any(bath.signed for bath in baths)
+        self.response = thresholds.SIGNED_RESPONSE if is_signed else thresholds.POSITIVE_RESPONSE
         self.partners = float(free.partners.mean())  # the occupation that a particle meets
 
     def indicators(self, name: str, estimate: Estimate, smaller: Estimate | None) -> Indicators:
@@ -41,6 +44,8 @@ class Setting:
             change = np.sqrt(np.maximum(np.abs(estimate.value - smaller.value) ** 2 - noise, 0))
         is_probability = name in PROBABILITIES
         fraction = np.sqrt(np.abs(size * (1 - size))) * is_probability
+        if name.removeprefix("static_") in RESPONSES:
+            size = size * self.response
         hartree, away, there = estimate.misses
         return Indicators(
             change=change,
