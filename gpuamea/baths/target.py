@@ -3,6 +3,8 @@
 Frequencies are mapped to x = arctan((ω − centre)/width), which makes the tails finite and smooth.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from gpuamea.base.arrays import Array
@@ -10,9 +12,10 @@ from gpuamea.base.errors import InputError
 from gpuamea.base.limits import MAX_BATH_SITES
 from gpuamea.base.quadrature import nodes_and_weights, refine
 from gpuamea.baths.scales import EnergyScales
-from gpuamea.baths.weights import ColdWeights
+from gpuamea.baths.weights import ColdWeights, Whitening
 from gpuamea.models.bath import AuxiliaryBath, FitOptions
 from gpuamea.models.leads.lead import LESSER_AND_GREATER, Lead
+from gpuamea.models.leads.matrices import imaginary_part
 
 # Set by judgement.
 FINEST = 1e-6  # the narrowest pole that a grid resolves
@@ -26,7 +29,7 @@ class Target:
     the cold cost the part of the band that the impurity feels.
 
     Without `scales`, the impurity is taken to be one level at the Fermi edge. The `units` of
-    another target may be taken over.
+    another target may be taken over. A matrix lead has the units and the weights of its trace.
     """
 
     def __init__(
@@ -36,7 +39,7 @@ class Target:
         scales: EnergyScales | None = None,
         units: "Target | None" = None,
     ) -> None:
-        self.lead, self.options, self.scales = lead, options, scales
+        self.lead, self.options, self.scales, self._units = lead, options, scales, units
         band = np.array(lead.band())
         self.centre, self.width = (band[1] + band[0]) / 2, (band[1] - band[0]) / 2
         self.cold, fermi_width = None, options.fermi_width or None
@@ -69,6 +72,15 @@ class Target:
         self.height = float(np.sum(weights * gamma**2) / np.sum(weights * gamma))
         self.height = units.height if units else self.height
 
+    @cached_property
+    def whitening(self) -> Whitening:
+        """Of a matrix lead, by its mean Γ where the cost weighs it."""
+        if self._units:
+            return self._units.whitening
+        x, weights = nodes_and_weights(np.union1d(self.panels(np.zeros(0)), self.edges), 2)
+        gamma = -self.lead.matrix_parts(self.physical(np.tan(x)))[0]
+        return Whitening(np.tensordot(weights * self.weight(np.tan(x)), gamma, 1))
+
     def reduced(self, omega: Array) -> Array:
         return np.asarray((omega - self.centre) / self.width)
 
@@ -76,7 +88,10 @@ class Target:
         return np.asarray(self.centre + self.width * omega)
 
     def values(self, omega: Array) -> Array:
-        """[(Im Δ^R, Im Δ^K), frequency]"""
+        """[(Im Δ^R, Im Δ^K), frequency]. A matrix lead has that for each whitened component."""
+        if self.lead.size > 1:
+            parts = self.whitening.components(self.lead.matrix_parts(self.physical(omega)))
+            return np.moveaxis(parts.real, -1, 0) / self.height
         return np.asarray(np.array(self.lead.imaginary_parts(self.physical(omega))) / self.height)
 
     def is_symmetric(self) -> bool:
@@ -145,13 +160,21 @@ class Target:
         return np.asarray(scaled.reshape(*scaled.shape[:-2], -1))
 
     def chi(self, bath: AuxiliaryBath) -> float:
-        """The paper's χ, on a much finer grid than the fit's."""
+        """The paper's χ, on a much finer grid than the fit's. Matrices have Frobenius's norm."""
         edges = np.union1d(self.panels(self.reduced(bath.poles()), _CHI_RATIO), self.all_edges)
         x, weights = nodes_and_weights(edges, 6 if len(edges) < _MOST_BREAKPOINTS else 2)
         total = 0.0
         for first in range(0, len(x), 8192):
             part = slice(first, first + 8192)
             omega = self.physical(np.tan(x[part]))
-            misses = np.imag(bath.hybridization(omega)) - self.lead.imaginary_parts(omega)
+            misses = self._misses(bath, omega)
             total += np.sum(misses**2 * weights[part] / np.cos(x[part]) ** 2)
         return float(np.sqrt(total * self.width))
+
+    def _misses(self, bath: AuxiliaryBath, omega: Array) -> Array:
+        """[(Im Δ^R, Im Δ^K), frequency]"""
+        fitted = bath.hybridization(omega)
+        if self.lead.size == 1:
+            return np.asarray(np.imag(fitted) - self.lead.imaginary_parts(omega))
+        misses = imaginary_part(np.array(fitted)) - self.lead.matrix_parts(omega)
+        return np.asarray(np.linalg.norm(misses, axis=(-2, -1)))

@@ -1,4 +1,4 @@
-"""Which misfits matter: the weights of the cold cost.
+"""Which misfits matter: the weights of the cold cost, and those of the channels of a matrix lead.
 
 A lead feeds particles in with Γ^< = Γf and takes them out with Γ^> = Γ(1 − f). A ripple in either
 has both signs and averages out. A leak, which is Γ^< above the Fermi edges or Γ^> below them, has
@@ -7,10 +7,11 @@ feels.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from gpuamea.base.arrays import Array
+from gpuamea.base.arrays import Array, adjoint, read_only
 from gpuamea.baths.scales import LEAST_LEAK, EnergyScales
 
 # Set by judgement.
@@ -25,6 +26,7 @@ SHIFT_WEIGHT = 10.0  # of the miss in Re Δ, which moves the levels
 # leak is pinned. Closer ones are served by LEVEL_WEIGHT.
 BLOCKADED = 5.0
 PIN_WEIGHT = 1.0  # on the leak there, relative to the cotunnelling that it competes with
+_WEAKEST = 1e-14  # channel's share of Γ; rounding leaves as much of one that is absent
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,40 @@ class ColdWeights:
         spread = self.reach + (self.high - self.low) / 2
         weight = np.sqrt(SHIFT_WEIGHT * spread) / np.pi
         return np.asarray(weight * distance / (distance**2 + spread**2))
+
+
+class Whitening:
+    """The matrix P for which P Γ P is tr Γ in every channel, given a `typical` Γ. A fit of P Δ P
+    gives each channel the same relative accuracy."""
+
+    def __init__(self, typical: Array) -> None:
+        strengths, axes = np.linalg.eigh(typical)
+        roots = np.sqrt(np.maximum(strengths / strengths.sum(), _WEAKEST))
+        self.matrix, self.inverse = axes / roots @ adjoint(axes), axes * roots @ adjoint(axes)
+
+    def components(self, matrices: Array) -> Array:
+        """[..., component], of P X P."""
+        return components(self.matrix @ matrices @ self.matrix)
+
+
+def components(matrices: Array) -> Array:
+    """[..., component]: r² numbers for each r × r matrix, which are real if it is Hermitian. Their
+    squares add up to its squared norm per channel, so r equal channels miss as much as one."""
+    size = matrices.shape[-1]
+    return np.asarray(matrices.reshape(*matrices.shape[:-2], -1) @ adjoint(_basis(size)) / size)
+
+
+def from_components(values: Array) -> Array:
+    size = round(values.shape[-1] ** 0.5)
+    return np.asarray((values @ _basis(size)).reshape(*values.shape[:-1], size, size))
+
+
+@cache
+def _basis(size: int) -> Array:
+    """[component, (a, b)]: orthogonal Hermitian matrices, each with the norm of the identity."""
+    units = np.eye(size**2).reshape(-1, size, size)
+    basis = np.sqrt(size) * ((1 + 1j) * units + (1 - 1j) * units.mT) / 2
+    return read_only(basis.reshape(size**2, -1))
 
 
 def _bell(x: Array) -> Array:

@@ -56,7 +56,7 @@ def test_the_residues_are_the_least_squares_even_for_poles_that_meet(contour, ga
         found = np.empty(len(contour.goal))
         contour.write_together(residues_of(heights) @ response, found)
         found -= (found @ contour.offset) * contour.offset
-        return np.append(found, search._RIDGE * contour.unit * heights)
+        return np.append(found, search.RIDGE * contour.unit * heights)
 
     units = np.eye(4 * len(poles))
     allowed = null_space(np.array([residues_of(unit).imag.sum(axis=1) for unit in units]).T)

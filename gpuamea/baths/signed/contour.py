@@ -6,9 +6,11 @@ At z = ω + iη, this is the lead smoothed over the width η. The miss is taken 
 height is what the impurity can resolve at each ω, so ripples finer than that cost nothing.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.quadrature import nodes_and_weights, project, refine
@@ -42,7 +44,7 @@ def resolution_for(needed: Resolution, sites: int, caution: int) -> Resolution:
     return replace(resolution, floor=_CAUTIONS[caution][0] * resolution.floor)
 
 
-def _cauchy_sums(measure: Array, omega: Array, points: Array) -> Array:
+def cauchy_sums(measure: Array, omega: Array, points: Array) -> Array:
     """Σ_ω measure/(z − ω) for each of the `points` z = ω + x + iy, in real arithmetic for speed."""
     x, y = points.real[:, None] - omega, points.imag[:, None]
     inverse_squares = 1 / (x * x + y * y)
@@ -67,11 +69,14 @@ class Contour:
         self.farthest = float(np.abs(self.points).max())
 
         self._knots = self._panels(lead, scales)
-        omega, measure = self._measure(lead, warmth * resolution.finest)
-        transforms = _cauchy_sums(measure / np.pi, omega, self.points)
+        self._edges = np.union1d(np.append(self._knots, resolution.edges), lead.breakpoints())
+        self._warmth = warmth * resolution.finest
+        omega, measure = self._measure(lead.imaginary_parts)
+        transforms = cauchy_sums(measure / np.pi, omega, self.points)
         self.forbidden = np.array(scales.forbidden)
-        if scales.drained:
-            self._add_drains(transforms, scales)
+        for place, least in self._drains(scales):
+            own = transforms[place]
+            transforms[place] = own.real + 1j * min(own.imag, -least)
         size = np.linalg.norm(weights * transforms.imag)
         weights = weights / size
         self._weights = np.repeat(weights, 2, axis=1)  # for real and imaginary parts
@@ -82,16 +87,14 @@ class Contour:
         kernels[..., [0, -1]] = 0
         slopes = np.diff(kernels) / np.diff(self._knots)
         self._bends = np.diff(slopes, prepend=0, append=0).reshape(-1, len(self._knots)).T.copy()
-        pinned = [
-            sum(np.interp(omega, self._knots, kernel[part]) @ measure[part] for part in (0, 1))
-            for kernel in kernels
-        ]
+        self._kernels = kernels
+        pinned = self._pinned(omega, measure)
         weighted = weights * transforms
         # A real constant in F^< − F^> comes from states so far away that the impurity feels none.
         constant = weights * [[1], [-1]] + 0j
         offset = np.append(constant.ravel().view(float), np.zeros(len(pinned)))
         self.offset = offset / np.linalg.norm(offset)
-        self.goal = self._less_offset(np.append(weighted.ravel().view(float), pinned))
+        self.goal = self.less_offset(np.append(weighted.ravel().view(float), pinned))
 
         on_contour = weighted[:, : len(self.points) - len(scales.transitions)]
         lesser, greater = on_contour[0], on_contour[1, ::-1]
@@ -101,14 +104,22 @@ class Contour:
             and np.abs(peaks + peaks[::-1].conj()).max(initial=0) < 1e-9
         )
 
-    def _add_drains(self, transforms: Array, scales: EnergyScales) -> None:
+    def _pinned(self, omega: Array, measure: Array) -> list[float]:
+        return [
+            sum(np.interp(omega, self._knots, kernel[part]) @ measure[part] for part in (0, 1))
+            for kernel in self._kernels
+        ]
+
+    def _drains(self, scales: EnergyScales) -> Iterator[tuple[tuple[int, int], float]]:
         """A forbidden state must decay. Beyond the band no lead takes its particle, and the tails
-        of a bath would fill it as fast as they empty it. So the bath gets states there."""
+        of a bath would fill it as fast as they empty it. So the bath gets states there. These
+        are their places, as (part, point), and their least Γ."""
+        if not scales.drained:
+            return
         first = len(self.points) - len(scales.transitions)
         for k in np.flatnonzero(np.isin(scales.transitions, scales.forbidden)):
             part = int(scales.transitions[k] > self.resolution.edges[-1])
-            own = transforms[part, first + k]
-            transforms[part, first + k] = own.real + 1j * min(own.imag, -_DRAIN * scales.widths[k])
+            yield (part, int(first + k)), _DRAIN * scales.widths[k]
 
     def response(self, poles: Array) -> tuple[Array, Array]:
         """[..., pole, term]: what a pole with the residue 1 adds to F at the `points`, and then to
@@ -151,14 +162,15 @@ class Contour:
         np.multiply(on_contour, self._weights, out=out[..., :size].reshape(on_contour.shape))
         np.add(terms.real[..., 0, count::2], terms.real[..., 1, count + 1 :: 2], out[..., size:])
 
-    def _less_offset(self, residuals: Array) -> Array:
-        return np.asarray(residuals - (residuals @ self.offset) * self.offset)
+    def less_offset(self, residuals: Array) -> Array:
+        return np.asarray(residuals - (residuals @ self.offset)[..., None] * self.offset)
 
     def misfits(self, poles: Array, residues: Array) -> Array:
-        """On the contour, and in the pins. `residues` are [pole, (r^<, r^>)]."""
-        fitted = np.empty(len(self.goal))
+        """On the contour, and in the pins. `residues` are [pole, (r^<, r^>), ...], with any
+        further axis of the `goal`."""
+        fitted = np.empty(self.goal.shape)
         self.write_together(residues.T @ self.response(poles)[0], fitted)
-        parts = np.split(self._less_offset(fitted - self.goal), [self._weights.size])
+        parts = np.split(self.less_offset(fitted - self.goal), [self._weights.size], axis=-1)
         return np.array([np.linalg.norm(part) for part in parts])
 
     def _points_and_weights(self, scales: EnergyScales) -> tuple[Array, Array]:
@@ -198,16 +210,16 @@ class Contour:
         ends = middle + np.array([-1, 0, 1]) * np.abs(everything - middle).max()
         return refine(ends, features, _PANEL_RATIO)
 
-    def _measure(self, lead: Lead, warmth: float) -> tuple[Array, Array]:
-        """Frequencies, and Γ^≶ dω at them. `warmth` is a temperature that the edges get on top of
-        their own."""
-        resolution = self.resolution
-        edges = np.union1d(np.append(self._knots, resolution.edges), lead.breakpoints())
+    def _measure(self, parts: Callable[[Array], ArrayLike]) -> tuple[Array, Array]:
+        """Frequencies, and Γ^≶ dω at them, from the `parts` [..., (Im Δ^R, Im Δ^K), frequency].
+        After an overshoot, the edges get a `warmth` on top of their own temperature."""
+        resolution, edges, warmth = self.resolution, self._edges, self._warmth
         fine, fine_weights = nodes_and_weights(edges, _ORDER if len(edges) < _MANY_PANELS else 2)
-        rates = LESSER_AND_GREATER @ np.array(lead.imaginary_parts(fine))
+        rates = LESSER_AND_GREATER @ np.array(parts(fine))
         if warmth:
             for edge, own in zip(resolution.edges, resolution.temperatures, strict=True):
                 change = fermi(fine - edge, np.hypot(own, warmth)) - fermi(fine - edge, own)
-                rates += np.outer([1, -1], change * rates.sum(axis=0)) / len(resolution.edges)
+                moved = change * rates.sum(axis=-2, keepdims=True) / len(resolution.edges)
+                rates += moved * [[1], [-1]]
         omega, weights = nodes_and_weights(self._knots, _ORDER)
         return omega, project(self._knots, fine, rates * fine_weights, _ORDER) * weights

@@ -2,9 +2,10 @@
 only the poles are searched (variable projection), from several starts at once."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,13 +14,15 @@ from gpuamea.base.errors import NotSolved
 from gpuamea.base.interruptions import look_up
 from gpuamea.baths.signed.contour import Contour
 
+NO_FIT = "no signed bath of this size fits the lead; use --rates positive"
+
 # Set by judgement.
 _ROUNDS = ((10, 8), (4, 8), (2, 16))  # how many starts enter each, and its steps
-_RIDGE = 1e-4  # on the heights of the poles, which keeps two from growing to cancel each other
+RIDGE = 1e-4  # on the heights of the poles, which keeps two from growing to cancel each other
 _NARROWEST = 0.1  # pole, in floors
 _STEEPEST = 4.0  # arsinh of a pole's distance from its Fermi edge, over its width
-_LEAST_WEIGHT = 0.05  # ∫Γ over Σ|r|; the matrices need it positive, and are ill-conditioned near 0
-_UNUSABLE = 1e4  # the factor on the cost of a bath with less
+LEAST_WEIGHT = 0.05  # ∫Γ over Σ|r|; the matrices need it positive, and are ill-conditioned near 0
+UNUSABLE = 1e4  # the factor on the cost of a bath with less
 _MIRRORED = 1e-3  # the relative distance within which a pole counts as another's mirror image
 _START_FACTORS = (0.7, 3.0)  # the range of the random factors on a start's extreme widths
 _FIRST_DAMPING = 0.03
@@ -29,7 +32,7 @@ _LEAST_INDEPENDENT = 1e-7  # the part of a row's square outside the span of thos
 
 
 @dataclass
-class _Trials:
+class Trials:
     """Arrays are [trial, ...]. A pole is origin + exp(s) (sinh a − i), and the parameters are all s
     and then all a. In a symmetric bath, each pole is the mirror image of its partner."""
 
@@ -43,10 +46,10 @@ class _Trials:
     gradient: Array
     hessian: Array
 
-    def __getitem__(self, chosen: Array) -> "_Trials":
-        return _Trials(*(values[chosen] for values in vars(self).values()))
+    def __getitem__(self, chosen: Array) -> "Trials":
+        return Trials(*(values[chosen] for values in vars(self).values()))
 
-    def updated(self, other: "_Trials", chosen: Array) -> "_Trials":
+    def updated(self, other: "Trials", chosen: Array) -> "Trials":
         """With the `chosen` trials taken from the other, which this may change."""
         if not chosen.any():
             return self
@@ -60,10 +63,11 @@ def search(contour: Contour, sites: int) -> tuple[Array, Array]:
     """The poles, and their residues as [pole, (r^<, r^>)]. They depend only on the arguments."""
     random = np.random.default_rng(0)
     starts = [_start(contour, sites, number, random) for number in range(_ROUNDS[0][0])]
-    trials = _evaluate(contour, *map(np.array, zip(*starts, strict=True)))
+    evaluate = partial(_evaluate, contour)
+    trials = evaluate(*map(np.array, zip(*starts, strict=True)))
     for count, steps in _ROUNDS:
-        trials = _descend(contour, trials[np.argsort(trials.cost)[:count]], steps)
-    return _best(trials)
+        trials = descend(evaluate, trials[np.argsort(trials.cost)[:count]], steps)
+    return best_of(trials)
 
 
 def adjust(contour: Contour, poles: Array) -> tuple[Array, Array]:
@@ -74,20 +78,32 @@ def adjust(contour: Contour, poles: Array) -> tuple[Array, Array]:
         if distances.min(axis=0).max() > _MIRRORED:
             return search(contour, len(poles))
         partners = distances.argmin(axis=0)
+    evaluate = partial(_evaluate, contour)
+    parameters, origins = as_parameters(contour, poles, partners)
+    trials = evaluate(parameters[None], origins[None], partners[None])
+    return best_of(descend(evaluate, trials, _ROUNDS[-1][1]))
+
+
+def as_parameters(contour: Contour, poles: Array, partners: Array) -> tuple[Array, Array]:
+    """And their origins, which are the nearest Fermi edges."""
     edges = contour.resolution.edges
     origins = edges[np.abs(poles[:, None] - edges).argmin(axis=1)]
     if contour.is_symmetric:
         origins = (origins - origins[partners]) / 2
     widths = np.maximum(-poles.imag, _NARROWEST * contour.resolution.finest)
-    parameters = np.append(np.log(widths), np.arcsinh((poles.real - origins) / widths))
-    trials = _evaluate(contour, parameters[None], origins[None], partners[None])
-    return _best(_descend(contour, trials, _ROUNDS[-1][1]))
+    return np.append(np.log(widths), np.arcsinh((poles.real - origins) / widths)), origins
 
 
-def _best(trials: _Trials) -> tuple[Array, Array]:
+def bounded(contour: Contour, logarithms: Array, angles: Array) -> tuple[Array, Array]:
+    narrowest, broadest = _NARROWEST * contour.resolution.finest, contour.farthest
+    logarithms = logarithms.clip(math.log(narrowest), math.log(broadest))
+    return logarithms, angles.clip(-_STEEPEST, _STEEPEST)
+
+
+def best_of(trials: Trials) -> tuple[Array, Array]:
     best = trials.cost.argmin()
     if not trials.usable[best]:
-        raise NotSolved("no signed bath of this size fits the lead; use --rates positive")
+        raise NotSolved(NO_FIT)
     return trials.poles[best], trials.residues[best]
 
 
@@ -118,34 +134,37 @@ def _start(
     )
 
 
-def _descend(contour: Contour, trials: _Trials, steps: int) -> _Trials:
-    """By Levenberg and Marquardt's method."""
+def descend(
+    evaluate: Callable[[Array, Array, Array], Trials],
+    trials: Trials,
+    steps: int,
+    lengths: Callable[[Array], Array] = np.abs,
+) -> Trials:
+    """By Levenberg and Marquardt's method. No step has `lengths` above 1."""
     damping = np.full(len(trials.cost), _FIRST_DAMPING)
     identity = np.eye(trials.parameters.shape[1])
     for _ in range(steps):
         look_up()
         damped = trials.hessian + damping[:, None, None] * identity
         step = -np.linalg.solve(damped, trials.gradient[..., None])[..., 0]
-        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
-        moved = _evaluate(contour, trials.parameters + step, trials.origins, trials.partners)
+        step /= np.maximum(lengths(step).max(axis=1, keepdims=True), 1)
+        moved = evaluate(trials.parameters + step, trials.origins, trials.partners)
         better = moved.cost < trials.cost
         trials = trials.updated(moved, better)
         damping = np.where(better, damping / _EASING, damping * _STIFFENING)
-        if np.abs(step).max() < _SETTLED_STEP:
+        if lengths(step).max() < _SETTLED_STEP:
             break
     return trials
 
 
-def _evaluate(contour: Contour, parameters: Array, origins: Array, partners: Array) -> _Trials:
+def _evaluate(contour: Contour, parameters: Array, origins: Array, partners: Array) -> Trials:
     """Within the bounds and the symmetry. The derivatives are those of ln(cost)/2."""
     count, sites = origins.shape
     logarithms, angles = parameters[:, :sites], parameters[:, sites:]
     if contour.is_symmetric:
         images = np.arange(count)[:, None], partners
         logarithms, angles = (logarithms + logarithms[images]) / 2, (angles - angles[images]) / 2
-    narrowest, broadest = _NARROWEST * contour.resolution.finest, contour.farthest
-    logarithms = logarithms.clip(math.log(narrowest), math.log(broadest))
-    angles = angles.clip(-_STEEPEST, _STEEPEST)
+    logarithms, angles = bounded(contour, logarithms, angles)
     widths = np.exp(logarithms)
     offsets = widths * (np.sinh(angles) - 1j)
     poles = origins + offsets
@@ -163,15 +182,15 @@ def _evaluate(contour: Contour, parameters: Array, origins: Array, partners: Arr
     )
     jacobian -= jacobian @ fitted_space.mT @ fitted_space
 
-    usable = residues.real.sum(axis=(1, 2)) > _LEAST_WEIGHT * np.abs(residues).sum(axis=(1, 2))
-    return _Trials(
+    usable = residues.real.sum(axis=(1, 2)) > LEAST_WEIGHT * np.abs(residues).sum(axis=(1, 2))
+    return Trials(
         parameters=np.concatenate([logarithms, angles], axis=1),
         origins=origins,
         partners=partners,
         poles=poles,
         residues=residues,
         usable=usable,
-        cost=np.where(usable, cost, _UNUSABLE * cost),
+        cost=np.where(usable, cost, UNUSABLE * cost),
         gradient=(jacobian @ residuals[..., None])[..., 0] / cost[:, None],
         hessian=jacobian @ jacobian.mT / cost[:, None, None],
     )
@@ -188,7 +207,7 @@ def _linear_fit(contour: Contour, response: Array, widths: Array) -> tuple[Array
     effects = np.zeros((count, heights + 1, rows + heights))  # of each unknown on the residuals
     by_part = effects[:, :heights, :rows].reshape(count, 2, each, rows).swapaxes(0, 1)
     contour.write_apart(basis @ response, by_part)
-    effects[:, :heights, rows:] = _RIDGE * contour.unit * _identity(heights)
+    effects[:, :heights, rows:] = RIDGE * contour.unit * _identity(heights)
     effects[:, heights, :rows] = contour.offset
     goal = np.concatenate([contour.goal, np.zeros(heights)])
 
