@@ -91,11 +91,14 @@ class Target:
         """[(Im Δ^R, Im Δ^K), frequency]. A matrix lead has that for each whitened component."""
         if self.lead.size > 1:
             parts = self.whitening.components(self.lead.matrix_parts(self.physical(omega)))
-            return np.moveaxis(parts.real, -1, 0) / self.height
+            return np.asarray(np.moveaxis(parts.real, -1, 0) / self.height)
         return np.asarray(np.array(self.lead.imaginary_parts(self.physical(omega))) / self.height)
 
     def is_symmetric(self) -> bool:
-        """Whether Im Δ^R and the weight are even in ω, and Im Δ^K is odd."""
+        """Whether Im Δ^R and the weight are even in ω, and Im Δ^K is odd. The symmetry of a
+        matrix lead is not looked for."""
+        if self.lead.size > 1:
+            return False
         omega = np.tan(nodes_and_weights(self.edges, 2)[0])
         mismatch = self.values(omega) - self.values(-omega) * [[1], [-1]]
         if self.cold:

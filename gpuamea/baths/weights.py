@@ -13,6 +13,7 @@ import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint, read_only
 from gpuamea.baths.scales import LEAST_LEAK, EnergyScales
+from gpuamea.models.leads.lead import Lead
 
 # Set by judgement.
 LEAK_WEIGHT = 14.0
@@ -118,6 +119,10 @@ class Whitening:
         """[..., component], of P X P."""
         return components(self.matrix @ matrices @ self.matrix)
 
+    def mean_of(self, lead: Lead) -> Lead:
+        """The plain lead with the mean shape and the mean strength of its channels."""
+        return lead.transformed(self.matrix / lead.size).total()
+
 
 def components(matrices: Array) -> Array:
     """[..., component]: r² numbers for each r × r matrix, which are real if it is Hermitian. Their
@@ -129,6 +134,16 @@ def components(matrices: Array) -> Array:
 def from_components(values: Array) -> Array:
     size = round(values.shape[-1] ** 0.5)
     return np.asarray((values @ _basis(size)).reshape(*values.shape[:-1], size, size))
+
+
+def starting_bases(goal: Array) -> list[Array]:
+    """Each is [axis, channel]: the channels themselves, and the basis in which they differ most in
+    a whitened `goal` [component, residual]. Scalar fits along their axes start a matrix fit."""
+    axes = np.eye(round(len(goal) ** 0.5), dtype=complex)
+    identity = components(axes).real
+    traceless = goal - np.outer(identity, identity @ goal)
+    principal = from_components(np.linalg.eigh(traceless @ traceless.T)[1][:, -1])
+    return [axes, np.linalg.eigh(principal)[1].T]
 
 
 @cache

@@ -32,7 +32,7 @@ def cached_baths(
     if len(baths) < bath_sites:
         # A run may ask for one site more at a time, so the last few searches live on.
         if key not in _GROWING:
-            _GROWING[key] = (), grow_baths(lead, options, scales)
+            _GROWING[key] = (), _growing(lead, options, scales)
         found, growing = _GROWING.pop(key)
         found = (*found, *islice(growing, max(bath_sites - len(found), 0)))
         _GROWING[key], baths = (found, growing), found[:bath_sites]
@@ -41,6 +41,16 @@ def cached_baths(
         with contextlib.suppress(OSError, RuntimeError):
             _write(key, baths)
     return baths
+
+
+def _growing(
+    lead: Lead, options: FitOptions, scales: EnergyScales | None
+) -> Iterator[AuxiliaryBath]:
+    if lead.size == 1:
+        return grow_baths(lead, options, scales)
+    from gpuamea.baths.positive.linked import grow_linked_baths
+
+    return grow_linked_baths(lead, options, scales)
 
 
 def cache_folder() -> Path:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.baths.positive.cache import cached_baths
+from gpuamea.baths.positive.cost import integrals_of
 from gpuamea.baths.positive.growth import as_bath, as_parameters, cost_of, refit
 from gpuamea.baths.scales import EnergyScales
 from gpuamea.baths.target import Target
@@ -76,8 +77,8 @@ def respond(
     kernels = target.kernels(omega, weights)
 
     def residuals(parts: Array) -> Array:
-        integrals = parts.reshape(*parts.shape[:-2], -1) @ kernels
-        return np.concatenate([target.weighted(parts, omega, weights), integrals], axis=-1)
+        each = [target.weighted(parts, omega, weights), integrals_of(parts, kernels)]
+        return np.concatenate(each, axis=-1).reshape(len(parts), -1)
 
     targets = [Target(other, options, scales, units=target) for other in nearby]
     wanted = residuals(np.array([other.values(omega) for other in targets]) - target.values(omega))

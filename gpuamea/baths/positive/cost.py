@@ -24,7 +24,9 @@ class Cost:
     """On `panels`, which are edges in x. It is valid for baths near those that they resolve."""
 
     def __init__(self, target: Target, ansatz: Ansatz, panels: tuple[float, ...]) -> None:
-        self.ansatz, self.rate_penalty = ansatz, target.options.rate_penalty
+        # Misfit and penalty are both means over the channels.
+        self.ansatz, self.rate_penalty = ansatz, target.options.rate_penalty / ansatz.channels
+        sites = ansatz.sites // ansatz.channels
         band = np.array([min(target.band[0], -1), max(target.band[1], 1)])
         self.free_levels = _FREE_LEVELS * band
 
@@ -32,15 +34,16 @@ class Cost:
         x, weights = nodes_and_weights(edges, _ORDER)
         self.omega = np.tan(x)
         self.scale = np.sqrt(weights * target.weight(self.omega)) / np.cos(x)  # of the residuals
-        self.mixing = target.mixing(self.omega, ansatz.sites)
+        self.mixing = target.mixing(self.omega, sites)
         self.integrals = target.kernels(self.omega, weights / np.cos(x) ** 2)
 
         # The lead itself, on a finer grid that resolves it too.
         fine, fine_weights = nodes_and_weights(np.union1d(edges, target.edges), _ORDER)
         omega = np.tan(fine)
         lead = target.values(omega)
-        self.integral_goals = lead.ravel() @ target.kernels(omega, fine_weights / np.cos(fine) ** 2)
-        lead = _mixed(target.mixing(omega, ansatz.sites), lead)
+        kernels = target.kernels(omega, fine_weights / np.cos(fine) ** 2)
+        self.integral_goals = integrals_of(lead, kernels).ravel()
+        lead = _mixed(target.mixing(omega, sites), lead)
         lead = lead * np.sqrt(target.weight(omega)) / np.cos(fine)
         self.goal = project(edges, fine, lead * fine_weights, _ORDER) * np.sqrt(weights)
         # The part of χ² that the projection leaves out.
@@ -62,8 +65,9 @@ class Cost:
         A pole of width γ and residue w adds about w²/γ to χ².
         """
         poles, right = np.linalg.eig(self.ansatz.matrix(parameters))
-        couplings = self.ansatz.split(parameters)[1][..., None]
-        residues = np.abs(right.mT @ couplings * np.linalg.solve(right, couplings))[..., 0]
+        couplings = self.ansatz.split(parameters)[1].reshape(*poles.shape, -1)
+        readouts, drives = right.mT @ couplings.conj(), np.linalg.solve(right, couplings)
+        residues = np.linalg.norm(readouts, axis=-1) * np.linalg.norm(drives, axis=-1)
         widths = np.abs(poles.imag)
         hidden = (widths < FINEST) & (residues**2 > FINEST * widths)
         return np.where(hidden.any(axis=1), np.inf, self.value(parameters))
@@ -73,11 +77,11 @@ class Cost:
         values, slopes = self.ansatz.evaluate(parameters, self.omega, jacobian=True)
         residuals, integrals = self._residuals(values)
         square = self._square(residuals, integrals)
-        integral_slopes = slopes.reshape(*parameters.shape, -1) @ self.integrals
+        integral_slopes = integrals_of(slopes, self.integrals).reshape(*parameters.shape, -1)
         slopes = _mixed(self.mixing, slopes)
         slopes *= self.scale
         jacobian = slopes.reshape(*parameters.shape, -1)
-        gradient = jacobian @ residuals.reshape(len(parameters), -1, 1)
+        gradient = jacobian @ residuals[..., None]
         gradient = 2 * (gradient + integral_slopes @ integrals[..., None])[..., 0] / square[:, None]
         hessian = 2 * jacobian @ jacobian.mT + 2 * integral_slopes @ integral_slopes.mT
         hessian /= square[:, None, None]
@@ -91,15 +95,16 @@ class Cost:
         tr(Γ1 + Γ2), and how far a level lies outside the band."""
         excess, n = parameters.copy(), self.ansatz.sites
         excess[:, :n] -= np.clip(excess[:, :n], *self.free_levels)
-        excess[:, n : 2 * n] = 0
+        excess[:, n : self.ansatz.first_factor] = 0
         return excess
 
     def _residuals(self, values: Array) -> tuple[Array, Array]:
         residuals = _mixed(self.mixing, values) * self.scale - self.goal
-        return residuals, values.reshape(len(values), -1) @ self.integrals - self.integral_goals
+        integrals = integrals_of(values, self.integrals).reshape(len(values), -1)
+        return residuals.reshape(len(values), -1), integrals - self.integral_goals
 
     def _square(self, residuals: Array, integrals: Array) -> Array:
-        squares = np.sum(residuals**2, axis=(1, 2)) + np.sum(integrals**2, axis=1)
+        squares = np.sum(residuals**2, axis=1) + np.sum(integrals**2, axis=1)
         return np.asarray(squares + self.unresolved)
 
     def _total(self, parameters: Array, square: Array) -> Array:
@@ -109,6 +114,11 @@ class Cost:
 
 
 _recent_cost = lru_cache(maxsize=2)(Cost)  # most rounds of a fit leave the panels as they were
+
+
+def integrals_of(parts: Array, kernels: Array) -> Array:
+    """[..., residual], from [..., (Im Δ^R, Im Δ^K), frequency] and a target's `kernels`."""
+    return np.asarray(parts.reshape(*parts.shape[:-2], -1) @ kernels)
 
 
 def _mixed(mixing: Array | None, parts: Array) -> Array:

@@ -42,13 +42,13 @@ def grow_baths(
     while True:
         random = np.random.default_rng(ansatz.sites)
         ansatz, starts = _with_new_site(target, ansatz, parents, random)
-        parents, value = _descend(target, ansatz, starts, _SURVIVORS, random)
+        parents, value = descend(target, ansatz, starts, _SURVIVORS, random)
         while ansatz.rank < (ansatz.sites - 1) // 2:
             wider, starts = _with_new_rank(ansatz, parents[0], random)
-            trial, lower = _descend(target, wider, starts, (1,) * _RANK_ROUNDS[0], random)
+            trial, lower = descend(target, wider, starts, (1,) * _RANK_ROUNDS[0], random)
             if lower > value - _RANK_GAIN / 2:
                 break
-            trial, lower = _descend(target, wider, trial, (1,) * _RANK_ROUNDS[1], random)
+            trial, lower = descend(target, wider, trial, (1,) * _RANK_ROUNDS[1], random)
             if lower > value - _RANK_GAIN:
                 break
             ansatz, parents, value = wider, trial, lower
@@ -61,7 +61,7 @@ def refit(
     """The nearest minimum to an earlier bath, as a self-consistency loop wants it."""
     target = Target(lead, options, scales)
     ansatz, parameters = as_parameters(target, start)
-    best, value = _descend(target, ansatz, parameters[None], (1,) * _REFIT_ROUNDS)
+    best, value = descend(target, ansatz, parameters[None], (1,) * _REFIT_ROUNDS)
     return as_bath(target, ansatz, _keep_symmetry(target, ansatz, best, value))
 
 
@@ -72,15 +72,20 @@ def cost_of(target: Target, bath: AuxiliaryBath) -> float:
 
 def as_parameters(target: Target, bath: AuxiliaryBath) -> tuple[Ansatz, Array]:
     levels, modes = np.linalg.eigh(bath.energy)
-    modes = modes * np.exp(1j * np.angle(adjoint(modes) @ bath.coupling))
+    channels = target.lead.size
+    if channels == 1:
+        modes = modes * np.exp(1j * np.angle(adjoint(modes) @ bath.coupling))
     rates, vectors = np.linalg.eigh(adjoint(modes) @ np.array([bath.gamma1, bath.gamma2]) @ modes)
-    ansatz = Ansatz(bath.bath_sites, max(1, int(np.sum(rates > 1e-9 * rates.max(), axis=1).max())))
+    rank = max(1, int(np.sum(rates > 1e-9 * rates.max(), axis=1).max()))
+    ansatz = Ansatz(bath.modes, rank, channels)
     factors = (vectors * np.sqrt(np.maximum(rates, 0) / target.width)[:, None])[..., -ansatz.rank :]
-    couplings = (adjoint(modes) @ bath.coupling).real / np.sqrt(target.width * target.height)
+    couplings = adjoint(modes) @ bath.coupling
+    couplings = couplings.real if channels == 1 else couplings @ target.whitening.matrix
+    couplings = couplings / np.sqrt(target.width * target.height)
     return ansatz, ansatz.join(target.reduced(levels), couplings, np.hstack(list(factors)))
 
 
-def _descend(
+def descend(
     target: Target,
     ansatz: Ansatz,
     stack: Array,
@@ -119,7 +124,7 @@ def _keep_symmetry(target: Target, ansatz: Ansatz, minima: Array, value: float) 
         return np.asarray(minima[0])
     stack = np.array([ansatz.symmetrised(parameters) for parameters in minima])
     for _ in range(_SYMMETRY_ROUNDS):
-        moved, _ = _descend(target, ansatz, stack, (len(stack),))
+        moved, _ = descend(target, ansatz, stack, (len(stack),))
         stack = np.array([ansatz.symmetrised(parameters) for parameters in moved])
         values = Cost.around(target, ansatz, stack).verdict(stack)
         if values.min() < value + _SYMMETRY_SETTLED:
@@ -166,8 +171,10 @@ def _with_new_rank(
 def as_bath(target: Target, ansatz: Ansatz, parameters: Array) -> AuxiliaryBath:
     levels, couplings, factors = ansatz.split(parameters)
     loss, gain = (target.width * part @ adjoint(part) for part in np.hsplit(factors, 2))
+    if ansatz.channels > 1:
+        couplings = couplings @ target.whitening.inverse
     bath = AuxiliaryBath(
-        bath_sites=ansatz.sites,
+        bath_sites=ansatz.sites // ansatz.channels,
         chi=np.nan,
         energy=np.diag(target.centre + target.width * levels) + 0j,
         coupling=couplings * np.sqrt(target.width * target.height) + 0j,

@@ -21,7 +21,7 @@ from gpuamea.baths.signed.contour import Contour
 from gpuamea.baths.signed.matrix_contour import MatrixContour
 from gpuamea.baths.signed.poles import Trials
 from gpuamea.baths.signed.shapes import HEIGHT, SHIFT, Shapes, moves_of
-from gpuamea.baths.weights import components, from_components
+from gpuamea.baths.weights import starting_bases
 from gpuamea.models.leads.lead import Lead
 
 # Set by judgement.
@@ -51,22 +51,20 @@ def _starts(
     contour: MatrixContour, lead: Lead, scales: EnergyScales, sites: int
 ) -> Iterator[tuple[Array, Array]]:
     """Poles and directions. Each axis of a basis has the poles of its own scalar fit, or all have
-    those of the mean lead. The bases are the channels, and that in which they differ most."""
+    those of the mean lead."""
 
     def poles_of(plain: Lead) -> Array:
         return scalar.search(Contour(plain, scales, sites), sites)[0]
 
-    size, whitening = contour.channels, contour.whitening.matrix
-    identity = components(np.eye(size)).real
-    traceless = contour.goal - np.outer(identity, identity @ contour.goal)
-    principal = from_components(np.linalg.eigh(traceless @ traceless.T)[1][:, -1])
+    size, whitening = contour.channels, contour.whitening
     common = []
     with suppress(NotSolved):
-        common = [np.tile(poles_of(lead.transformed(whitening / size).total()), size)]
-    for basis in (np.eye(size, dtype=complex), np.linalg.eigh(principal)[1].T):
+        common = [np.tile(poles_of(whitening.mean_of(lead)), size)]
+    for basis in starting_bases(contour.goal):
         own = []
         with suppress(NotSolved):
-            own = [np.concatenate([*map(poles_of, along_rows(lead, basis.conj() @ whitening))])]
+            leads = along_rows(lead, basis.conj() @ whitening.matrix)
+            own = [np.concatenate([poles_of(plain) for plain in leads])]
         for poles in own + common:
             yield poles, np.repeat(basis, sites, axis=0)
 
