@@ -107,12 +107,12 @@ class ColdWeights:
 
 
 class Whitening:
-    """The matrix P for which P Γ P is tr Γ in every channel, given a `typical` Γ. A fit of P Δ P
-    gives each channel the same relative accuracy."""
+    """The matrix P for which P Γ P is tr Γ/`excess` in every channel, given a `typical` Γ. A fit
+    of P Δ P gives each channel the same relative accuracy."""
 
-    def __init__(self, typical: Array) -> None:
+    def __init__(self, typical: Array, excess: float = 1.0) -> None:
         strengths, axes = np.linalg.eigh(typical)
-        roots = np.sqrt(np.maximum(strengths / strengths.sum(), _WEAKEST))
+        roots = np.sqrt(excess * np.maximum(strengths / strengths.sum(), _WEAKEST))
         self.matrix, self.inverse = axes / roots @ adjoint(axes), axes * roots @ adjoint(axes)
 
     def components(self, matrices: Array) -> Array:

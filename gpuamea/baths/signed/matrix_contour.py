@@ -28,10 +28,12 @@ class MatrixContour(Contour):
             rates, axes = np.linalg.eigh(-imaginary_part(transforms[place]))
             transforms[place] -= 1j * axes * np.maximum(least - rates, 0) @ adjoint(axes)
 
-        # The size of a scalar lead is the norm of its weighted Γ^≶. This is that for each channel.
+        # Residuals are relative to the norm of the weighted Γ^≶, so each channel's is made 1.
         weights = self._weights[:, ::2]
         rates = -imaginary_part(transforms) * weights[..., None, None]
-        self.whitening = Whitening(np.einsum("pzcc,pzab->ab", rates, rates))
+        typical = np.einsum("pzcc,pzab->ab", rates, rates)
+        size = float(np.linalg.norm(Whitening(typical).components(rates)))
+        self.whitening = Whitening(typical, size)
 
         weighted = np.moveaxis(self.whitening.components(transforms), -1, 0) * weights
         on_contour = np.ascontiguousarray(weighted).reshape(len(measures), -1).view(float)
