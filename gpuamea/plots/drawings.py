@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gpuamea import results
-from gpuamea.base.arrays import Array
+from gpuamea.base.arrays import Array, pack_hermitian
 from gpuamea.models.irlm import (
     Irlm,
     biased_chains,
@@ -14,6 +14,7 @@ from gpuamea.models.irlm import (
     self_dual_current,
     voltage_scale,
 )
+from gpuamea.models.leads.matrices import imaginary_part
 
 
 def band(
@@ -36,12 +37,23 @@ def draw_fit(figure: Figure, result: results.FitResult) -> None:
     retarded, keldysh, misfit = panels(figure, 3, 11, 3.6)
     low, high = result.lead.band()
     omega, bath = np.linspace(1.4 * low - 0.4 * high, 1.4 * high - 0.4 * low, 2001), result.fits[-1]
-    parts = zip("RK", result.lead.imaginary_parts(omega), bath.hybridization(omega), strict=True)
+    size, lead = result.lead.size, result.lead.matrix_parts(omega)
+    fitted = imaginary_part(np.reshape(bath.hybridization(omega), lead.shape))
+    parts = zip("RK", pack_hermitian(lead), pack_hermitian(fitted), strict=True)
     for axes, (letter, physical, auxiliary) in zip((retarded, keldysh), parts, strict=True):
-        axes.plot(omega, physical, color="black", label="physical")
-        axes.plot(omega, auxiliary.imag, "--", color="C3", label=f"{bath.bath_sites} bath sites")
+        for number, (a, b) in enumerate(np.ndindex(size, size)):
+            label, color = f"Re [{a}, {b}]" if a <= b else f"Im [{b}, {a}]", f"C{number}"
+            if size == 1:
+                label, color = f"{bath.bath_sites} bath sites", "C3"
+            axes.plot(omega, physical[:, a, b], color="black", label=None if number else "physical")
+            axes.plot(omega, auxiliary[:, a, b], "--", color=color, label=label)
         axes.set(xlabel=r"$\omega$", ylabel=rf"Im $\Delta^{letter}(\omega)$")
-    retarded.legend(loc="upper center", frameon=False)
+    if size == 1:
+        retarded.legend(loc="upper center", frameon=False)
+    else:
+        columns = min(size**2 + 1, 9)
+        entries = retarded.get_legend_handles_labels()
+        figure.legend(*entries, loc="outside upper center", frameon=False, ncols=columns)
     misfit.semilogy([fit.bath_sites for fit in result.fits], [fit.chi for fit in result.fits], "o-")
     misfit.set(xlabel="bath sites $N_B$", ylabel=r"$\chi$")
     misfit.xaxis.set_major_locator(MaxNLocator(integer=True))

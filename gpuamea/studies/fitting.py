@@ -4,12 +4,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.errors import InputError, instance, whole
 from gpuamea.base.limits import MAX_BATH_SITES
 from gpuamea.base.options import Sampling
 from gpuamea.base.serialisation import stored
-from gpuamea.baths.requests import FitRequest
+from gpuamea.baths.requests import FitRequest, Fits
+from gpuamea.baths.signed.blocks import side_by_side
+from gpuamea.baths.target import Target
 from gpuamea.models.bath import AuxiliaryBath, FitOptions
+from gpuamea.models.leads.channels import blocks_of
 from gpuamea.models.leads.lead import Lead, LeadSum
 from gpuamea.results import FitResult, LeadState
 from gpuamea.runtime.fitting import fit_all
@@ -33,8 +39,9 @@ def fit_lead(
     """Fits Δ^R(ω) ≈ v†(ω − E + iΓ1 + iΓ2)⁻¹v, and Δ^K with it, by damped bath sites.
 
     Args:
-        lead: A lead, or several that are added up.
-        bath_sites: The largest bath; all smaller ones are fitted on the way.
+        lead: A lead, or several that are added up. A polarization is left out.
+        bath_sites: The largest bath; all smaller ones are fitted on the way. A lead on several
+            orbitals gets as many sites for each combination of orbitals that it touches.
         options: What the fit minimises, and how.
         start: A bath of that size. There is then one fit: the minimum nearest to it.
         cost: "cold" or "paper", in place of that in `options`.
@@ -44,6 +51,7 @@ def fit_lead(
 
     Returns:
         A result with the baths in `fits`. Each has χ² = ∫ dω [(δ Im Δ^R)² + (δ Im Δ^K)²] in `chi`.
+        For a lead on several orbitals, v is [site, orbital], and χ² sums over all entries of Δ.
 
     >>> import gpuamea
     >>> [bath.bath_sites for bath in fit_lead(gpuamea.Semicircle(), 2).fits]
@@ -55,15 +63,25 @@ def fit_lead(
         raise InputError(f"start has {start.bath_sites} sites, but bath_sites is {bath_sites}")
     if not isinstance(lead, Lead):
         lead = LeadSum(tuple(lead) if isinstance(lead, Iterable) else ())
+    if len(sizes := sorted({member.size for member in _members(lead)})) > 1:
+        raise InputError(f"leads that are added up must touch as many orbitals, but touch {sizes}")
+    if start is not None and start.columns.shape[1] != lead.size:
+        raise InputError(
+            f"start touches {start.columns.shape[1]} orbital(s), but the lead touches {lead.size}"
+        )
     options = fit_with(options, **changes)
     return run_study(FitStudy(lead, options, bath_sites, start), sampling)
+
+
+def _members(lead: Lead) -> tuple[Lead, ...]:
+    return lead.leads if isinstance(lead, LeadSum) else (lead,)
 
 
 @stored("fit_study")
 @dataclass(frozen=True)
 class FitStudy(FitRequest):
     def execute(self, session: Session) -> FitResult:
-        members = self.lead.leads if isinstance(self.lead, LeadSum) else (self.lead,)
+        members = _members(self.lead)
         states = tuple(LeadState(0, *(lead.thermal() or (None, None))) for lead in members)
         options, start = self.options, self.start
         signed = options.rates == "signed"
@@ -73,10 +91,45 @@ class FitStudy(FitRequest):
             session.log.note("start is a signed bath, so this positive one is fitted anew")
             start = None
         options = replace(options, rates=rates_of(signed))
-        smallest = 1 if signed and not start else self.bath_sites
-        sizes = range(smallest, self.bath_sites + 1)
-        found = fit_all(
-            session, [FitRequest(self.lead, options, n, start, self.scales) for n in sizes]
-        )
-        fits = sum(found, ())[-1 if self.start else 0 :]
+        if any(lead.polarization for lead in members):
+            session.log.note("the fit leaves out the polarization: it is of the mean over spins")
+        if self.lead.size == 1:
+            fits = self._fits(session, self.lead.total(), options, start)
+        else:
+            fits = self._over_orbitals(session, options, start)
         return FitResult(lead=self.lead, fits=fits, leads=states, rates=options.rates)
+
+    def _fits(
+        self, session: Session, lead: Lead, options: FitOptions, start: AuxiliaryBath | None
+    ) -> Fits:
+        smallest = 1 if options.rates == "signed" and not start else self.bath_sites
+        sizes = range(smallest, self.bath_sites + 1)
+        found = fit_all(session, [FitRequest(lead, options, n, start, self.scales) for n in sizes])
+        return sum(found, ())[-1 if self.start else 0 :]
+
+    def _over_orbitals(
+        self, session: Session, options: FitOptions, start: AuxiliaryBath | None
+    ) -> Fits:
+        """Channels that are not linked are fitted apart, unless a `start` may link them."""
+        blocks = blocks_of([lead.outline() for lead in _members(self.lead)])
+        readers = [block.readers for block in blocks]
+        if start:
+            readers = [np.vstack(readers)]
+            start = _in_channels(start, readers[0])
+        each = [self._fits(session, self.lead.transformed(own), options, start) for own in readers]
+        contacts = np.hstack([block.contacts for block in blocks])
+        baths = [side_by_side(own, contacts) for own in zip(*each, strict=True)]
+        target = Target(self.lead, options, self.scales)
+        return tuple(replace(bath, chi=target.chi(bath)) for bath in baths)
+
+
+def _in_channels(start: AuxiliaryBath, readers: Array) -> AuxiliaryBath:
+    if start.modes != (needed := start.bath_sites * len(readers)):
+        raise InputError(
+            f"start has {start.modes} sites in all, but a lead with {len(readers)} channel(s) "
+            f"needs {needed}"
+        )
+    coupling = start.coupling @ adjoint(readers)
+    if np.linalg.matrix_rank(coupling) < len(readers):
+        raise InputError("start must couple to every combination of orbitals that the lead does")
+    return replace(start, coupling=coupling if len(readers) > 1 else coupling[:, 0])
