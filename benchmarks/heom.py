@@ -30,13 +30,13 @@ def centred_lorentzian(gamma: float, half_width: float, mu: float, temperature: 
 def heom(
     impurity: gpuamea.Impurity,
     bands: Sequence[Band],
-    orbitals: Sequence[int],
+    orbitals: Sequence[Any],
     depth: int,
     poles: int,
     precision: float = 1e-8,
 ) -> dict[str, Any]:
     """The steady `occupation` [orbital, spin], the `pair` density of the first two modes, and the
-    `currents` out of each lead."""
+    `currents` out of each lead. A lead has an orbital, or a list of couplings."""
     hierarchy = _Hierarchy(impurity, bands, orbitals, depth, poles)
     state = hierarchy.members(_steady_state(hierarchy.generator, hierarchy.size, precision))
     return {
@@ -49,7 +49,7 @@ def heom(
 def heom_transient(
     impurity: gpuamea.Impurity,
     bands: Sequence[Band],
-    orbitals: Sequence[int],
+    orbitals: Sequence[Any],
     start: Sequence[int],
     times: Array,
     depth: int,
@@ -76,6 +76,20 @@ def heom_transient(
     }
 
 
+def _kanamori(numbers: gpuamea.Kanamori, up: Sequence[Any], down: Sequence[Any]) -> Any:
+    """From the annihilators of each spin."""
+    hund, total = numbers.hund, 0
+    for a_up, a_down in zip(up, down, strict=True):
+        total += numbers.interaction * a_up.dag() * a_up * a_down.dag() * a_down
+    for a, b in itertools.permutations(range(len(up)), 2):
+        for one, other in itertools.product((up, down), repeat=2):
+            strength = numbers.between_orbitals - (hund if one is other else 0)
+            total += strength / 2 * one[a].dag() * one[a] * other[b].dag() * other[b]
+        total += hund * up[a].dag() * down[a].dag() * down[b] * up[b]
+        total -= hund * up[a].dag() * down[a] * down[b].dag() * up[b]
+    return total
+
+
 class _Hierarchy:
     """Its first member is the impurity's density matrix, and `generator` acts on all of them."""
 
@@ -83,7 +97,7 @@ class _Hierarchy:
         self,
         impurity: gpuamea.Impurity,
         bands: Sequence[Band],
-        orbitals: Sequence[int],
+        orbitals: Sequence[Any],
         depth: int,
         poles: int,
     ) -> None:
@@ -100,13 +114,14 @@ class _Hierarchy:
             hamiltonian += h[spin, a, b] * modes[spin * count + a].dag() * modes[spin * count + b]
         for i, j in itertools.combinations(range(len(modes)), 2):
             hamiltonian += strengths[i, j] * self.numbers[i] * self.numbers[j]
-        baths = [
-            LorentzianPadeBath(
-                modes[spin * count + orbitals[lead]], 2 * gamma, *rest, poles, tag=lead
-            )
-            for lead, (gamma, *rest) in enumerate(bands)
-            for spin in range(len(h))
-        ]
+        if impurity.kanamori:
+            hamiltonian += _kanamori(impurity.kanamori, modes[:count], modes[count:])
+        baths = []
+        for (lead, (gamma, *rest)), spin in itertools.product(enumerate(bands), range(len(h))):
+            place = orbitals[lead]
+            couplings = np.eye(count)[place] if np.isscalar(place) else np.conj(place)
+            touched = sum(t * modes[spin * count + a] for a, t in enumerate(couplings) if t)
+            baths.append(LorentzianPadeBath(touched, 2 * gamma, *rest, poles, tag=lead))
         solver = HEOMSolver(hamiltonian, baths, depth)
         self.generator = solver.rhs(0).to("csr").data.as_scipy()
         self.size, self.leads = hamiltonian.shape[0], len(bands)

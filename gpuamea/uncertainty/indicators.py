@@ -32,8 +32,6 @@ class Setting:
         depth = max(depth_at_edges(problem), thresholds.LEAST_DEPTH) if steady else 1.0
         self.misfit, self.pin_misfit = misfit / depth, pin_misfit / depth
         self.strength, self.polarisation = _strength(problem) / depth, _polarisation(problem)
-        is_signed = any(bath.signed for bath in baths)
-        self.response = thresholds.SIGNED_RESPONSE if is_signed else thresholds.POSITIVE_RESPONSE
         self.partners = float(free.partners.mean())  # the occupation that a particle meets
 
     def indicators(self, name: str, estimate: Estimate, smaller: Estimate | None) -> Indicators:
@@ -45,7 +43,7 @@ class Setting:
         is_probability = name in PROBABILITIES
         fraction = np.sqrt(np.abs(size * (1 - size))) * is_probability
         if name.removeprefix("static_") in RESPONSES:
-            size = size * self.response
+            size = size * thresholds.RESPONSE
         hartree, away, there = estimate.misses
         return Indicators(
             change=change,

@@ -43,5 +43,5 @@ FREQUENCY_PARTS = 50  # an error spreads to either side, over one of so many par
 SPREAD_IN_FREQUENCY, SPREAD_IN_TIME = 0.7, 0.5  # the part of it that spreads
 # A susceptibility is a derivative at the Fermi edge, so the misfit counts this many times more for
 # it. That covered 32 dots with 3 to 5 sites, against NRG and Bethe's ansatz.
-SIGNED_RESPONSE, POSITIVE_RESPONSE = 7.0, 3.0
+RESPONSE = 7.0
 MOST_TIMES = 200  # at which a stand-in's miss in G(t) is found; the rest is interpolated
