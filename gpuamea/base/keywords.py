@@ -16,7 +16,7 @@ _OUR_WORDS = {
     "voltage": ("bias",),
     "t": ("temperature",),
     "beta": ("temperature",),
-    "j": ("hopping",),
+    "j": ("hopping", "hund"),
     "b": ("field",),
     "d": ("half_width",),
     "bandwidth": ("half_width",),
