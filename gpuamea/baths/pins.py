@@ -17,6 +17,7 @@ from gpuamea.models.leads.lead import fermi
 _LEAK_WEIGHT = 5.0
 _FLIP_WEIGHT = 1.0
 _KONDO_WEIGHT = 10.0
+_PROBE = 0.5  # in floors: the shift of a peak in the field that a susceptibility is held for
 _SOFTENING = 0.2  # of a resonance in the exchange, in its distances from the Fermi edges
 _SPLIT = 0.5  # floors of splitting, from which the flips up and down are held apart
 
@@ -40,7 +41,8 @@ def _unblocked(omega: Array, resolution: Resolution, gain: float = 0.0) -> Array
 
 def _leaks(omega: Array, resolution: Resolution, scales: EnergyScales) -> Iterator[Array]:
     """The leak under each peak outside the Fermi edges, relative to what the tail of that peak and
-    the temperature give there."""
+    the temperature give there. A field moves the peaks of the two spins apart, so the response of a
+    moment needs the slope of that leak too."""
     for peak in scales.peaks():
         beyond = resolution.beyond(np.array([peak.real]))[:, 0]
         distance, width = beyond.max(), -peak.imag
@@ -49,7 +51,11 @@ def _leaks(omega: Array, resolution: Resolution, scales: EnergyScales) -> Iterat
             natural = tail + fermi(distance, resolution.temperatures.max())
             weight = _LEAK_WEIGHT * np.tanh(distance / width) / max(natural, LEAST_LEAK)
             lorentzian = width / np.pi / np.abs(omega - peak) ** 2
-            yield np.outer(beyond > 0, weight * lorentzian) * _unblocked(omega, resolution)
+            leak = np.outer(beyond > 0, weight * lorentzian) * _unblocked(omega, resolution)
+            yield leak
+            if scales.responds and scales.kondo is not None:
+                slope = 2 * (omega - peak.real) / np.abs(omega - peak) ** 2
+                yield leak * slope * _PROBE * resolution.finest
 
 
 def _spin_flips(omega: Array, resolution: Resolution, scales: EnergyScales) -> Iterator[Array]:

@@ -9,10 +9,11 @@ from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.baths.scales import scales_of
 from gpuamea.baths.signed.resolution import Resolution
+from gpuamea.models.leads.lead import fermi
 from gpuamea.models.problem import Problem
 from gpuamea.observables.auxiliary import SPECTRA, STEADY, Auxiliary, Outcomes
 from gpuamea.observables.stand_ins import StandIns
-from gpuamea.statistics.estimates import Estimates
+from gpuamea.statistics.estimates import Estimate, Estimates
 from gpuamea.uncertainty import thresholds
 
 OCCUPATIONS = ("occupation", "occupations")
@@ -65,6 +66,21 @@ def outside_range(name: str, values: Array) -> Array:
     if name == "self_energy_retarded":
         return np.asarray(np.maximum(values.imag, 0))
     return np.asarray(np.maximum(-values, 0) if name in NOT_NEGATIVE else np.zeros(values.shape))
+
+
+def off_equilibrium(
+    problem: Problem, omega: Array, correlation: Estimate, response: Estimate
+) -> Array:
+    """How far a symmetric correlation S is from Im χ = tanh(ω/2T) S beyond the noise, if the leads
+    are in equilibrium. A bath that cannot resolve T shows here. The error of S is no less."""
+    if not (state := problem.all_leads.thermal()):
+        return np.zeros(len(omega))
+    ratio = 1 - 2 * fermi(omega, state[1])
+    ratio = np.where(omega == 0, float(state[1] == 0), ratio)  # at T = 0, S(0) vanishes too
+    noise = np.hypot(ratio * correlation.error, response.error.imag)
+    miss = np.abs(ratio * correlation.value - response.value.imag)
+    miss = np.maximum(miss - thresholds.THEOREM_ERRORS * noise, 0)
+    return np.asarray(np.divide(miss, np.abs(ratio), np.zeros(len(omega)), where=ratio != 0))
 
 
 def overshoots(auxiliary: Auxiliary, outcomes: Outcomes, found: Estimates) -> list[Overshoot]:

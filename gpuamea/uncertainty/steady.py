@@ -15,7 +15,13 @@ from gpuamea.statistics.extrapolation import Extrapolation, extrapolate
 from gpuamea.uncertainty import diagnostics
 from gpuamea.uncertainty.budget import ErrorBudget, Indicators, budget
 from gpuamea.uncertainty.factors import FACTORS
-from gpuamea.uncertainty.guards import FRACTIONS, NOT_NEGATIVE, clipped, outside_range
+from gpuamea.uncertainty.guards import (
+    FRACTIONS,
+    NOT_NEGATIVE,
+    clipped,
+    off_equilibrium,
+    outside_range,
+)
 from gpuamea.uncertainty.indicators import Setting
 from gpuamea.uncertainty.solved import Solved
 
@@ -85,6 +91,10 @@ class SteadyErrors:
             total = self._budget(name, size).systematic
         if self.signed:
             total = np.maximum(total, outside_range(name, own))
+        if name in RESPONSES and name.endswith("correlation") and self.omega is not None:
+            response = self.found[size][name.replace("correlation", "susceptibility")]
+            miss = off_equilibrium(self.problem, self.omega, self.found[size][name], response)
+            total = np.maximum(total, miss)
         if name in FRACTIONS:
             total = np.minimum(total, np.maximum(own, 1 - own))
         return np.asarray(total * (1 + 1j) if np.iscomplexobj(own) else total)

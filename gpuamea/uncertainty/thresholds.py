@@ -33,6 +33,7 @@ SUITED_WIDTHS = (0.03, 30)  # of a level: within about a factor 30 of the unit o
 # Whether a result fails a check. Each allows so many standard errors, and a part of the result.
 NEGATIVE_ERRORS, NEGATIVE_PART = 5, 0.01  # for A < 0 with positive baths; a part of its peak
 SUM_RULE_ERRORS, SUM_RULE_PART = 4, 0.05
+THEOREM_ERRORS = 3  # for the fluctuation-dissipation theorem
 CONTACT_ERRORS, CONTACT_PART = 5, 0.01  # the integral leaves out the far tails
 
 # The rule of the systematic error.

@@ -114,7 +114,7 @@ def acausal():
             "causal",
         ),
         (lambda: TabulatedLead(OMEGA, np.ones((81, 2, 3))), r"\(81, n, n\), but has \(81, 2, 3\)"),
-        (lambda: TabulatedLead(OMEGA, delta_of(band([1, 1j])).real + 0 * 1j), "not causal"),
+        (lambda: TabulatedLead(OMEGA, delta_of(band([1, 1])).real), "not causal"),
         (lambda: TabulatedLead(OMEGA, delta_of(band([1, 1j])).imag), "must be Hermitian"),
         (lambda: TabulatedLead(OMEGA, delta_of(band([1, 1])), couplings=[1, 1]), "holds matrices"),
         (lambda: band([0, 0]), "all zero"),

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 
 import gpuamea
-from gpuamea import Anderson, FlatBand, Problem, SpectrumOptions
+from benchmarks.heom import heom
+from gpuamea import Anderson, FlatBand, Impurity, Problem, SpectrumOptions
 from gpuamea.lindblad.fock_space import FockSpace
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.models.irlm import self_dual_current, self_dual_noise
 from tests.calibration.answers import CONDUCTANCE_QUANTUM, NRG_ERRORS
+from tests.oracles import nrg
+from tests.oracles.wilson import Band
 from tests.support import ROOT, cpu
 
 LONG = pytest.mark.validate
@@ -189,3 +192,99 @@ def test_the_noise_of_the_self_dual_irlm(hopping):
     result = gpuamea.current(hopping=hopping, bias=2, noise=True, sampling=sampling)
     print(f"miss {result.noise / exact - 1:+.1%} ± {result.noise_error / exact:.1%}")
     assert result.noise == pytest.approx(exact, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("interaction", "allowed"),
+    [(2, 0.03), pytest.param(4, 0.03, marks=LONG), pytest.param(6, 0.08, marks=LONG)],
+)
+def test_the_spin_susceptibility_meets_bethe_and_shiba(interaction, allowed):
+    weight, excess = BETHE_ANSATZ[interaction]
+    exact, lead = (1 + excess) / (2 * np.pi * weight), FlatBand(half_width=1e3, temperature=0)
+    problem = Problem(model=Anderson(interaction=interaction), leads=lead, susceptibility=True)
+    result = gpuamea.run(problem, method="ci")
+    static, systematic = (
+        result.static_spin_susceptibility,
+        result.static_spin_susceptibility_systematic,
+    )
+    lowest, response = np.searchsorted(result.omega, 0, "right"), result.spin_susceptibility.imag
+    shiba = response[lowest] / result.omega[lowest] / (2 * np.pi * static**2)
+    theorem = np.abs(response - np.sign(result.omega) * result.spin_correlation) / response.max()
+    at_peak = theorem[response.argmax()]
+    print(f"miss {static / exact - 1:+.1%}, bar {systematic / exact:.1%}, Shiba {shiba:.3f}")
+    print(f"fluctuation-dissipation {at_peak:.1%} at the peak, and at most {theorem.max():.1%}")
+    assert abs(static - exact) < min(allowed * exact, systematic) and systematic < 0.15 * exact
+    assert (
+        abs(result.spin_correlation[lowest - 1]) <= result.spin_correlation_systematic[lowest - 1]
+    )
+    assert shiba == pytest.approx(1, abs=0.05) and at_peak < 0.05
+
+
+@LONG
+@pytest.mark.parametrize("seed", range(12))
+def test_static_susceptibilities_meet_nrg(seed):
+    """NRG's are difference quotients. At T near Γ, its own error is half a percent."""
+    random = np.random.default_rng([seed, 1])
+    interaction, temperature = random.uniform(0.5, 14), 10 ** random.uniform(-1.7, 0)
+    level = -interaction / 2 + random.uniform(-1, 1) * (interaction / 2 + 1)
+    field, step, band = 0.02 * temperature, 0.05, Band(np.ones_like, -20.0, 20.0)
+    above, below = (
+        nrg.anderson(interaction, level + shift, field, band, temperature).occupation
+        for shift in (step, -step)
+    )
+    answers = {
+        "spin": (above + below) @ [1, -1] / (8 * field),
+        "charge": (below - above).sum() / (2 * step),
+    }
+    problem = Problem(
+        model=Anderson(interaction=interaction, level=level),
+        leads=FlatBand(half_width=20, temperature=temperature),
+        susceptibility=gpuamea.SusceptibilityOptions(omega=[0]),
+    )
+    result = gpuamea.run(problem, method="ci")
+    for kind, exact in answers.items():
+        name = f"static_{kind}_susceptibility"
+        miss, bar = getattr(result, name) / exact - 1, getattr(result, f"{name}_systematic") / exact
+        print(f"{kind}: miss {miss:+.1%}, bar {bar:.1%}")
+        assert abs(miss) < min(0.03, bar + 0.005) and bar < 0.25
+
+
+@pytest.mark.parametrize("sites", [3, pytest.param(4, marks=LONG)])
+def test_a_kanamori_atom_meets_monte_carlo(sites):
+    """By TRIQS/cthyb. Its errors are 0.0004 in n and d, and 0.002 in ⟨n₀n₁⟩ and G(iπT)."""
+    problem = gpuamea.read_problem(ROOT / "examples" / "kanamori.toml").problem
+    result = gpuamea.run(problem, bath_sites=sites, matsubara=1)
+    green = np.array([[-0.021 - 0.483j, -0.056 - 0.042j], [-0.056 - 0.042j, -0.072 - 0.543j]])
+    for name, index, truth, error, allowed in (
+        ("occupation", np.s_[:, 0], [0.4728, 0.3940], 0.0004, 0.004),
+        ("double_occupancy", ..., [0.0750, 0.0354], 0.0004, 0.004),
+        ("pair_density", (0, 1), 0.698, 0.002, 0.016),
+        ("matsubara_green", np.s_[0, ..., 0], green, 0.002, 0.01),
+    ):
+        miss = np.abs(getattr(result, name)[index] - truth)
+        bar = np.real(getattr(result, f"{name}_systematic")[index])
+        print(f"{name}: miss {miss.max():.4f}, bar {bar.max():.4f}")
+        assert np.all(miss < np.minimum(allowed, bar + 2 * error))
+
+
+@LONG
+def test_a_biased_kanamori_dot_meets_heom():
+    """A deep hierarchy with few poles is corrected by what more poles do to a shallow one."""
+    model = Impurity([[-1.6, 0.2], [0.2, -1.1]], kanamori={"interaction": 2, "hund": 0.4})
+    bands, couplings = [(0.2, 5, 0.9, 0.4), (0.15, 5, -0.9, 0.4)], [[1, 0.5], [0.4, 1j]]
+    leads = [
+        gpuamea.Lorentzian(gamma=gamma, half_width=width, mu=mu, centre=mu, temperature=temperature)
+        for gamma, width, mu, temperature in bands
+    ]
+    deep, shallow, fine = (
+        heom(model, bands, couplings, *size)["currents"][0] for size in ((3, 2), (2, 2), (2, 5))
+    )
+    exact, problem = deep + fine - shallow, Problem(model=model, leads=leads, couplings=couplings)
+    for method, sites in (("ci", 3), ("trajectories", 3)):
+        result = gpuamea.run(problem, cpu(), method=method, bath_sites=sites, aim="currents")
+        miss, error = result.currents[0] - exact, result.currents_error[0]
+        bar = result.currents_systematic[0]
+        print(
+            f"{method}: {exact:.5f}, miss {miss / exact:+.2%} ± {error / exact:.2%}, bar {bar / exact:.2%}"
+        )
+        assert abs(miss) < min(0.02 * exact, bar + abs(deep - shallow) / 5) + 3 * error

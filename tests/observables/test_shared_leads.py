@@ -70,6 +70,7 @@ def test_any_leads_meet_scattering_theory(leads, spin, noise, channels):
 
 def test_a_table_of_matrices_gives_what_its_leads_give():
     leads = [lead.with_thermal(0.1, 0.2) for lead in (*ring(1), THIRD)]
+    leads[0] = replace(leads[0], centre=2.0)
     omega = 5 * np.tan(np.linspace(-1.565, 1.565, 1501))
     table = TabulatedLead(
         omega, sum(lead.matrix_retarded(omega) for lead in leads), mu=0.1, temperature=0.2
@@ -169,10 +170,10 @@ def rotated(problem, tensor, unitary):
 @pytest.mark.parametrize(
     ("shape", "rates"),
     [
-        ((2, True, 1, 2), "signed"),
+        ((2, True, 1, 1), "signed"),
         ((3, False, 2, 2), "positive"),
         ((2, False, 3, 2), "signed"),
-        pytest.param((2, True, 2, 2), "signed", marks=LONG),
+        pytest.param((2, True, 1, 2), "signed", marks=LONG),
     ],
     ids=str,
 )

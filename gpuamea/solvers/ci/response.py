@@ -54,7 +54,7 @@ class SteadyResponse:
         if start:
             resolvent.start_from(*start)
         values = 1j / scale * resolvent.converge(max(_SLACK * accuracy, _FINEST))[places].T
-        return np.where(omega < 0, values.conj(), values), resolvent.seeds()
+        return values.real + 1j * np.sign(omega) * values.imag, resolvent.seeds()
 
     def _kicked(self, terms: list[Term]) -> Array:
         readers = self.readers

@@ -18,6 +18,7 @@ from gpuamea.studies.steps.plan import FIRST_TRUSTED_SIZE, may_be_signed, troubl
 # Estimated seconds of one core, up to which a cold or blockaded problem gets one more site. That
 # admits a dot with its spectrum: see `make bench ARGS=default_sizes`.
 _CHEAP, _CHEAP_SWEEP = 3.0, 120.0
+_CHEAP_RESPONSE = 15.0  # with a susceptibility, which the fifth site improves threefold
 _LONG = 180.0  # the same for trajectories, beyond which nobody waits for a poor answer
 _OF_SAMPLING = ("tolerance", "time_limit", "trajectories", "precision", "matvec", "roulette")
 
@@ -33,9 +34,13 @@ def with_default_size(
         return problem
     variants = variants or [problem]
     dearest = max(variants, key=lambda own: len(own.model.general().two_body))
-    cheap = min(_CHEAP, _CHEAP_SWEEP / points)
-    if any(map(trouble_of_positive_baths, variants)) and _seconds(dearest, usual + 1) < cheap:
-        return replace(problem, bath_sites=usual + 1)
+    cheap = min(_CHEAP_RESPONSE if problem.susceptibility else _CHEAP, _CHEAP_SWEEP / points)
+    if any(map(trouble_of_positive_baths, variants)):
+        # Noise feels every leak, and without interaction a site costs next to nothing.
+        most = 2 if problem.noise and not dearest.model.general().two_body else 1
+        for size in range(usual + most, usual, -1):
+            if _seconds(dearest, size) < cheap:
+                return replace(problem, bath_sites=size)
     if _seconds(dearest, usual) > AFFORDABLE > _seconds(dearest, FIRST_TRUSTED_SIZE):
         return replace(problem, bath_sites=FIRST_TRUSTED_SIZE)
     return problem
