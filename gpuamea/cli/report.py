@@ -25,7 +25,8 @@ from gpuamea.solvers.table import Method
 
 Rows = list[Sequence[str]]
 _MOST_ROWS, _MOST_COLUMNS = 17, 4
-_VANISHING = 1e-9  # an entry of the one-body matrix that only rounding has made
+# An entry of the one-body matrix is left out below this part of its systematic error, or this size.
+_INVISIBLE, _VANISHING = 0.05, 1e-9
 _LOWEST = 8  # Matsubara frequencies
 _GUTTER = "   "
 _SHOWN_IN_SWEEPS = ("current", "conductance", "noise", "static_spin_susceptibility", "occupation")
@@ -257,7 +258,8 @@ def _coherences(
     """Those parts of ⟨c_a†c_b⟩ that do not vanish."""
     for entry in coherences_of(result):
         for word, part in (("Re", np.real), ("Im", np.imag)):
-            if abs(part(entry.of(result))) > max(_VANISHING, part(entry.of(result, "_error"))):
+            value, error, systematic = (part(entry.of(result, end)) for end in SUFFIXES)
+            if abs(value) > error + _INVISIBLE * systematic + _VANISHING:
                 cells = (measured(*(part(entry.of(own, end)) for end in SUFFIXES)) for own in sizes)
                 yield (f"{word} ⟨c†c⟩{entry.mark}", *cells)
 

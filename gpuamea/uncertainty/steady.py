@@ -97,7 +97,15 @@ class SteadyErrors:
             total = np.maximum(total, miss)
         if name in FRACTIONS:
             total = np.minimum(total, np.maximum(own, 1 - own))
-        return np.asarray(total * (1 + 1j) if np.iscomplexobj(own) else total)
+        if np.iscomplexobj(own):
+            return np.asarray(total * (1 + 1j * self._may_be_complex(name, own.shape)))
+        return np.asarray(total)
+
+    def _may_be_complex(self, name: str, shape: tuple[int, ...]) -> Array:
+        """An occupation is real, and so is χ(0)."""
+        if name == "one_body":
+            return 1 - np.eye(shape[-1])
+        return np.asarray(self.omega != 0 if name in RESPONSES else True)
 
     def best_estimate(self, name: str) -> Array:
         """The largest size, corrected as far as the stand-ins can be trusted. The correction does
