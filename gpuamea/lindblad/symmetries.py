@@ -14,6 +14,8 @@ import numpy as np
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.serialisation import stored
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.algebra import IDENTITY, Product, ladder
+from gpuamea.operators.charges import connected_sets
 
 # Relative. It leaves room for rounding alone, since slow modes magnify a small breaking.
 _EXACT = 1e-12
@@ -33,6 +35,16 @@ class Symmetry:
 
     def partner(self, anchor: int) -> int:
         return int(np.abs(self.unitary[anchor]).argmax())
+
+    def image(self, product: Product) -> tuple[Product, complex]:
+        """Of a product on anchors, with its factor. Shorter ones that a flip leaves are dropped."""
+        image = IDENTITY
+        for mode, step in product.ladders:
+            partner = self.partner(mode)
+            phase = self.unitary[mode, partner]
+            moved = ladder(partner, -step if self.flipped[partner] else step)
+            image = image * moved * (phase.conjugate() if step > 0 else phase)
+        return max(image, key=lambda term: len(term[0].ladders))
 
     def one_body(self, matrices: Array) -> Array:
         """The image of C_ij = ⟨c_i†c_j⟩."""
@@ -166,9 +178,37 @@ class _Search:
                 return None
             unitary[modes] = 0
             unitary[np.ix_(modes, sources)], flipped[sources] = block, side
+        if not dynamics.interaction.is_density_density:
+            phases = self._phases(Symmetry(unitary, flipped))
+            if phases is None:
+                return None
+            unitary *= phases[:, None]
         moves = zip(anchors.tolist(), partners.tolist(), strict=True)
         images_of = {i: (a, unitary[i, a], flipped[a]) for i, a in moves}
         return Symmetry(unitary, flipped) if dynamics.interaction.is_kept_by(images_of) else None
+
+    def _phases(self, symmetry: Symmetry) -> Array | None:
+        """For the rows of W. The one-body terms leave a phase open for each set of modes that they
+        link, and the exchange terms must come out right with it."""
+        exchange = self.dynamics.interaction.exchange
+        sets = connected_sets(self.matrices[0].any(axis=0))
+        sets = [modes for modes in sets if exchange.acting[modes].any()]
+        phases = np.ones(len(symmetry.flipped), complex)
+        for modes in sets:
+            first = modes[exchange.acting[modes]][0]
+            phases[modes] = symmetry.unitary[first, symmetry.partner(first)].conj()
+        plain = Symmetry(phases[:, None] * symmetry.unitary, symmetry.flipped)
+        powers, needed = [], []
+        for product, value in exchange.terms:
+            image, factor = plain.image(product)
+            needed.append(exchange.terms.coefficients.get(image, 0) / (factor * value))
+            powers.append([-sum(step for i, step in product.ladders if i in own) for own in sets])
+        turns = _quarter_turns(np.array(powers), np.array(needed))
+        if turns is None:
+            return None
+        for modes, turn in zip(sets, turns, strict=True):
+            phases[modes] *= turn
+        return phases
 
     def _block(
         self, modes: Array, sources: Array, side: int, anchors: Array, partners: Array
@@ -183,6 +223,24 @@ class _Search:
             self.matrices[side][:, sources[:, None], sources],
             free,
         )
+
+
+def _quarter_turns(powers: Array, needed: Array) -> Array | None:
+    """Phases z among ±1 and ±i, with Π_s z_s^powers[t, s] = needed[t] for all t. The search is
+    depth first, and takes the plainest that it finds."""
+    waiting = [np.zeros(0, complex)]
+    for _ in range(_MOST_STEPS):
+        if not waiting:
+            break
+        turns = waiting.pop()
+        settled = ~powers[:, len(turns) :].any(axis=1)
+        given = np.prod(turns ** powers[settled, : len(turns)], axis=1)
+        if np.abs(given - needed[settled]).max(initial=0) > _ALIKE:
+            continue
+        if len(turns) == powers.shape[1]:
+            return turns
+        waiting += [np.append(turns, turn) for turn in (-1j, 1j, -1, 1)]
+    return None
 
 
 def _intertwiner(left: Array, right: Array, free: Array) -> Array | None:
