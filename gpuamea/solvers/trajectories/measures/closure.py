@@ -7,7 +7,7 @@ number in every state, so a trajectory measures it without noise. `Closure` find
 close. Arrays have a leading axis over several operators.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.interruptions import look_up
 from gpuamea.lindblad.relaxation import eigenbasis
+from gpuamea.operators.algebra import Operator
 from gpuamea.operators.interaction import Interaction
 
 # A residual of 1% does as well as an exact solution; the IRLM at U = 2 needs 50 steps for that.
@@ -73,11 +74,14 @@ class Equation:
 
             i Σ X_ab P_a† (e_a − e_b) P_b,
 
-        where e_a adds up the potentials e_k = Σ_m U_km (n_m − ½) of both modes of a pair.
+        where e_a adds up the potentials e_k = Σ_m U_km (n_m − ½) of both modes of a pair. If H_U
+        has exchange terms, the rest is all of i[H_U, X].
         """
-        pairs, identity = self.pairs, np.eye(len(self.gain))
-        energies = self.interaction.density_part[pairs.first, pairs.second]
-        shifted = self.retarded + self.interaction.on_one_particle
+        pairs, identity, interaction = self.pairs, np.eye(len(self.gain)), self.interaction
+        if not interaction.is_density_density:
+            interaction = replace(interaction, terms=Operator())
+        energies = interaction.density_part[pairs.first, pairs.second]
+        shifted = self.retarded + interaction.on_one_particle
         on_pairs = pairs.wedge(self.retarded, identity) + np.diag(energies)
         half = -1j * (two @ on_pairs + pairs.wedge(one, identity) * energies)
         return (
@@ -85,6 +89,72 @@ class Equation:
             1j * (adjoint(shifted) @ one - one @ shifted) + 2 * pairs.contracted(two, self.gain),
             half + adjoint(half),
         )
+
+
+class Scattering:
+    """i[H_U, X] without the mean field of H_U, and without the terms on three particles. Both are
+    normal ordered about the Gaussian state with the `density` D, whose holes have E = 1 − D.
+
+    V is the matrix of H_U over pairs, and v_ijkl its tensor. All its indices are `acting` modes.
+    """
+
+    def __init__(self, pairs: Pairs, interaction: Interaction, density: Array) -> None:
+        self.pairs, self.acting = pairs, np.flatnonzero(interaction.acting)
+        acting, identity = self.acting, np.eye(pairs.modes)
+        count, unit = len(acting), np.eye(len(pairs.first))
+        matrix = np.zeros(unit.shape, complex)
+        for (creators, annihilators), value in interaction.terms:
+            matrix[pairs.place[creators], pairs.place[annihilators]] = value
+        self._links = np.flatnonzero(matrix.any(axis=1))
+        rows = pairs.rows(matrix, acting)[:, acting]
+        tensor = pairs.unfolded(rows)[:, :, acting][..., acting]
+
+        def between(state: Array) -> Array:
+            """V (state ⊗ state), as [i, (pair, j)]."""
+            return _single((rows @ pairs.wedge(state, state) / 2).mT.reshape(count, -1))
+
+        self._density = _single(density)
+        self._tensor = _single(tensor.transpose(0, 2, 3, 1).reshape(count**2, count**2))
+        self._link_tensor = _single(pairs.unfolded(matrix[self._links]))
+        self._unblocked = _single(matrix[self._links] @ (unit - pairs.wedge(density, identity)))
+        self._filled, self._empty = between(density), between(identity - density)
+        # From a pair to (p, l) for an acting p; and the same with D on the first of those.
+        self._opening = _single(pairs.unfolded(unit)[:, acting].reshape(len(unit), -1))
+        closing = density[:, acting].T @ pairs.unfolded(unit)
+        self._closing = _single(closing.reshape(len(unit), -1))
+
+    def __call__(self, one: Array, two: Array) -> tuple[Array, Array]:
+        """Its one-body and two-body part, for a Hermitian X."""
+        closed = two @ self._closing  # Σ_m X_a,ml D_mp, as [a, (p, l)]
+        halves = self._on_one_particle(one, two, closed), self._on_two_particles(one, two, closed)
+        on_one, on_two = (1j * (half - adjoint(half)) for half in halves)
+        return on_one, on_two
+
+    def _on_one_particle(self, one: Array, two: Array, closed: Array) -> Array:
+        """Less its adjoint, this is the one-body part of the commutator."""
+        acting, half = self.acting, np.zeros_like(one)
+        # The mean field follows the density: Σ v_ijkl (x D)_lj.
+        moved = (one[:, acting] @ self._density[:, acting]).reshape(len(one), -1)
+        half[:, acting[:, None], acting] = (moved @ self._tensor.T).reshape(-1, *[len(acting)] * 2)
+        # The interaction lifts a pair from filled states to empty ones, whose weights change too.
+        shape = len(two), -1, self.pairs.modes
+        half[:, acting] -= self._empty @ closed.reshape(shape)
+        half[:, acting] -= self._filled @ (two @ self._opening - closed).reshape(shape)
+        return half
+
+    def _on_two_particles(self, one: Array, two: Array, closed: Array) -> Array:
+        """Likewise for the two-body part."""
+        pairs, count = self.pairs, len(self.acting)
+        # A particle and a hole scatter: Σ v_ipkq X_qjml D_mp, made antisymmetric in ij and in kl.
+        opened = (self._opening.T @ closed).reshape(-1, count, pairs.modes, count, pairs.modes)
+        crossed = self._tensor @ opened.swapaxes(2, 3).reshape(len(two), count**2, -1)
+        crossed = crossed.reshape(-1, count, count, pairs.modes, pairs.modes).swapaxes(2, 3)
+        half = self._opening @ crossed.reshape(len(two), count * pairs.modes, -1) @ self._opening.T
+        # One particle makes a pair, V (x ⊗ 1 + 1 ⊗ x); and two scatter, V (E ⊗ E − D ⊗ D) X.
+        made = self._link_tensor @ one[:, None]
+        made = made[..., pairs.first, pairs.second] - made[..., pairs.second, pairs.first]
+        half[:, self._links] += made + self._unblocked @ two
+        return np.asarray(half)
 
 
 class Closure:
@@ -100,10 +170,7 @@ class Closure:
         levels, vectors, _ = eigenbasis(retarded)
         inverse, pairs = np.linalg.inv(vectors), self.pairs
         sums = levels[pairs.first] + levels[pairs.second]
-        self._links = np.argwhere(np.triu(equation.interaction.density_part))
-        linked, empty = pairs.place[*self._links.T], np.eye(pairs.modes) - density
-        self._filled = (pairs.wedge(density, density)[linked] / 2).astype(np.complex64)
-        self._empty = (pairs.wedge(empty, empty)[linked] / 2).astype(np.complex64)
+        self._scattering = Scattering(pairs, equation.interaction, density)
         self._one = _FreeInverse(levels, vectors, inverse, 0.0)
         self._two = _FreeInverse(
             sums, pairs.wedge(vectors, vectors) / 2, pairs.wedge(inverse, inverse) / 2, damping
@@ -134,9 +201,7 @@ class Closure:
         hessenberg = np.zeros((count, _MOST_STEPS + 1, _MOST_STEPS))
         for k in range(1, _MOST_STEPS + 1):
             look_up()
-            x = self._preconditioned(basis[:, k - 1])
-            # All of 𝓛†X beyond the mean field.
-            vector = _joined(self._on_one_particle(*x), self._on_two_particles(*x))[:, None]
+            vector = self._beyond_mean_field(*self._preconditioned(basis[:, k - 1]))[:, None]
             overlaps = vector @ basis[:, :k].mT
             vector = (vector - overlaps @ basis[:, :k])[:, 0]
             rest = np.linalg.norm(vector, axis=1)
@@ -150,49 +215,10 @@ class Closure:
                     break
         return np.asarray((weights.mT @ basis[:, :k])[:, 0] * lengths[:, None], np.float32)
 
-    def _on_one_particle(self, one: Array, two: Array) -> Array:
-        pairs, density, interaction = (
-            self.pairs,
-            self.density,
-            self.equation.interaction.density_part,
-        )
-        # The mean field follows the density, and the density itself may still be moving.
-        moved = 1j * (one @ density - density @ one)
-        found = pairs.contracted(two, self._drift) - interaction * moved
-        diagonal = np.arange(pairs.modes)
-        found[:, diagonal, diagonal] += moved[:, diagonal, diagonal] @ interaction
-        # The interaction lifts a pair from filled states to empty ones, whose weights change too.
-        half, empty = np.zeros_like(found), np.eye(pairs.modes) - density
-        from_filled = pairs.unfolded(self._filled @ two)
-        into_empty = pairs.unfolded(self._empty @ two).conj()
-        for place, (a, b) in enumerate(self._links):
-            for own, other, strength in ((a, b, interaction[a, b]), (b, a, -interaction[a, b])):
-                half[:, own] += 1j * strength * from_filled[:, place] @ empty[:, other]
-                half[:, :, own] -= 1j * strength * into_empty[:, place] @ density[other]
-        return np.asarray(found + half + adjoint(half))
-
-    def _on_two_particles(self, one: Array, two: Array) -> Array:
-        """Each term has a creator of an interacting mode i, or is the adjoint of one that has.
-        `terms[i, j, k, l]` is its coefficient of i c_i†c_j†c_l c_k."""
-        pairs, acting, density = self.pairs, self.acting, self.density.astype(np.complex64)
-        x = pairs.unfolded(pairs.rows(two, acting))
-        terms, closed = np.zeros_like(x), x @ density[:, acting]
-        among = self.equation.interaction.density_part[np.ix_(acting, acting)]
-        for a, b in np.argwhere(among):
-            i, m, strength = acting[a], acting[b], float(among[a, b])
-            blocked = np.tensordot(density[m], x[:, a], (0, 1))
-            terms[:, a, m] += strength * (x[:, a, m] / 4 - blocked / 2)  # two particles scatter
-            terms[:, a, m, :, m] += strength * one[:, i]  # one particle makes a pair
-            terms[:, a, :, :, m] -= strength * closed[:, a, :, :, b]  # a particle and a hole do
-            terms[:, b, :, m] -= strength * closed[:, a, :, :, a]  # and the same in exchange
-        folded = terms[..., pairs.first, pairs.second] - terms[..., pairs.second, pairs.first]
-        half = np.zeros_like(two)
-        for a, i in enumerate(acting):
-            others = np.delete(np.arange(pairs.modes), i)
-            half[:, pairs.place[i, others]] += (
-                1j * pairs.sign[i, others, None] * folded[:, a, others]
-            )
-        return half + adjoint(half)
+    def _beyond_mean_field(self, one: Array, two: Array) -> Array:
+        """That part of 𝓛†X. The density itself may still be moving."""
+        on_one, on_two = self._scattering(one, two)
+        return _joined(on_one + self.pairs.contracted(two, self._drift), on_two)
 
 
 class _FreeInverse:
@@ -205,6 +231,10 @@ class _FreeInverse:
     def __call__(self, source: Array) -> Array:
         diagonal = adjoint(self._vectors) @ source @ self._vectors / self._rates
         return np.asarray(adjoint(self._inverse) @ diagonal @ self._inverse)
+
+
+def _single(values: Array) -> Array:
+    return np.ascontiguousarray(values, np.complex64)
 
 
 def _joined(one: Array, two: Array) -> Array:
