@@ -18,6 +18,32 @@ PASS Complex<typename Team::Pack> matrix_element(const Tile<Team>& tile, int op,
   return total[0];
 }
 
+// The exchange terms of H_U add f_j = [c_j, H_exchange] to each weighted probe. This adds its
+// overlaps with the plain probes to a charge's Gram matrix, which is in the records from `place`
+// on. The overlaps of two weighted probes lack it; nothing reads them.
+template <class Team>
+STAGE void measure_exchange(const Tile<Team>& tile, int charge,
+                            const Complex<typename Team::Pack>* state,
+                            double* const (&records)[Team::kWidth], int place) {
+  const Job& job = tile.job;
+  const Team& team = tile.team;
+  const int modes = job.charge_modes[charge], count = probe_count(job, charge);
+  ROLLED for (int weighted = modes; weighted < count; ++weighted) {
+    const int op = job.exchange_operator[job.potential_start[charge] + weighted - modes];
+    if (op < 0) continue;
+    apply_operator(tile, op, state, tile.vector(1));
+    clear(team.own_part(), tile.sums(), count);
+    Probes<Team>(tile, charge, tile.sector, state).add_overlaps_with(tile.vector(1), tile.sums());
+    for (int p = team.first(); p < modes; p += team.stride()) {
+      for (int l = 0; l < tile.count; ++l) {
+        records[l][place + p * count + weighted] += lane(tile.sums()[p].re, l);
+        records[l][place + weighted * count + p] -= lane(tile.sums()[p].im, l);
+      }
+    }
+    team.sync();
+  }
+}
+
 // Adds one sample of a plain trajectory to its record: for each charge the Gram matrix of its
 // probes (real parts on and above the diagonal, imaginary parts mirrored below), then the
 // densities, then the two-body controls.
@@ -45,6 +71,7 @@ STAGE void measure_tile(const Tile<Team>& tile) {
       for (int l = 0; l < tile.count; ++l) records[l][written + k] += lane(value, l);
     }
     part.sync();
+    if (job.exchange_operator) measure_exchange(tile, charge, state, records, written);
     written += count * count;
   }
   for (int k = 0; k < job.densities; ++k) {
@@ -59,10 +86,24 @@ STAGE void measure_tile(const Tile<Team>& tile) {
   tile.write(columns, &Trajectory::next_sample);
 }
 
+// Adds <bra|f_j|ket> to the sums of a charge's weighted probes.
+template <class Team>
+STAGE void add_exchange_elements(const Tile<Team>& tile, int charge, int source,
+                                 const Complex<typename Team::Pack>* bra,
+                                 const Complex<typename Team::Pack>* ket) {
+  const Job& job = tile.job;
+  ROLLED for (int k = job.potential_start[charge]; k < job.potential_start[charge + 1]; ++k) {
+    if (job.exchange_operator[k] < 0) continue;
+    const auto value = matrix_element(tile, job.exchange_operator[k], source, bra, ket);
+    auto& sum = tile.sums()[job.charge_modes[charge] + k - job.potential_start[charge]];
+    if (tile.team.own_part().leader()) sum = sum + value;
+  }
+}
+
 // Adds one sample of a multi-state (psi, phi_1, ...) to the records of the columns that are `due`.
 // Each phi gives most_probes complex numbers: <psi|probes of phi> if it has a particle more than
-// psi, <phi|probes of psi> if it has one less, and else <psi|densities|phi>. The
-// second commutators follow, in the same way as the probes.
+// psi, <phi|probes of psi> if it has one less, and else <psi|densities|phi>. The weighted probes
+// include their exchange terms. The second commutators follow, in the same way as the probes.
 template <class Team>
 STAGE void measure_correlations(const Tile<Team>& tile, typename Team::Mask due,
                                 const Complex<typename Team::Pack>* state,
@@ -77,6 +118,10 @@ STAGE void measure_correlations(const Tile<Team>& tile, typename Team::Mask due,
       const int bra = shift > 0 ? 0 : c, ket = shift > 0 ? c : 0;
       const Probes<Team> probes(tile, charge, tile.sector_of(ket), state + tile.offset(ket));
       probes.add_overlaps_with(state + tile.offset(bra), tile.sums());
+      if (job.exchange_operator) {
+        add_exchange_elements(tile, charge, tile.sector_of(ket), state + tile.offset(bra),
+                              state + tile.offset(ket));
+      }
       for (int k = 0; k < job.commutators; ++k) {
         const int op = job.commutator_operator[charge * job.commutators + k];
         if (op < 0) continue;
@@ -86,8 +131,8 @@ STAGE void measure_correlations(const Tile<Team>& tile, typename Team::Mask due,
       }
     }
     for (int k = 0; shift == 0 && k < job.densities; ++k) {
-      const auto value =
-          matrix_element(tile, job.density_operator[k], tile.sector, state, state + tile.offset(c));
+      const int op = job.density_operator[(c - 1) * job.density_stride + k];
+      const auto value = matrix_element(tile, op, tile.sector, state, state + tile.offset(c));
       if (part.leader()) tile.sums()[k] = value;
     }
     part.sync();

@@ -1,6 +1,6 @@
 // The two-body control variates of a plain trajectory. Each is a sum of overlaps between
 // "products": the state with no, one or two particles taken out, and perhaps weighted by their
-// potentials.
+// potentials. If H_U has exchange terms, the weighted products are taken from H_U|psi> instead.
 //
 // A product is zero in most rows. So a chunk of rows is staged with a mask for each product, and an
 // overlap visits only the rows that both masks have.
@@ -28,7 +28,7 @@ struct ProductSet {
         sector(tile.job.product_sector[set * tile.job.sectors + tile.sector]) {}
 
   // overlaps[p * plain + q] = <product p|product q>, for a plain q, and for p <= q if both are.
-  // Each part of the team has the sums over its own chunks.
+  // Each part of the team has the sums over its own chunks. Any H_U|psi> is in the tile's vector 1.
   PASS void find_overlaps(const Amplitude* state) const {
     const Team part = tile.team.own_part();
     const int chunk = tile.job.product_rows, rows = tile.dimension(sector);
@@ -56,6 +56,8 @@ struct ProductSet {
     for (int p = part.first() / Team::kWarp; p < count; p += part.stride() / Team::kWarp) {
       const i32 modes = products[4 * p], passed = products[4 * p + 1];
       const i32 first = products[4 * p + 2], second = products[4 * p + 3];
+      const Amplitude* const source =
+          p >= plain && job.interaction_operator ? tile.vector(1) : state;
       u64 mask = 0;
       for (int r = part.first() % Team::kWarp; r < rows; r += Team::kWarp)
         mask |= u64((constant(bits + r) & modes) == 0) << r;
@@ -66,7 +68,7 @@ struct ProductSet {
           const Real other = second >= 0 ? constant(potentials + second * states + r) : Real(0);
           factor *= constant(potentials + first * states + r) + other;
         }
-        staged(p)[r] = state[constant(job.position + (row | modes))] * factor;
+        staged(p)[r] = source[constant(job.position + (row | modes))] * factor;
       }
       mask = part.union_in_warp(mask);
       if (part.first() % Team::kWarp == 0) masks()[p] = mask;
@@ -120,6 +122,8 @@ STAGE void measure_controls(const Tile<Team>& tile, const Complex<typename Team:
                             int place) {
   const Job& job = tile.job;
   const auto* weights = static_cast<const typename Team::Real*>(job.control_weights);
+  if (job.interaction_operator)
+    apply_operator(tile, job.interaction_operator, state, tile.vector(1));
   for (int set = 0; set < job.product_sets; ++set) {
     const ProductSet<Team> products(tile, set);
     const int count = products.count * products.plain;

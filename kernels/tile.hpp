@@ -126,6 +126,14 @@ struct Tile {
   }
 };
 
+// into = operator `op` times a state of the tile's sector, for the whole team to read.
+template <class Team>
+PASS void apply_operator(const Tile<Team>& tile, int op, const Complex<typename Team::Pack>* state,
+                         Complex<typename Team::Pack>* into) {
+  tile.rows_of(op, tile.sector).multiply(tile.team, state, [&](int r, auto row) { into[r] = row; });
+  tile.team.sync();
+}
+
 template <class Team>
 STAGE typename Team::Pack squared_norm(const Team& team, const Complex<typename Team::Pack>* vector,
                                        int rows) {

@@ -39,7 +39,7 @@ def layout(plan: OperatorSet, backend: Backend, components: int) -> dict[str, in
     """The sizes of a column and of a team's memory, in rows. See Tile in kernels/tile.hpp."""
     rows = -(-plan.largest_sector // _ROW_PADDING) * _ROW_PADDING
     stride = components * rows + backend.vector_gap
-    probes, sums = max(*plan.probe_counts, len(plan.densities)), max(plan.probe_counts) ** 2
+    probes, sums = max(*plan.probe_counts, plan.density_count), max(plan.probe_counts) ** 2
     sums = max(sums, probes + plan.commutator_operators.shape[1])
     chunk, scratch = backend.scratch(rows, probes, sums, KRYLOV_SIZE + 1)
     sets = plan.controls.sets if plan.controls and components == 1 else []

@@ -8,6 +8,7 @@ from gpuamea.lindblad.system import Dynamics
 from gpuamea.solvers.trajectories.fock.sectors import largest_sector
 
 _TWO_BODY_GAIN = 10  # in time; the IRLM gains 7, and an Anderson dot 15 to 150
+_EXCHANGE_TERMS_OF_A_MODE = 32  # in cost; 780 of them make a step with 10 modes three times dearer
 # The others are set by judgement. A step costs this for each mode and state, and its overhead is
 # that of so many more states:
 _STEP_SECONDS, _OVERHEAD_STATES = 1e-8, 30
@@ -24,7 +25,8 @@ def seconds_per_time(dynamics: Dynamics) -> float:
     jumps = np.trace(dynamics.loss + dynamics.gain).real / 2
     steps = jumps + energy_spread(dynamics) / _PHASE_PER_STEP
     states = largest_sector(dynamics.charges) + _OVERHEAD_STATES
-    return float(_STEP_SECONDS * steps * dynamics.system.modes * states)
+    modes = dynamics.system.modes + len(dynamics.interaction.exchange) / _EXCHANGE_TERMS_OF_A_MODE
+    return float(_STEP_SECONDS * steps * modes * states)
 
 
 def seconds(question: questions.Question, tolerance: float | None) -> float:

@@ -62,8 +62,6 @@ class Runner:
         return self._backends[single]
 
     def check(self, question: Question) -> None:
-        if not question.dynamics.interaction.is_density_density:
-            raise InputError("trajectories take only density-density interactions; use --method ci")
         if isinstance(question, Spectra) and not question.predict_tail:
             longest = MAX_TIMES * resolving_step(question.dynamics)
             require_decay(question.dynamics, longest, "trajectories")

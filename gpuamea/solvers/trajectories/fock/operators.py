@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.algebra import Operator, one_body
 from gpuamea.operators.charges import connected_sets
+from gpuamea.operators.interaction import Interaction
 from gpuamea.solvers.trajectories.fock.commutators import second_commutator
 from gpuamea.solvers.trajectories.fock.patterns import (
     BitProduct,
@@ -33,14 +36,26 @@ class SparseOperator:
     charge: int = 0
     shift: int = 0
 
+    @staticmethod
+    def of(operator: Operator, charge: int = 0, shift: int = 0) -> "SparseOperator":
+        terms, coefficients = [], []
+        for product, value in operator:
+            sign, term = BitProduct.product(product.ladders)
+            terms.append(term)
+            coefficients.append(sign * value)
+        return SparseOperator(tuple(terms), np.array(coefficients, complex), charge, shift)
+
 
 @dataclass(frozen=True, eq=False)
 class OperatorSet:
     """The operators in the rotated basis and in units of the energy scale, before they are built.
 
     Their order is: the off-diagonal part of H_eff; the losses and the gains; for each charge the
-    sum of its annihilators; the `densities`, which are products of n_j; the `extras`; then the
-    second commutators on the `commuted` modes.
+    sum of its annihilators; the `densities`, which are products of n_j; the `extras`; the second
+    commutators on the `commuted` modes; the `exchange_commutators`; and H_U for any controls.
+
+    In place of densities there may be `readings`: for each further component of a multi-state, the
+    same number of operators that keep all charges.
     """
 
     dynamics: Dynamics
@@ -49,6 +64,7 @@ class OperatorSet:
     extras: tuple[SparseOperator, ...] = ()
     controls: Controls | None = None
     commuted: tuple[int, ...] = ()
+    readings: tuple[tuple[SparseOperator, ...], ...] = ()
 
     @cached_property
     def effective(self) -> Array:
@@ -64,24 +80,55 @@ class OperatorSet:
 
     @property
     def first_extra(self) -> int:
-        return self.first_density + len(self.densities)
+        return self.first_density + len(self.densities) + sum(map(len, self.readings))
+
+    @property
+    def density_count(self) -> int:
+        """Of the densities, or of one component's readings."""
+        return len(self.readings[0] if self.readings else self.densities)
+
+    @cached_property
+    def hopping(self) -> SparseOperator:
+        """The off-diagonal part of H_eff."""
+        hopping = one_body(self.effective - np.diag(np.diag(self.effective)))
+        return SparseOperator.of(hopping + self._interaction.exchange.operator)
+
+    @cached_property
+    def _interaction(self) -> Interaction:
+        """The basis leaves its modes alone."""
+        return self.dynamics.interaction / self.dynamics.energy_scale
+
+    @cached_property
+    def exchange_commutators(self) -> dict[int, SparseOperator]:
+        """By mode, what the exchange terms add to [c, H_U], beside the potential."""
+        exchange, charge_of = self._interaction.exchange, self.dynamics.charge_of
+        return {
+            mode: SparseOperator.of(exchange.commutator(mode), charge_of(mode), -1)
+            for mode in sorted(exchange.terms.modes)
+        }
+
+    @property
+    def applies_interaction(self) -> bool:
+        """Whether the controls are found from H_U|ψ⟩, since potentials are not all of it."""
+        return self.controls is not None and not self._interaction.is_density_density
 
     @cached_property
     def operators(self) -> list[SparseOperator]:
-        dynamics, pairs = self.dynamics, hops(self.effective)
-        root = np.sqrt(dynamics.energy_scale)
-        hopping = tuple(BitProduct.of((i, 1), (j, -1)) for i, j in pairs)
+        dynamics, root = self.dynamics, np.sqrt(self.dynamics.energy_scale)
         return [
-            SparseOperator(hopping, np.array([self.effective[pair] for pair in pairs], complex)),
+            self.hopping,
             *(orbital_ladder(dynamics, self.basis, row / root, -1) for row in dynamics.losses),
             *(orbital_ladder(dynamics, self.basis, row / root, +1) for row in dynamics.gains),
             *(_ladder_sum(dynamics, modes, np.ones(len(modes)), -1) for modes in dynamics.charges),
             *(SparseOperator((BitProduct.density(modes),), np.ones(1)) for modes in self.densities),
+            *chain.from_iterable(self.readings),
             *self.extras,
-            *map(self._second_commutator, self.commuted),
+            *map(self.second_commutator, self.commuted),
+            *self.exchange_commutators.values(),
+            *([SparseOperator.of(self._interaction.operator)] if self.applies_interaction else []),
         ]
 
-    def _second_commutator(self, mode: int) -> SparseOperator:
+    def second_commutator(self, mode: int) -> SparseOperator:
         dynamics = self.dynamics
         terms = second_commutator(dynamics, self.basis, mode)
         return SparseOperator(*terms, dynamics.charge_of(mode), -1)
@@ -94,6 +141,13 @@ class OperatorSet:
             charge = self.dynamics.charge_of(mode)
             found[charge, np.searchsorted(self.potential_modes[charge], mode)] = place
         return found if self.commuted else found[:, :0]
+
+    @property
+    def exchange_operators(self) -> Array:
+        """For each potential, the place of its mode's exchange commutator, or −1."""
+        first = self.first_extra + len(self.extras) + len(self.commuted)
+        places = {mode: place for place, mode in enumerate(self.exchange_commutators, first)}
+        return np.array([places.get(mode, -1) for mode in np.concatenate(self.potential_modes)])
 
     @cached_property
     def patterns(self) -> list[tuple[BitProduct, ...]]:
@@ -169,12 +223,17 @@ def build_operators(plan: OperatorSet, packing: Packing) -> tuple[Sectors, dict[
         "potential_start": _starts(probes),
         "potential_probe": np.concatenate(probes),
         "potentials": potentials,
-        "densities": len(plan.densities),
+        "densities": plan.density_count,
+        "density_stride": plan.density_count if plan.readings else 0,
         "density_operator": np.arange(plan.first_density, plan.first_extra),
         "commutators": plan.commutator_operators.shape[1],
         "commutator_operator": plan.commutator_operators,
-        "most_probes": max(*plan.probe_counts, len(plan.densities)),
+        "most_probes": max(*plan.probe_counts, plan.density_count),
     }
+    if plan.exchange_commutators:
+        arrays["exchange_operator"] = plan.exchange_operators
+    if plan.applies_interaction:
+        arrays["interaction_operator"] = len(operators) - 1
     if plan.controls:
         arrays |= plan.controls.arrays(sectors, np.concatenate(plan.potential_modes))
     return sectors, arrays

@@ -19,7 +19,8 @@ from gpuamea.solvers.trajectories.measures.closure import Equation
 class ProductSet:
     """Products that each take one particle from each of the `charges`. `modes` is [product,
     factor], and `places` are their rows in a matrix over all modes or all pairs. Those that are
-    `weighted` come a second time, multiplied by the potentials of their modes."""
+    `weighted` come a second time, multiplied by the potentials of their modes. If H_U has exchange
+    terms, all come a second time, and are then taken from H_U|ψ⟩."""
 
     charges: tuple[int, ...]
     modes: Array
@@ -37,15 +38,17 @@ class ProductSet:
 
 def product_sets(dynamics: Dynamics) -> Iterator[ProductSet]:
     none, size = np.zeros(0, int), dynamics.system.modes
+    exchange = not dynamics.interaction.is_density_density
     yield ProductSet((), np.zeros((1, 0), int), np.zeros(1, int), none)
     for charge, modes in enumerate(dynamics.charges):
-        yield ProductSet((charge,), modes[:, None], modes, none)
+        weighted = np.arange(len(modes)) if exchange else none
+        yield ProductSet((charge,), modes[:, None], modes, weighted)
     pairs = np.transpose(np.triu_indices(size, 1))
     charges = np.sort(np.array([dynamics.charge_of(mode) for mode in range(size)])[pairs])
     for both in combinations_with_replacement(range(len(dynamics.charges)), 2):
         if len(places := np.flatnonzero((charges == both).all(axis=1))):
             interacts = np.isin(pairs[places], dynamics.interacting).any(axis=1)
-            yield ProductSet(both, pairs[places], places, np.flatnonzero(interacts))
+            yield ProductSet(both, pairs[places], places, np.flatnonzero(interacts | exchange))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,8 @@ class Controls:
     def arrays(self, sectors: Sectors, potential_modes: Array) -> dict[str, Array | int]:
         """By their names in kernels/job.hpp."""
         potentials = {mode: row for row, mode in enumerate(potential_modes.tolist())}
+        if not self.dynamics.interaction.is_density_density:
+            potentials = {}
         products = []
         for own in self.sets:
             products += [_product(modes, {}) for modes in own.modes.tolist()]
@@ -89,7 +94,8 @@ class Controls:
             plain = by_factors[len(own.charges)][:, own.places[:, None], own.places]
             parts = [np.triu(plain) + np.triu(plain, 1)]
             if len(own.weighted):
-                parts.append(2j * self.two[:, own.places[own.weighted, None], own.places])
+                operator = self.one if len(own.charges) == 1 else self.two
+                parts.append(2j * operator[:, own.places[own.weighted, None], own.places])
             yield np.concatenate(parts, axis=1, dtype=complex)
 
 

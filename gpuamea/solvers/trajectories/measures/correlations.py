@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import ClassVar
 
 import numpy as np
@@ -22,6 +23,7 @@ _ROULETTE_CUTOFF = 0.25  # of the signal that a realisation starts with
 # In entries of H_eff. The second commutators divide the variance by 1.2 to 2, and a step has three
 # times as many products as samples, so larger ones would not pay.
 _MOST_COMMUTATOR_ENTRIES = 1
+_LEAST_GROWTH = 3  # from a first commutator to the second, since each of three factors can hop
 _LONGEST_STEP = 1.1  # resolving steps, for the controls; the margin is by judgement
 _SPLINE_ERROR = 1e-5  # relative, of the integrals over time at such a step
 
@@ -29,7 +31,7 @@ _SPLINE_ERROR = 1e-5  # relative, of the integrals over time at such a step
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Correlations(Realisations):
     """For each j in `modes`, the features are G^>_ij(t) for all i of j's charge; F_ij(t), which has
-    the commutator [c_i, H_U] = e_i c_i in place of c_i, for the interacting i; perhaps S_ij(t),
+    the commutator [c_i, H_U] in place of c_i, for the interacting i; perhaps S_ij(t),
     which has their second commutators; and then all again for G^<. For each of the single modes j
     in `densities`, they are ⟨n_i(t) n_j⟩. Real and imaginary parts alternate.
     """
@@ -67,12 +69,19 @@ class Correlations(Realisations):
         estimator = Estimator(find_symmetries(self.dynamics, [(mode,) for mode in self.modes]))
         if not (self.controlled and self.dynamics.interaction):
             return estimator
-        plan, size = OperatorSet(self.dynamics, basis, commuted=self._commuted), len(basis)
-        hopping, *others = (entry_count(operator.terms, size) for operator in plan.operators)
-        entries = sum(others[len(others) - len(self._commuted) :])
+        return replace(estimator, next_equation=bool(self._commuted) and self._repays(basis))
+
+    def _repays(self, basis: Array) -> bool:
+        """Whether the second commutators have few enough entries."""
+        plan, size = OperatorSet(self.dynamics, basis), len(basis)
         # In a small system, entries cost little beside the rest of a step.
-        cheap = entries <= _MOST_COMMUTATOR_ENTRIES * (hopping + (size << size))
-        return replace(estimator, next_equation=bool(self._commuted) and cheap)
+        room = _MOST_COMMUTATOR_ENTRIES * (entry_count(plan.hopping.terms, size) + (size << size))
+        # They have more than the first, and with many exchange terms take long to work out.
+        first = (own for mode, own in plan.exchange_commutators.items() if mode in self._commuted)
+        if _LEAST_GROWTH * sum(entry_count(own.terms, size) for own in first) > room:
+            return False
+        entries = (entry_count(plan.second_commutator(mode).terms, size) for mode in self._commuted)
+        return all(total <= room for total in accumulate(entries))
 
     @cached_property
     def _commuted(self) -> tuple[int, ...]:
@@ -192,9 +201,11 @@ class Correlations(Realisations):
         values *= 1 / tally.weights[:, None, None]
         charge = self.dynamics.charge_of(self.modes[index])
         modes, rows = self.dynamics.charges[charge], self._acting[charge]
+        exchanged = self.dynamics.interaction.exchange.mean_field_entries
         return Column(
             modes,
             rows,
+            (exchanged | np.eye(len(exchanged), dtype=bool))[np.ix_(modes[rows], modes)],
             self.dynamics.retarded[np.ix_(modes, modes)],
             self.dynamics.interaction.norms[modes[rows]] / 2,
             self.sample_step,
@@ -213,10 +224,12 @@ class Correlations(Realisations):
 @dataclass(frozen=True)
 class Column:
     """G_ij(t) for one j, as [group, time, i] over `modes`; F_ij(t) for the interacting `rows`,
-    whose `potentials` e_i have the given size; and perhaps S_ij(t) = i dF_ij/dt."""
+    whose `potentials` e_i have the given size; and perhaps S_ij(t) = i dF_ij/dt. `mixed` says, as
+    [row, mode], which entries a mean field would need to give F in such a row from G."""
 
     modes: Array
     rows: Array
+    mixed: Array
     retarded: Array
     potentials: Array
     dt: float
@@ -268,9 +281,9 @@ class Column:
         return np.where(self.potentials > 0, self.potentials, 1.0)
 
     def interaction_is_rare(self, rounding: float) -> bool:
-        """Whether some F_ij is a multiple of G_ij in all groups but a few. The controls then solve
-        a free system."""
+        """Whether some F_ij is linear in G in all groups but a few. The controls then solve a
+        free system."""
         return any(
-            rarely_nonlinear(self.commutator[..., k], self.green[..., row, None], rounding)
-            for k, row in enumerate(self.rows)
+            rarely_nonlinear(self.commutator[..., k], self.green[..., mixed], rounding)
+            for k, mixed in enumerate(self.mixed)
         )

@@ -1,14 +1,16 @@
 """The features of a plain trajectory: C_ij = ⟨c_i†c_j⟩, packed; the densities; then the real and
-imaginary parts of F_ij = ⟨e_i c_i†c_j⟩ for the interacting modes i, with
-e_i = Σ_k U_ik (n_k − ½)."""
+imaginary parts of F_ij = ⟨[c_i, H_U]† c_j⟩ for the interacting modes i. Without exchange terms,
+that is ⟨e_i c_i†c_j⟩ with e_i = Σ_k U_ik (n_k − ½)."""
 
 from functools import lru_cache
 
 import numpy as np
 
-from gpuamea.base.arrays import Array, adjoint, pack_hermitian, unpack_hermitian
+from gpuamea.base.arrays import Array, adjoint, hermitian_part, pack_hermitian, unpack_hermitian
 from gpuamea.lindblad.symmetries import Group, Symmetry, average
 from gpuamea.lindblad.system import Dynamics
+from gpuamea.operators.algebra import ladder
+from gpuamea.operators.wick import reordered
 from gpuamea.solvers.trajectories.fock.operators import OperatorSet
 from gpuamea.statistics.samples import Samples, rarely_nonlinear
 
@@ -90,15 +92,22 @@ def symmetrisation(
 
 
 def interaction_is_rare(dynamics: Dynamics, means: Array, rounding: float) -> bool:
-    """Whether, in all units of `means` [unit, feature] but a few, some ⟨e_i n_i⟩ is linear in the
-    occupations, as where two particles never meet. The controls then solve a free system."""
-    size = dynamics.system.modes
-    occupations = np.column_stack([means[:, : size**2 : size + 1], np.ones(len(means))])
-    for row, mode in enumerate(dynamics.interacting):
+    """Whether, in all units of `means` [unit, feature] but a few, some F_ii is linear in C, as
+    where two particles never meet. The controls then solve a free system."""
+    size, interaction = dynamics.system.modes, dynamics.interaction
+    occupations = means[:, : size**2 : size + 1]
+    # If particles or holes never meet, they move in this state of filled and empty modes.
+    background = np.diag(occupations.mean(axis=0).round())
+    for row, mode in enumerate(dynamics.interacting.tolist()):
         commutator = means[:, (row - 2 * len(dynamics.interacting)) * size + mode]
-        near = [mode, *np.flatnonzero(dynamics.interaction.density_part[mode]), size]
-        if len(near) > 2 and rarely_nonlinear(
-            commutator[:, None], occupations[:, None, near], rounding
+        near = [mode, *np.flatnonzero(interaction.density_part[mode])]
+        regressors = [*occupations.T[near], np.ones(len(means))]
+        if interaction.exchange.acting[mode]:
+            exchange = ladder(mode, 1) * interaction.exchange.commutator(mode)
+            linear = hermitian_part(reordered(exchange, background).matrix(size))
+            regressors.append(means[:, : size**2] @ operator_row(linear))
+        if interaction.acting[mode] and rarely_nonlinear(
+            commutator[:, None], np.column_stack(regressors)[:, None], rounding
         ):
             return True
     return False

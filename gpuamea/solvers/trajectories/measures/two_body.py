@@ -58,7 +58,9 @@ def measuring_cost(dynamics: Dynamics, basis: Array) -> float:
     """Of the two-body controls, in Krylov steps, from the arithmetic for a row at half filling."""
     # A product is not zero in a third of the rows, and two of them together in a sixth.
     overlaps = sum(own.overlaps - len(own.modes) ** 2 / 2 for own in product_sets(dynamics)) / 6
-    return float(overlaps / (len(hops(rotate(dynamics.effective, basis))) + _PASSES_OF_A_STEP))
+    # An exchange term has an entry in a quarter as many rows as a hop.
+    terms = len(hops(rotate(dynamics.effective, basis))) + len(dynamics.interaction.exchange) / 4
+    return float(overlaps / (terms + _PASSES_OF_A_STEP))
 
 
 def _equation(dynamics: Dynamics, basis: Array) -> Equation:
@@ -69,9 +71,11 @@ def _equation(dynamics: Dynamics, basis: Array) -> Equation:
 
 def _noisiest(closure: Closure, one_body: Array, densities: Array) -> Array:
     """[combination, quantity]. The one-body controls leave the noise of [H_U, x], where x is the
-    free solution; its size follows from the rows of x that belong to interacting modes."""
-    strengths = closure.equation.interaction.norms
-    rows = closure.free_solution(one_body) * (strengths[:, None] * (1 - np.eye(len(strengths))))
+    free solution; its size follows from the rows of x that belong to interacting modes. Their
+    diagonal commutes with all but the exchange terms."""
+    interaction = closure.equation.interaction
+    off_diagonal = interaction.norms[:, None] * (1 - np.eye(interaction.modes))
+    rows = closure.free_solution(one_body) * (off_diagonal + np.diag(interaction.exchange.norms))
     rows = rows[:, closure.acting].reshape(len(rows), -1)
     noise = np.hstack([rows.real, rows.imag, densities])
     directions, sizes, _ = np.linalg.svd(noise, full_matrices=False)
