@@ -19,28 +19,31 @@ PASS Complex<typename Team::Pack> matrix_element(const Tile<Team>& tile, int op,
 }
 
 // The exchange terms of H_U add f_j = [c_j, H_exchange] to each weighted probe. This adds its
-// overlaps with the plain probes to a charge's Gram matrix, which is in the records from `place`
-// on. The overlaps of two weighted probes lack it; nothing reads them.
+// overlaps with the plain probes to the Gram matrices in the records. The overlaps of two weighted
+// probes lack it; nothing reads them.
 template <class Team>
-STAGE void measure_exchange(const Tile<Team>& tile, int charge,
-                            const Complex<typename Team::Pack>* state,
-                            double* const (&records)[Team::kWidth], int place) {
+STAGE void measure_exchange(const Tile<Team>& tile, const Complex<typename Team::Pack>* state,
+                            double* const (&records)[Team::kWidth]) {
   const Job& job = tile.job;
   const Team& team = tile.team;
-  const int modes = job.charge_modes[charge], count = probe_count(job, charge);
-  ROLLED for (int weighted = modes; weighted < count; ++weighted) {
-    const int op = job.exchange_operator[job.potential_start[charge] + weighted - modes];
-    if (op < 0) continue;
-    apply_operator(tile, op, state, tile.vector(1));
-    clear(team.own_part(), tile.sums(), count);
-    Probes<Team>(tile, charge, tile.sector, state).add_overlaps_with(tile.vector(1), tile.sums());
-    for (int p = team.first(); p < modes; p += team.stride()) {
-      for (int l = 0; l < tile.count; ++l) {
-        records[l][place + p * count + weighted] += lane(tile.sums()[p].re, l);
-        records[l][place + weighted * count + p] -= lane(tile.sums()[p].im, l);
+  int place = 0;
+  for (int charge = 0; charge < job.charges; ++charge) {
+    const int modes = job.charge_modes[charge], count = probe_count(job, charge);
+    ROLLED for (int weighted = modes; weighted < count; ++weighted) {
+      const int op = job.exchange_operator[job.potential_start[charge] + weighted - modes];
+      if (op < 0) continue;
+      team.sync();
+      apply_operator(tile, op, state, tile.vector(1));
+      clear(team.own_part(), tile.sums(), count);
+      Probes<Team>(tile, charge, tile.sector, state).add_overlaps_with(tile.vector(1), tile.sums());
+      ROLLED for (int p = team.first(); p < modes; p += team.stride()) {
+        for (int l = 0; l < tile.count; ++l) {
+          records[l][place + p * count + weighted] += lane(tile.sums()[p].re, l);
+          records[l][place + weighted * count + p] -= lane(tile.sums()[p].im, l);
+        }
       }
     }
-    team.sync();
+    place += count * count;
   }
 }
 
@@ -71,7 +74,6 @@ STAGE void measure_tile(const Tile<Team>& tile) {
       for (int l = 0; l < tile.count; ++l) records[l][written + k] += lane(value, l);
     }
     part.sync();
-    if (job.exchange_operator) measure_exchange(tile, charge, state, records, written);
     written += count * count;
   }
   for (int k = 0; k < job.densities; ++k) {
@@ -83,6 +85,7 @@ STAGE void measure_tile(const Tile<Team>& tile) {
   });
   if (job.controls > 0 && any(samples > 0))
     measure_controls(tile, state, samples > 0, records, written + job.densities);
+  if (job.exchange_operator) measure_exchange(tile, state, records);
   tile.write(columns, &Trajectory::next_sample);
 }
 
