@@ -3,9 +3,11 @@
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.quadrature import nodes_and_weights
+from gpuamea.base.quadrature import gauss_rule, nodes_and_weights
 
 SPLINE_DEGREE = 7
+_FORGOTTEN = 36  # e-foldings, after which a double has no digit left
+_SPLINE_REACH = 58  # steps, in which a sample's influence on the spline falls by as much
 # Of linear prediction, set by judgement:
 _FITTED_POINTS, _MOST_EXPONENTIALS = 150, 12  # a longer series is thinned to about so many points
 _RIDGE = 1e-4  # of the Gram matrix's mean diagonal
@@ -15,24 +17,55 @@ _LEAST_ROOT = 1e-2  # an exponential that falls below this in one step is left o
 def fourier_weights(times: Array, omega: Array) -> Array:
     """W[ω, n] with Σ_n W f(t_n) = ∫_0^T dt exp(iωt) f(t), for the spline through the samples.
 
-    Unlike a plain sum, this has no aliases and the right tail, 1/ω, for the step at t = 0.
+    Unlike a plain sum, this has no aliases and the right tail, 1/ω, for the step at t = 0. A
+    complex ω must lie above the real axis, and may be of any size.
     """
+    if not np.iscomplexobj(omega):
+        order = 6 + int(np.abs(omega).max() * times[1])
+        nodes = nodes_and_weights(times[:2], order)[0]
+        return _spline_weights(times, omega, np.exp(1j * np.outer(nodes, omega)))
+    # Far above the axis only the first samples count. Their number is rounded up to a power of two.
+    damping = np.maximum(omega.imag * times[1], _FORGOTTEN / len(times))
+    counts = 2 ** np.ceil(np.log2(_FORGOTTEN / damping + _SPLINE_REACH)).astype(int)
+    counts = np.minimum(counts, len(times))
+    weights = np.zeros((len(omega), len(times)), complex)
+    for count in np.unique(counts):
+        own = omega[counts == count]
+        projected = _projected_phases(own * times[1])
+        weights[counts == count, :count] = _spline_weights(times[:count], own, projected)
+    return weights
+
+
+def _spline_weights(times: Array, omega: Array, within: Array) -> Array:
+    """`within` stands for exp(iωt) at the Gauss nodes of the first step, as [node, ω]."""
     from scipy.interpolate import BSpline, make_interp_spline
     from scipy.sparse.linalg import splu
 
     knots = make_interp_spline(times, times, k=SPLINE_DEGREE).t
-    order = 6 + int(np.abs(omega).max() * times[1])
-    nodes, weights = nodes_and_weights(times, order)
+    nodes, weights = nodes_and_weights(times, len(within))
     at_nodes = BSpline.design_matrix(nodes, knots, SPLINE_DEGREE).T.multiply(weights).tocsr()
     collocation = splu(BSpline.design_matrix(times, knots, SPLINE_DEGREE).T.tocsc().astype(complex))
-    parts = np.array_split(omega, 1 + len(omega) * len(nodes) // 2**22)
+    parts = np.array_split(np.arange(len(omega)), 1 + len(omega) * len(nodes) // 2**22)
 
     def phases(part: Array) -> Array:
-        """exp(iωt) at the nodes, which lie alike in all steps."""
-        steps, within = (np.exp(1j * np.outer(t, part)) for t in (times[:-1], nodes[:order]))
-        return np.asarray(steps[:, None] * within).reshape(len(nodes), -1)
+        """At all nodes, which lie alike in all steps."""
+        steps = np.exp(1j * np.outer(times[:-1], omega[part]))
+        return np.asarray(steps[:, None] * within[:, part]).reshape(len(nodes), -1)
 
     return np.vstack([collocation.solve(at_nodes @ phases(part)).T for part in parts])
+
+
+def _projected_phases(turns: Array) -> Array:
+    """[node, turn]: exp(i turn x) for 0 < x < 1, projected on the polynomials of a spline's degree.
+    However fast it varies, a Gauss rule then gives its integral with any of those."""
+    from scipy.special import jve
+
+    degrees, half = np.arange(SPLINE_DEGREE + 1)[:, None], np.where(turns == 0, 1e-30, turns / 2)
+    # exp(iκy) = Σ (2n + 1) i^n j_n(κ) P_n(y). The growth of j_n, which jve omits, cancels that of
+    # exp(−iκ) for y = 2x − 1.
+    bessel = np.sqrt(np.pi / 2) / np.sqrt(half) * jve(degrees + 0.5, half) * np.exp(1j * half.real)
+    legendre = np.polynomial.legendre.legvander(gauss_rule(len(degrees))[0], SPLINE_DEGREE)
+    return np.asarray(legendre @ ((2 * degrees + 1) * 1j**degrees * bessel))
 
 
 def motion_defects(
