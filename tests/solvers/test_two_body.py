@@ -73,7 +73,7 @@ def test_trajectories_on_a_gpu(gpu, case, matvec):
     assert_solved(gpuamea.solve(SYSTEMS[case], sampling=sampling, **ASKED), case, 0.03)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [pytest.param("one charge", marks=LONG), *CASES[1:]])
 def test_a_spectrum_and_its_commutator(case):
     system, entries = SYSTEMS[case], ((0, 0), (0, 1), (1, 0))
     question = spectra(system, entries, np.array([-1.5, 0, 0.7]))
@@ -92,6 +92,13 @@ def test_a_transient(case):
     found = gpuamea.evolve(system, pattern, t_max=2, dt=0.5, sampling=cpu(tolerance=5e-3))
     exact = Oracle(system).transient(pattern, TIMES)
     assert_within(found.one_body, found.one_body_error, exact, 5e-3)
+
+
+def test_orbitals_that_never_mix_are_not_taken_for_a_rare_interaction():
+    """G_ab is zero in every realisation, and so F_ab is a multiple of it."""
+    question = spectra(kanamori(sites=0), ((0, 0),), np.array([0.0]))
+    found = answer(question, cpu(tolerance=1, trajectories=512)).samples["retarded"]
+    assert 0 < np.abs(found.floor / found.mean).max() < 1e-4
 
 
 def test_the_noise_of_a_current():

@@ -81,10 +81,10 @@ def write_part(parent: Group, stage: Stage) -> None:
 def restore_state(parts: Sequence[Part], stage: Stage, seconds: float) -> None:
     """Fills the batches of a new stage. Each rank reads its own trajectories, wherever they lie."""
     ranks = stage.ranks
-    ranks.on_each(lambda: _read_own(parts, stage))
     tally = ranks.on_each(lambda: parts[0].read("tally") if ranks.is_root else None)
     epoch = ranks.from_root(lambda: parts[0].read("epoch"))
     stage.restore(tally, epoch, seconds)
+    ranks.on_each(lambda: _read_own(parts, stage))
 
 
 def _read_own(parts: Sequence[Part], stage: Stage) -> None:

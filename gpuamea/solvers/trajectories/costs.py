@@ -9,6 +9,7 @@ from gpuamea.solvers.trajectories.fock.sectors import largest_sector
 
 _TWO_BODY_GAIN = 10  # in time; the IRLM gains 7, and an Anderson dot 15 to 150
 _EXCHANGE_TERMS_OF_A_MODE = 32  # in cost; 780 of them make a step with 10 modes three times dearer
+_RESPONSE_VARIANCE = 6  # relative, for each component; of the spin of a dot with U = 4Γ
 # The others are set by judgement. A step costs this for each mode and state, and its overhead is
 # that of so many more states:
 _STEP_SECONDS, _OVERHEAD_STATES = 1e-8, 30
@@ -37,6 +38,8 @@ def seconds(question: questions.Question, tolerance: float | None) -> float:
         relaxations /= _TWO_BODY_GAIN
     elif isinstance(question, questions.Spectra):
         relaxations = _SPECTRUM_RELAXATIONS * (1 + 2 * len(question.modes))
+    elif isinstance(question, questions.Response):
+        relaxations = _RESPONSE_VARIANCE * (1 + len(question.weights)) / question.goal**2
     elif isinstance(question, questions.Noise):
         relaxations = _NOISE_RELAXATIONS
     else:

@@ -12,7 +12,7 @@ from gpuamea.base.errors import InputError, OutOfMemory
 from gpuamea.base.limits import MAX_TIMES
 from gpuamea.base.options import Effort
 from gpuamea.io.archive.states import Part
-from gpuamea.lindblad.questions import Question, Spectra
+from gpuamea.lindblad.questions import Question, Response, Spectra
 from gpuamea.lindblad.stiffness import STIFF, require_decay, stiffness, too_stiff
 from gpuamea.lindblad.windows import resolving_step
 from gpuamea.runtime.clock import NO_TIME
@@ -23,7 +23,7 @@ from gpuamea.solvers.trajectories import costs, sizing
 from gpuamea.solvers.trajectories.backends.base import Backend
 from gpuamea.solvers.trajectories.checkpoints import restore_state, write_part
 from gpuamea.solvers.trajectories.devices import choose_backend, self_check
-from gpuamea.solvers.trajectories.measures.correlations import Correlations
+from gpuamea.solvers.trajectories.measures.correlations import Branching
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
 from gpuamea.solvers.trajectories.measures.for_question import measurement_for
 from gpuamea.solvers.trajectories.measures.measurement import Measurement, Verdict
@@ -62,7 +62,8 @@ class Runner:
         return self._backends[single]
 
     def check(self, question: Question) -> None:
-        if isinstance(question, Spectra) and not question.predict_tail:
+        needs_window = isinstance(question, Spectra) and not question.predict_tail
+        if needs_window or isinstance(question, Response):
             longest = MAX_TIMES * resolving_step(question.dynamics)
             require_decay(question.dynamics, longest, "trajectories")
         sizing.batch_size(
@@ -123,7 +124,7 @@ class Runner:
         if not outcome.samples:
             blank = task.unanswered(ending)
             outcome = replace(outcome, samples=blank.samples, warnings=blank.warnings)
-        provisional = task.effort.provisional and isinstance(stage.measurement, Correlations)
+        provisional = task.effort.provisional and isinstance(stage.measurement, Branching)
         return replace(outcome, method=task.method.name, provisional=provisional)
 
     def _open(self, task: Task, measurement: Measurement) -> Stage:
@@ -214,7 +215,7 @@ class Runner:
 
     def _measurement(self, question: Question, burn_in: float = 0.0) -> Measurement:
         measurement = measurement_for(question, burn_in)
-        if isinstance(measurement, Correlations):
+        if isinstance(measurement, Branching):
             measurement = replace(measurement, roulette=self.sampling.roulette)
         return replace(measurement, control_variates=self.sampling.control_variates)
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.solvers.trajectories.backends.base import Allowance
 from gpuamea.solvers.trajectories.batch import Batch, PlacedOperators, Stream
-from gpuamea.solvers.trajectories.measures.correlations import Correlations
+from gpuamea.solvers.trajectories.measures.correlations import Branching
 from gpuamea.solvers.trajectories.measures.evolution import Evolution
 from gpuamea.solvers.trajectories.measures.measurement import Epoch, Measurement
 from gpuamea.solvers.trajectories.philox import uniforms
@@ -48,6 +48,8 @@ class Sampler(ABC):
 
     def open(self, epoch: Epoch, krylov_tolerance: float) -> None:
         self.epoch, self.until = epoch, (epoch.end_sample - 1) * self.step
+        if epoch.slots > self.recording.job["slots"]:
+            self.recording.allocate_records(epoch.slots, self.recording.job["record_size"])
         for batch in self.batches.values():
             batch.set_accuracy(krylov_tolerance)
         self.recording.job |= {
@@ -112,7 +114,7 @@ class EvolutionSampler(Sampler):
 class CorrelationSampler(Sampler):
     """Each multi-state branches off its own parent again as soon as a realisation has ended."""
 
-    measurement: Correlations
+    measurement: Branching
 
     def _recording_batch(self) -> Batch:
         stream = Stream(self.stream.seed, self.stream.index + 2, self.stream.numbers)
@@ -125,7 +127,9 @@ class CorrelationSampler(Sampler):
         deadline = time.monotonic() + seconds
         while True:
             table = self.recording.read_table()
-            running = (table["weight"] != 0) & (table["next_sample"] < self.epoch.slots)
+            # Each by its own end, since the window may have grown after it began.
+            unfinished = (table["next_sample"] - 0.5) * self.step < table["until"]
+            running = (table["weight"] != 0) & unfinished
             unstarted = self.epoch.realisations - table["started"]
             restart = ~running & (unstarted > 0)
             if restart.any() and not self._branch(table, restart, deadline):
@@ -142,7 +146,8 @@ class CorrelationSampler(Sampler):
 
     def _branch(self, table: Array, which: Array, deadline: float) -> bool:
         started = table["started"][which]
-        self.plain.update(which, until=self.measurement.branching_times(started) * self.scale)
+        times = self.measurement.branching_times(started) + self.measurement.delay(self.epoch)
+        self.plain.update(which, until=times * self.scale)
         if self.plain.advance(Allowance(deadline - time.monotonic())):
             return False
         elapsed = (table["elapsed"] + table["time"])[which]
@@ -154,7 +159,7 @@ class CorrelationSampler(Sampler):
 
 
 def make_sampler(measurement: Measurement, operators: PlacedOperators, stream: Stream) -> Sampler:
-    if isinstance(measurement, Correlations):
+    if isinstance(measurement, Branching):
         return CorrelationSampler(measurement, operators, stream)
     kind = EvolutionSampler if isinstance(measurement, Evolution) else SteadySampler
     return kind(measurement, operators, stream)

@@ -7,7 +7,7 @@ from gpuamea.base.options import Effort
 from gpuamea.runtime.ranks import Ranks
 from gpuamea.solvers.trajectories.backends.base import Backend
 from gpuamea.solvers.trajectories.batch import layout
-from gpuamea.solvers.trajectories.measures.correlations import Correlations
+from gpuamea.solvers.trajectories.measures.correlations import Branching
 from gpuamea.solvers.trajectories.measures.evolution import Evolution
 from gpuamea.solvers.trajectories.measures.measurement import Measurement, Realisations
 from gpuamea.solvers.trajectories.measures.steady import BURN_IN
@@ -44,7 +44,7 @@ def batch_size(
     components = len(measurement.components(plan))
     sizes = layout(plan, backend, components)
     amplitude = backend.complex.itemsize
-    record = 8 * measurement.slots * measurement.record_size(plan)
+    record = 8 * measurement.most_slots * measurement.record_size(plan)
     column = sizes["component_rows"] * amplitude * (components + (components > 1)) + record
     batches = [sizes, layout(plan, backend, 1)] if components > 1 else [sizes]
     more_overlaps = sizes["overlap_rows"] * (backend.parts(plan.largest_sector) - 1)
@@ -85,8 +85,8 @@ def batch_size(
         if ranks.node_size > 1:
             what += f", on each of {ranks.node_size} ranks of a node,"
         remedy = "use fewer modes, --trajectories or --threads, or --precision single"
-        slots = max(measurement.slots, MOST_BLOCKS)
-        tally = _TALLY_COPIES * len(group_starts(trajectories)) * record * slots / measurement.slots
+        slots = max(measurement.most_slots, MOST_BLOCKS) / measurement.most_slots
+        tally = _TALLY_COPIES * len(group_starts(trajectories)) * record * slots
         on_host = tally / ranks.node_size
         if backend.name == "cpu":
             require_memory(on_backend(trajectories) + on_host, what, remedy, free)
@@ -102,10 +102,9 @@ def batch_size(
 def first_realisation(measurement: Measurement) -> float:
     """The simulated time, weighted by the size of the state, that each trajectory needs before
     there is any result."""
-    if isinstance(measurement, Correlations):
-        components = 1 + 2 * len(measurement.modes) + len(measurement.densities)
+    if isinstance(measurement, Branching):
         start = float(measurement.branching_times(np.zeros(1))[0])
-        return start + _BRANCH_COST * components * float(measurement.times[-1])
+        return start + _BRANCH_COST * measurement.component_count * float(measurement.times[-1])
     if isinstance(measurement, Evolution):
         return _EVOLUTION_COST * float(measurement.times[-1])
     return 0.0

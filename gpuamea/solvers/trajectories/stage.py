@@ -120,7 +120,7 @@ class Stage:
         return self.ranks.from_root(evaluate)
 
     def restore(self, tally: Tally | None, epoch: Epoch, seconds: float) -> None:
-        """Takes up a stored stage, once its batches are filled. Only the root has a tally."""
+        """Takes up a stored stage, before its batches are filled. Only the root has a tally."""
         self.tally, self.seconds = tally or self.tally, seconds
         self._open(epoch)
 

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 import gpuamea
 from gpuamea.base.options import Effort
-from gpuamea.io.archive.contents import Archive
+from gpuamea.io.archive.contents import Archive, read_archive
 from gpuamea.lindblad.questions import Response, Spectra
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.lindblad.windows import time_grid
@@ -84,9 +84,11 @@ def response(system, weights, omega, t_max=None, goal=0.02):
     )
 
 
-def answer(question, sampling=None, method="trajectories", excitations=None):
-    sampling, method = sampling or cpu(), Method(method, excitations)
-    session = Session(Archive(None, sampling._settings()), sampling, Ranks(None))
+def answer(question, sampling=None, method="trajectories", earlier=None):
+    """It goes on from the file of an `earlier` run, if there is one."""
+    sampling, method = sampling or cpu(), Method(method)
+    archive = read_archive(earlier) if earlier else Archive(None, sampling._settings())
+    session = Session(archive, sampling, Ranks(None), earlier)
 
     def work():
         check(session, question, method)

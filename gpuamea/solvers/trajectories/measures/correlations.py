@@ -1,5 +1,7 @@
 """Two-time functions in the steady state, from multi-states (ψ, c†ψ, cψ, ..., nψ, ...)."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -9,12 +11,13 @@ import numpy as np
 
 from gpuamea.base import fourier
 from gpuamea.base.arrays import Array
+from gpuamea.base.messages import Kind, ResultWarning
 from gpuamea.lindblad.symmetries import Symmetry, average, find_symmetries
 from gpuamea.lindblad.windows import resolving_step
 from gpuamea.solvers.trajectories.fock.operators import OperatorSet, SparseOperator, orbital_ladder
 from gpuamea.solvers.trajectories.fock.patterns import BitProduct, entry_count
 from gpuamea.solvers.trajectories.measures.estimator import Estimator
-from gpuamea.solvers.trajectories.measures.measurement import Realisations
+from gpuamea.solvers.trajectories.measures.measurement import Epoch, Realisations
 from gpuamea.solvers.trajectories.measures.steady import BURN_IN
 from gpuamea.statistics.samples import rarely_nonlinear
 from gpuamea.statistics.tally import Tally
@@ -29,19 +32,41 @@ _SPLINE_ERROR = 1e-5  # relative, of the integrals over time at such a step
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Correlations(Realisations):
-    """For each j in `modes`, the features are G^>_ij(t) for all i of j's charge; F_ij(t), which has
-    the commutator [c_i, H_U] in place of c_i, for the interacting i; perhaps S_ij(t),
-    which has their second commutators; and then all again for G^<. For each of the single modes j
-    in `densities`, they are ⟨n_i(t) n_j⟩. Real and imaginary parts alternate.
-    """
+class Branching(Realisations, ABC):
+    """Each realisation is a multi-state that branches off a parent in the steady state."""
 
-    modes: tuple[int, ...]
     burn_in: float | None = None  # None branches off the starting states, for checks
     roulette: bool = True
 
-    needs_potentials = True
     _spacing_factor: ClassVar[float] = 2.0  # G(0) is as noisy as the parent, which must forget it
+
+    @property
+    @abstractmethod
+    def component_count(self) -> int: ...
+
+    @property
+    def roulette_cutoff(self) -> float:
+        """Each further component starts with a squared norm of about ½."""
+        signal = float(np.sqrt((self.component_count - 1) / 2))
+        return _ROULETTE_CUTOFF * signal if self.roulette else 0.0
+
+    @cached_property
+    def controlled(self) -> bool:
+        """The controls integrate over time, so they need a step that resolves the spectrum."""
+        fine = self.sample_step <= _LONGEST_STEP * resolving_step(self.dynamics)
+        return self.control_variates and fine and self.slots > fourier.SPLINE_DEGREE
+
+    def step_warnings(self) -> Iterator[ResultWarning]:
+        """For a result against frequency."""
+        if self.sample_step > 2 * resolving_step(self.dynamics):
+            yield Kind.COARSE_TIME_STEP.warning(
+                f"dt = {self.sample_step:g} does not resolve the spectrum, which needs "
+                f"{resolving_step(self.dynamics):.2g}"
+            )
+        if self.control_variates and not self.controlled:
+            yield Kind.NO_CONTROLS.warning(
+                "dt is too long for the control variates, so they were left out"
+            )
 
     def branching_times(self, realisations: Array) -> Array:
         """When these branch off. A `burn_in` that a time limit cut short is made up."""
@@ -52,16 +77,27 @@ class Correlations(Realisations):
         spacing = float(f"{min(factor * relaxation_time, 2 * self.times[-1]):.2g}")
         return np.asarray(first + spacing * realisations)
 
-    @property
-    def roulette_cutoff(self) -> float:
-        signal = float(np.sqrt(len(self.modes) + len(self.densities) / 2))
-        return _ROULETTE_CUTOFF * signal if self.roulette else 0.0
+    def delay(self, epoch: Epoch) -> float:
+        """Of the branchings. A window that had to grow shows that the parents need longer too."""
+        return max(epoch.slots - self.slots, 0) * self.sample_step
 
-    @cached_property
-    def controlled(self) -> bool:
-        """The controls integrate over time, so they need a step that resolves the spectrum."""
-        fine = self.sample_step <= _LONGEST_STEP * resolving_step(self.dynamics)
-        return self.control_variates and fine and self.slots > fourier.SPLINE_DEGREE
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Correlations(Branching):
+    """For each j in `modes`, the features are G^>_ij(t) for all i of j's charge; F_ij(t), which has
+    the commutator [c_i, H_U] in place of c_i, for the interacting i; perhaps S_ij(t), which has
+    their second commutators; and then all again for G^<. For each of the single modes j in
+    `densities`, they are ⟨n_i(t) n_j⟩. Real and imaginary parts alternate.
+    """
+
+    modes: tuple[int, ...]
+
+    needs_potentials = True
+    _commutator_worth: ClassVar[float] = 1.0  # multiplies the entries that second ones may have
+
+    @property
+    def component_count(self) -> int:
+        return 1 + 2 * len(self.modes) + len(self.densities)
 
     def best_estimator(self, basis: Array) -> Estimator:
         if not self.modes:
@@ -75,7 +111,8 @@ class Correlations(Realisations):
         """Whether the second commutators have few enough entries."""
         plan, size = OperatorSet(self.dynamics, basis), len(basis)
         # In a small system, entries cost little beside the rest of a step.
-        room = _MOST_COMMUTATOR_ENTRIES * (entry_count(plan.hopping.terms, size) + (size << size))
+        step = entry_count(plan.hopping.terms, size) + (size << size)
+        room = _MOST_COMMUTATOR_ENTRIES * self._commutator_worth * step
         # They have more than the first, and with many exchange terms take long to work out.
         first = (own for mode, own in plan.exchange_commutators.items() if mode in self._commuted)
         if _LEAST_GROWTH * sum(entry_count(own.terms, size) for own in first) > room:
@@ -282,8 +319,9 @@ class Column:
 
     def interaction_is_rare(self, rounding: float) -> bool:
         """Whether some F_ij is linear in G in all groups but a few. The controls then solve a
-        free system."""
+        free system. A G_ij that a conserved parity keeps at zero says nothing."""
         return any(
             rarely_nonlinear(self.commutator[..., k], self.green[..., mixed], rounding)
-            for k, mixed in enumerate(self.mixed)
+            for k, (row, mixed) in enumerate(zip(self.rows, self.mixed, strict=True))
+            if self.green[..., row].any()
         )

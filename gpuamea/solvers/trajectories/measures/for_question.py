@@ -4,8 +4,10 @@ from gpuamea.lindblad import questions
 from gpuamea.solvers.trajectories.measures.counting import Counting
 from gpuamea.solvers.trajectories.measures.evolution import Evolution
 from gpuamea.solvers.trajectories.measures.green import GreenInFrequency, GreenInTime
+from gpuamea.solvers.trajectories.measures.matsubara import GreenAboveTheAxis, damped_times
 from gpuamea.solvers.trajectories.measures.measurement import Measurement
 from gpuamea.solvers.trajectories.measures.steady import SteadyState
+from gpuamea.solvers.trajectories.measures.susceptibility import Susceptibility
 
 
 def measurement_for(question: questions.Question, burn_in: float = 0.0) -> Measurement:
@@ -20,12 +22,17 @@ def measurement_for(question: questions.Question, burn_in: float = 0.0) -> Measu
                 aims_at_densities=question.aimed_at,
             )
         case questions.Spectra():
-            return GreenInFrequency(
+            is_complex = question.omega.imag.any()
+            return (GreenAboveTheAxis if is_complex else GreenInFrequency)(
                 dynamics=dynamics,
                 modes=question.modes,
-                times=question.times(),
+                times=damped_times(question) if is_complex else question.times(),
                 burn_in=burn_in,
                 question=question,
+            )
+        case questions.Response():
+            return Susceptibility(
+                dynamics=dynamics, times=question.times(), burn_in=burn_in, question=question
             )
         case questions.TwoTimes():
             return GreenInTime(

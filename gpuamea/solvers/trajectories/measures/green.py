@@ -31,7 +31,7 @@ _END_PARTS = 20  # the end of a window is the last of so many parts; by judgemen
 _BY_CHANCE = 4  # standard errors, up to which G at that end may be noise
 
 
-def _controlled(values: Array, controls: Array, weights: Array) -> Array:
+def regressed(values: Array, controls: Array, weights: Array) -> Array:
     """A regression of its own at each time or frequency, for arrays [group, point, quantity]."""
     values, controls = (array.swapaxes(0, 1)[:, :, None] for array in (values, controls))
     return apply_controls(values, controls, 1 / float(weights.mean())).swapaxes(0, 1)
@@ -72,7 +72,7 @@ class GreenInTime(Correlations):
                 part = column.green[:, kept][..., rows]
                 if self.controlled:
                     drifts = column.drifts()[:, kept]
-                    part = _controlled(part, drifts[..., independent_places(drifts)], weights)
+                    part = regressed(part, drifts[..., independent_places(drifts)], weights)
                 values[:, :, present, index] = part
             found[name] = samples(values, least)
         means = self._by_component(tally.means())
@@ -148,7 +148,7 @@ class GreenInFrequency(Correlations):
         """[frequency, entry, (G, F)]: ∫_0^∞ dt exp(iωt) (G^> + sign G^<), group by group."""
         weights, entries = tally.weights, self.question.entries
         found = np.zeros((len(weights), len(self.omega), len(entries), 2), complex)
-        least = np.zeros((len(entries), 1))
+        floor = np.zeros(found.shape[1:])
         for index, mode in enumerate(self.modes):
             places = [place for place, (_, j) in enumerate(entries) if j == mode]
             rows = [entries[place][0] for place in places]
@@ -159,13 +159,19 @@ class GreenInFrequency(Correlations):
                 values = self._entries(self._without_interaction(column), rows)
             elif self.controlled:
                 for part, controls in self._controls(column):
-                    values[:, part] = _controlled(values[:, part], controls, weights)
+                    values[:, part] = regressed(values[:, part], controls, weights)
             if self.question.predict_tail and tally.repeats and not self.is_exact:
                 values = values + jackknife(self._tails, Samples(series, weights, series[0])).values
             found[:, :, places] = values.reshape(*values.shape[:2], -1, 2)
-            least[places] = self._least_error(column, weights)
-        floor = np.abs(found.mean(axis=0)).max(axis=0) * least * (1 + 1j)
-        return Samples(found, weights, np.broadcast_to(floor, found.shape[1:]))
+            start = series[:, 0].mean(axis=0).reshape(-1, 2)
+            least = self._least_error(column, weights)
+            floor[:, places] = self._floor(found.mean(axis=0)[:, places], start, least)
+        return Samples(found, weights, floor * (1 + 1j))
+
+    def _floor(self, mean: Array, start: Array, least: float) -> Array:
+        """Of the `mean` [frequency, entry, (G, F)] for one source, which at t = 0 has the `start`.
+        `least` is a relative error."""
+        return np.asarray(np.abs(mean).max(axis=0) * least)
 
     def _controls(self, column: Column) -> Iterator[tuple[slice, Array]]:
         """Some frequencies, and their controls as [group, frequency, control].
@@ -210,15 +216,7 @@ class GreenInFrequency(Correlations):
         return np.array(tails).mT
 
     def _window_warnings(self, tally: Tally) -> Iterator[ResultWarning]:
-        if self.sample_step > 2 * resolving_step(self.dynamics):
-            yield Kind.COARSE_TIME_STEP.warning(
-                f"dt = {self.sample_step:g} does not resolve the spectrum, which needs "
-                f"{resolving_step(self.dynamics):.2g}"
-            )
-        if self.control_variates and not self.controlled:
-            yield Kind.NO_CONTROLS.warning(
-                "dt is too long for the control variates, so they were left out"
-            )
+        yield from self.step_warnings()
         if self.is_exact:
             return
         remedy = (
@@ -242,10 +240,11 @@ class GreenInFrequency(Correlations):
         last = replace(tally, sums=tally.sums[:, -max(self.slots // _END_PARTS, 2) :])
         tail = self._entries(self._column(last, index, 1, -1), [mode])[..., 0]
         green = Samples(tail, tally.weights, np.zeros_like(tail[0]))
-        signal, noise = np.abs(green.mean), _BY_CHANCE * np.abs(green.error)
+        damping = np.exp(-self.omega.imag.min() * self.times[-last.sums.shape[1]])
+        signal, noise = damping * np.abs(green.mean), damping * _BY_CHANCE * np.abs(green.error)
         if np.max(signal - noise) > _FADED:
             return f"cuts off signal: |G^R| of mode {mode} is still {signal.max():.2g}"
-        expected = np.exp(-slowest_decay(self.dynamics) * self.times[-1])
+        expected = damping * np.exp(-slowest_decay(self.dynamics) * self.times[-1])
         if (possible := min(expected, np.max(signal + noise))) > _FADED:
             return f"may cut off signal: |G^R| of mode {mode} can still be {possible:.2g}"
         return None

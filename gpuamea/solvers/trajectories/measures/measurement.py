@@ -138,8 +138,13 @@ class Measurement(ABC):
 
     @property
     def slots(self) -> int:
-        """The most that an epoch has."""
+        """The most that an epoch has, unless a window grows."""
         return 16
+
+    @property
+    def most_slots(self) -> int:
+        """Even then."""
+        return self.slots
 
     @property
     def counted(self) -> Array | None:
