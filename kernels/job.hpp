@@ -50,97 +50,97 @@ constexpr double kOvershoot = 1.1;
   X(f64, elapsed)        /* time of those before this one */
 
 // Every field is eight bytes wide, so that all compilers agree on the layout.
-#define GPUAMEA_JOB_FIELDS(X)                                                                     \
-  /* Operators: patterns over all basis states, as in sparse.hpp; columns count within a sector.  \
-   */                                                                                             \
-  X(i64, sectors)                                                                                 \
-  X(const i64*, sector_start) /* [sectors + 1] first basis state */                               \
-  X(const cplx*, sector_mean) /* [sectors] mean diagonal of H_eff */                              \
-  X(const cplx*, diagonal)    /* [states] of H_eff; operator 0 is the rest of it */               \
-  X(const i64*, sector_slice) /* [sectors + 1] first slice */                                     \
-  X(const i64*, slice_start)  /* [patterns][slices * bands + 1] first entry */                    \
-  X(const u32*, entries)                                                                          \
-  X(i64, code_bits) /* a code is 4 * (term + 1), plus 2 if its sign is flipped; 0 is padding */   \
-  X(i64, bands)                                                                                   \
-  X(const cplx*, values)       /* for each operator, a table by half the code */                  \
-  X(const i64*, value_start)   /* [operators] */                                                  \
-  X(const i32*, pattern)       /* [operators] */                                                  \
-  X(const i32*, target_sector) /* [operators][sectors], -1 where it gives zero */                 \
-  X(i64, channels)             /* operators 1 to channels are the jumps */                        \
-  /* Probes: c_j|psi> for the modes of a charge, then e_j c_j|psi> for its interacting ones. */   \
-  X(i64, charges)                                                                                 \
-  X(const i32*, lowering)          /* [charges] the operator whose terms are the c_j */           \
-  X(const i32*, charge_modes)      /* [charges] */                                                \
-  X(const i32*, potential_start)   /* [charges + 1] */                                            \
-  X(const i32*, potential_probe)   /* [potentials] the j of each e_j */                           \
-  X(const real*, potentials)       /* [potentials][states] */                                     \
-  X(i64, skips_potentials)         /* leaves the entries of the e_j c_j|psi> at zero */           \
-  X(const i32*, exchange_operator) /* [potentials] the rest of [c_j, H_U], or -1; or null */      \
-  X(i64, densities)                                                                               \
-  X(const i32*, density_operator) /* [densities], or such a list for each phi of a multi-state */ \
-  X(i64, density_stride)          /* from one of those lists to the next; 0 if all share one */   \
-  X(i64, commutators)                                                                             \
-  X(const i32*, commutator_operator) /* [charges][commutators] the second ones, or -1 */          \
-  /* Two-body controls; see products.hpp. */                                                      \
-  X(i64, controls)                                                                                \
-  X(i64, first_controlled_sample)                                                                 \
-  X(i64, interaction_operator) /* H_U if it has exchange terms, and else 0 */                     \
-  X(i64, product_sets)                                                                            \
-  X(const i32*, product_start)  /* [sets + 1] */                                                  \
-  X(const i32*, plain_products) /* [sets] */                                                      \
-  X(const i32*, product_sector) /* [sets][sectors], -1 where they give zero */                    \
-  X(const i32*, products) /* [products] bits of its modes, of its sign; two potentials or -1 */   \
-  X(const cplx*, control_weights) /* [sets][controls][overlaps] */                                \
-  X(const i32*, basis_states)     /* [states] the bits of each */                                 \
-  X(const i32*, position)         /* [states] by its bits, the row of each within its sector */   \
-  /* The batch. */                                                                                \
-  X(i64, trajectories)                                                                            \
-  X(i64, components)                                                                              \
-  X(i64, component_rows)          /* room for the largest sector */                               \
-  X(const i32*, component_sector) /* [sectors][components], -1 where there is none */             \
-  X(const i32*, component_shift)  /* [components] particles added: 1, -1 or 0 */                  \
-  X(const i32*, component_charge) /* [components] the charge that they were added to */           \
-  X(cplx*, states)                /* [trajectories][components][component_rows] */                \
-  X(i64*, table)                  /* [trajectories] of Trajectory */                              \
-  X(u64, seed)                                                                                    \
-  X(i64, stream)                                                                                  \
-  X(i64, first_trajectory)                                                                        \
-  /* Preparation: component k becomes an operator times the parent's state. */                    \
-  X(const cplx*, parent_states) /* [trajectories][component_rows] */                              \
-  X(const i64*, parent_table)                                                                     \
-  X(const i32*, preparation) /* [components] operator, -1 for the identity */                     \
-  /* Sampling. */                                                                                 \
-  X(f64, sample_step)                                                                             \
-  X(i64, first_sample)                                                                            \
-  X(i64, end_sample)                                                                              \
-  X(i64, samples_per_slot)                                                                        \
-  X(i64, slots)                                                                                   \
-  X(i64, record_size)                                                                             \
-  X(f64*, records)       /* [trajectories][slots][record_size], added to */                       \
-  X(const i32*, counted) /* [channels] what a jump adds to a record's last entry; or null */      \
-  X(f64, roulette_cutoff)                                                                         \
-  /* Numerics. */                                                                                 \
-  X(i64, krylov_size)                                                                             \
-  X(f64, krylov_tolerance)                                                                        \
-  X(i64, most_probes)                                                                             \
-  /* A team's memory, in rows; see Tile. */                                                       \
-  X(i64, chunk_rows)   /* that a sum over probes takes at a time */                               \
-  X(i64, product_rows) /* and one over products; at most 64 */                                    \
-  X(i64, vectors)      /* of a workspace */                                                       \
-  X(i64, component_stride)                                                                        \
-  X(i64, vector_stride)                                                                           \
-  X(i64, workspace_stride) /* from one team to the next */                                        \
-  X(i64, scratch_rows)                                                                            \
-  X(cplx*, scratch) /* [parts of all teams][scratch_rows]; null where it is in shared memory */   \
-  X(i64, overlap_rows)                                                                            \
-  X(cplx*, overlaps) /* [parts of all teams][overlap_rows] */                                     \
-  /* The queue from which a GPU's teams take their turns; all zero between launches. */           \
-  X(u32*, tickets) /* [1 + teams]: how many were drawn, and the latest of each team */            \
-  X(u32*, turns)   /* [trajectories] that each has had */                                         \
-  /* Teams of several parts, which is thread blocks. */                                           \
-  X(i64, team_parts) /* a power of two */                                                         \
-  X(i64*, arrivals)  /* [parts of all teams] at barriers */                                       \
-  X(i64, exchange_size)                                                                           \
+#define GPUAMEA_JOB_FIELDS(X)                                                                    \
+  /* Operators: patterns over all basis states, as in sparse.hpp; columns count within a sector. \
+   */                                                                                            \
+  X(i64, sectors)                                                                                \
+  X(const i64*, sector_start) /* [sectors + 1] first basis state */                              \
+  X(const cplx*, sector_mean) /* [sectors] mean diagonal of H_eff */                             \
+  X(const cplx*, diagonal)    /* [states] of H_eff; operator 0 is the rest of it */              \
+  X(const i64*, sector_slice) /* [sectors + 1] first slice */                                    \
+  X(const i64*, slice_start)  /* [patterns][slices * bands + 1] first entry */                   \
+  X(const u32*, entries)                                                                         \
+  X(i64, code_bits) /* a code is 4 * (term + 1), plus 2 if its sign is flipped; 0 is padding */  \
+  X(i64, bands)                                                                                  \
+  X(const cplx*, values)       /* for each operator, a table by half the code */                 \
+  X(const i64*, value_start)   /* [operators] */                                                 \
+  X(const i32*, pattern)       /* [operators] */                                                 \
+  X(const i32*, target_sector) /* [operators][sectors], -1 where it gives zero */                \
+  X(i64, channels)             /* operators 1 to channels are the jumps */                       \
+  /* Probes: c_j|psi> for the modes of a charge, then e_j c_j|psi> for its interacting ones. */  \
+  X(i64, charges)                                                                                \
+  X(const i32*, lowering)          /* [charges] the operator whose terms are the c_j */          \
+  X(const i32*, charge_modes)      /* [charges] */                                               \
+  X(const i32*, potential_start)   /* [charges + 1] */                                           \
+  X(const i32*, potential_probe)   /* [potentials] the j of each e_j */                          \
+  X(const real*, potentials)       /* [potentials][states] */                                    \
+  X(i64, skips_potentials)         /* leaves the entries of the e_j c_j|psi> at zero */          \
+  X(const i32*, exchange_operator) /* [potentials] rest of [c_j, H_U], or -1; or null */         \
+  X(i64, densities)                                                                              \
+  X(const i32*, density_operator) /* [densities], perhaps for each phi of a multi-state */       \
+  X(i64, density_stride)          /* from one such list to the next; 0 if all share one */       \
+  X(i64, commutators)                                                                            \
+  X(const i32*, commutator_operator) /* [charges][commutators] the second ones, or -1 */         \
+  /* Two-body controls; see products.hpp. */                                                     \
+  X(i64, controls)                                                                               \
+  X(i64, first_controlled_sample)                                                                \
+  X(i64, interaction_operator) /* H_U if it has exchange terms, and else 0 */                    \
+  X(i64, product_sets)                                                                           \
+  X(const i32*, product_start)  /* [sets + 1] */                                                 \
+  X(const i32*, plain_products) /* [sets] */                                                     \
+  X(const i32*, product_sector) /* [sets][sectors], -1 where they give zero */                   \
+  X(const i32*, products) /* [products] bits of its modes, of its sign; two potentials or -1 */  \
+  X(const cplx*, control_weights) /* [sets][controls][overlaps] */                               \
+  X(const i32*, basis_states)     /* [states] the bits of each */                                \
+  X(const i32*, position)         /* [states] by its bits, the row of each within its sector */  \
+  /* The batch. */                                                                               \
+  X(i64, trajectories)                                                                           \
+  X(i64, components)                                                                             \
+  X(i64, component_rows)          /* room for the largest sector */                              \
+  X(const i32*, component_sector) /* [sectors][components], -1 where there is none */            \
+  X(const i32*, component_shift)  /* [components] particles added: 1, -1 or 0 */                 \
+  X(const i32*, component_charge) /* [components] the charge that they were added to */          \
+  X(cplx*, states)                /* [trajectories][components][component_rows] */               \
+  X(i64*, table)                  /* [trajectories] of Trajectory */                             \
+  X(u64, seed)                                                                                   \
+  X(i64, stream)                                                                                 \
+  X(i64, first_trajectory)                                                                       \
+  /* Preparation: component k becomes an operator times the parent's state. */                   \
+  X(const cplx*, parent_states) /* [trajectories][component_rows] */                             \
+  X(const i64*, parent_table)                                                                    \
+  X(const i32*, preparation) /* [components] operator, -1 for the identity */                    \
+  /* Sampling. */                                                                                \
+  X(f64, sample_step)                                                                            \
+  X(i64, first_sample)                                                                           \
+  X(i64, end_sample)                                                                             \
+  X(i64, samples_per_slot)                                                                       \
+  X(i64, slots)                                                                                  \
+  X(i64, record_size)                                                                            \
+  X(f64*, records)       /* [trajectories][slots][record_size], added to */                      \
+  X(const i32*, counted) /* [channels] what a jump adds to a record's last entry; or null */     \
+  X(f64, roulette_cutoff)                                                                        \
+  /* Numerics. */                                                                                \
+  X(i64, krylov_size)                                                                            \
+  X(f64, krylov_tolerance)                                                                       \
+  X(i64, most_probes)                                                                            \
+  /* A team's memory, in rows; see Tile. */                                                      \
+  X(i64, chunk_rows)   /* that a sum over probes takes at a time */                              \
+  X(i64, product_rows) /* and one over products; at most 64 */                                   \
+  X(i64, vectors)      /* of a workspace */                                                      \
+  X(i64, component_stride)                                                                       \
+  X(i64, vector_stride)                                                                          \
+  X(i64, workspace_stride) /* from one team to the next */                                       \
+  X(i64, scratch_rows)                                                                           \
+  X(cplx*, scratch) /* [parts of all teams][scratch_rows]; null where it is in shared memory */  \
+  X(i64, overlap_rows)                                                                           \
+  X(cplx*, overlaps) /* [parts of all teams][overlap_rows] */                                    \
+  /* The queue from which a GPU's teams take their turns; all zero between launches. */          \
+  X(u32*, tickets) /* [1 + teams]: how many were drawn, and the latest of each team */           \
+  X(u32*, turns)   /* [trajectories] that each has had */                                        \
+  /* Teams of several parts, which is thread blocks. */                                          \
+  X(i64, team_parts) /* a power of two */                                                        \
+  X(i64*, arrivals)  /* [parts of all teams] at barriers */                                      \
+  X(i64, exchange_size)                                                                          \
   X(real*, exchange) /* [parts of all teams][exchange_size] */
 
 #define GPUAMEA_DECLARE(type, name) type name;

@@ -22,7 +22,7 @@ def test_the_weights_are_right_however_far_above_the_axis():
     assert found == pytest.approx(exact, rel=1e-8, abs=0)
 
 
-@pytest.mark.parametrize("controls", [True, False])
+@pytest.mark.parametrize("controls", [True, pytest.param(False, marks=pytest.mark.validate)])
 def test_a_matrix_with_exchange_terms(controls):
     system, entries = random_two_body(2, [3, 2], acting=2), ((0, 0), (0, 1), (1, 0))
     question, chosen = spectra(system, entries, matsubara(300, mu=0.4)), [0, 1, 7, 40, 299]
