@@ -69,19 +69,22 @@ constexpr double kOvershoot = 1.1;
   X(i64, channels)             /* operators 1 to channels are the jumps */                       \
   /* Probes: c_j|psi> for the modes of a charge, then e_j c_j|psi> for its interacting ones. */  \
   X(i64, charges)                                                                                \
-  X(const i32*, lowering)        /* [charges] the operator whose terms are the c_j */            \
-  X(const i32*, charge_modes)    /* [charges] */                                                 \
-  X(const i32*, potential_start) /* [charges + 1] */                                             \
-  X(const i32*, potential_probe) /* [potentials] the j of each e_j */                            \
-  X(const real*, potentials)     /* [potentials][states] */                                      \
-  X(i64, skips_potentials)       /* leaves the entries of the e_j c_j|psi> at zero */            \
+  X(const i32*, lowering)          /* [charges] the operator whose terms are the c_j */          \
+  X(const i32*, charge_modes)      /* [charges] */                                               \
+  X(const i32*, potential_start)   /* [charges + 1] */                                           \
+  X(const i32*, potential_probe)   /* [potentials] the j of each e_j */                          \
+  X(const real*, potentials)       /* [potentials][states] */                                    \
+  X(i64, skips_potentials)         /* leaves the entries of the e_j c_j|psi> at zero */          \
+  X(const i32*, exchange_operator) /* [potentials] rest of [c_j, H_U], or -1; or null */         \
   X(i64, densities)                                                                              \
-  X(const i32*, density_operator) /* [densities] */                                              \
+  X(const i32*, density_operator) /* [densities], perhaps for each phi of a multi-state */       \
+  X(i64, density_stride)          /* from one such list to the next; 0 if all share one */       \
   X(i64, commutators)                                                                            \
   X(const i32*, commutator_operator) /* [charges][commutators] the second ones, or -1 */         \
   /* Two-body controls; see products.hpp. */                                                     \
   X(i64, controls)                                                                               \
   X(i64, first_controlled_sample)                                                                \
+  X(i64, interaction_operator) /* H_U if it has exchange terms, and else 0 */                    \
   X(i64, product_sets)                                                                           \
   X(const i32*, product_start)  /* [sets + 1] */                                                 \
   X(const i32*, plain_products) /* [sets] */                                                     \
