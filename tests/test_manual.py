@@ -35,7 +35,7 @@ def example(folder, name, arguments):
     ]
 
 
-GUIDES = ["guides/conductance.md", "guides/leads.md", "guides/dmft.md"]
+GUIDES = ["guides/conductance.md", "guides/leads.md", "guides/dmft.md", "guides/molecules.md"]
 
 
 @pytest.mark.parametrize(
