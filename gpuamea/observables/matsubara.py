@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.fourier import SPLINE_DEGREE
 from gpuamea.lindblad.questions import Answers, Spectra
 from gpuamea.lindblad.windows import time_grid
 from gpuamea.models.embedding import Embedding
@@ -18,9 +17,7 @@ from gpuamea.observables.dyson import Dyson, Layout
 from gpuamea.statistics.samples import Samples, exact, jackknife
 
 MATSUBARA_FUNCTIONS = ("matsubara_green", "matsubara_self_energy")
-# Set by judgement:
 _GOAL = 0.003  # the default tolerance, of the largest |G|; Monte Carlo reaches that in minutes
-_DAMPED = 10.0  # e-foldings of exp(−ω_0 t), after which G(t) no longer counts
 
 
 def matsubara_frequencies(problem: Problem) -> Array:
@@ -46,15 +43,10 @@ class MatsubaraReader:
             entries=self.layout.entries,
             omega=self.points,
             relevance=np.ones(len(self.points)),
-            times=self._times,
+            times=lambda: time_grid(self.layout.embedding.dynamics, None, None),
             aim=self._green,
             goal=lambda values: _GOAL * float(np.abs(values).max()),
         )
-
-    def _times(self) -> Array:
-        times = time_grid(self.layout.embedding.dynamics, None, None)
-        needed = int(np.searchsorted(times, _DAMPED / self.points[0].imag))
-        return times[: max(needed, 2 * SPLINE_DEGREE) + 1]
 
     def samples(self, answers: Answers | None) -> dict[str, Samples]:
         """As [spin, a, b, n]."""
