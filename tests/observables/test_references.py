@@ -284,7 +284,5 @@ def test_a_biased_kanamori_dot_meets_heom():
         result = gpuamea.run(problem, cpu(), method=method, bath_sites=sites, aim="currents")
         miss, error = result.currents[0] - exact, result.currents_error[0]
         bar = result.currents_systematic[0]
-        print(
-            f"{method}: {exact:.5f}, miss {miss / exact:+.2%} ± {error / exact:.2%}, bar {bar / exact:.2%}"
-        )
+        print(f"{method}: {exact:.5f}, miss {miss:+.5f} ± {error:.5f}, bar {bar:.5f}")
         assert abs(miss) < min(0.02 * exact, bar + abs(deep - shallow) / 5) + 3 * error
