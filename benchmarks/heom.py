@@ -119,7 +119,7 @@ class _Hierarchy:
         baths = []
         for (lead, (gamma, *rest)), spin in itertools.product(enumerate(bands), range(len(h))):
             place = orbitals[lead]
-            couplings = np.eye(count)[place] if np.isscalar(place) else np.conj(place)
+            couplings = np.conj(place) if np.ndim(place) else np.eye(count)[place]
             touched = sum(t * modes[spin * count + a] for a, t in enumerate(couplings) if t)
             baths.append(LorentzianPadeBath(touched, 2 * gamma, *rest, poles, tag=lead))
         solver = HEOMSolver(hamiltonian, baths, depth)
