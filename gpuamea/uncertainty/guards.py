@@ -129,7 +129,8 @@ def _against_the_probe(problem: Problem, found: Estimates) -> Iterator[Overshoot
     for kind in ("spin", "charge") if problem.all_leads.thermal() else ():
         if (static := found.get(f"static_{kind}_susceptibility")) and static.value < 0:
             peak = max(np.abs(found[f"{kind}_susceptibility"].value).max(), -static.value)
-            excess = float(-static.value / (thresholds.SPECTRUM * peak))
+            rounding = thresholds.ROUNDED_RESPONSE / scales_of(problem).broadest
+            excess = float(-static.value / (thresholds.SPECTRUM * peak + rounding))
             text = f"the static {kind} susceptibility is negative, {static.value:.2g}"
             yield Overshoot(Kind.AGAINST_FIELD, excess, text)
 

@@ -6,6 +6,7 @@ Those that are fitted are in factors.py; calibrate them again after a change to 
 # Whether a signed bath overshoots. What passes is of the size of the solvers' own tolerances.
 PROBABILITY = 1e-4  # outside [0, 1]
 MAGNETISATION = 1e-3  # against the field
+ROUNDED_RESPONSE = 1e-10  # a χ that is zero but for rounding, in units of 1/Γ
 SPECTRUM = 1e-3  # of A's peak; or Im Σ |G|, which is the relative change that it makes in G
 SPECTRUM_IN_CURRENTS = 5e-3  # the same, if only currents are asked for
 NOISE = 1e-3  # of a negative noise itself; it bounds the excess where the noise has no error

@@ -197,3 +197,15 @@ def test_a_dmft_loop_ends_with_them():
     result = gpuamea.dmft(Anderson(interaction=0), lattice, bath_sites=2, matsubara=2)
     z = result.matsubara_frequencies
     assert result.matsubara_green[0, 0, 0] == pytest.approx(2j * (z - np.hypot(z, 1)), abs=3e-3)
+
+
+def test_a_response_that_vanishes_is_no_overshoot(caplog):
+    """One bath site fills all energies alike, so nothing responds, and the sign is rounding's."""
+    caplog.set_level("INFO", "gpuamea")
+    lead = Lorentzian(gamma=0.5, mu=0.6, temperature=0.3)
+    for level in np.linspace(-1, 1, 6):
+        model = Anderson(interaction=1, level=level)
+        problem = Problem(model=model, leads=lead, susceptibility=On(omega=[0.3]))
+        result = gpuamea.run(problem, method="ci", bath_sites=1)
+        assert abs(result.static_spin_susceptibility) < 1e-12
+        assert "oversho" not in caplog.text + "".join(result.warnings)

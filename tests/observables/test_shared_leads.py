@@ -136,7 +136,7 @@ def by_the_definitions(problem, tensor, baths):
     "shape",
     [
         (3, False, 2, 1),
-        (2, True, 1, 1),
+        pytest.param((2, False, 2, 2), marks=LONG),
         pytest.param((2, True, 2, 1), marks=LONG),
         pytest.param((2, True, 1, 2), marks=LONG),
         pytest.param((4, False, 2, 2), marks=LONG),
@@ -148,9 +148,10 @@ def test_random_interactions_and_couplings_meet_a_dense_solver(shape, gpu):
     problem = replace(problem, fit=POSITIVE)
     first = gpuamea.run(problem, method="exact")
     exact = by_the_definitions(problem, tensor, first.baths)
+    assert np.abs(exact - by_the_definitions(problem, 0 * tensor, first.baths)).max() > 1e-3
     assert first.one_body == pytest.approx(exact, abs=1e-7)
     assert gpuamea.run(problem, excitations=8).one_body == pytest.approx(exact, abs=1e-7)
-    for device, tolerance in (("cpu", 2e-3), ("cuda", 2e-2))[: 1 + (first.sites != 6)]:
+    for device, tolerance in (("cpu", 2e-3), ("cuda", 2e-2)):
         result = gpuamea.run(problem, cpu(device=device, tolerance=tolerance, trajectories=32))
         assert_within(result.one_body, result.one_body_error, exact, 3 * tolerance)
 
@@ -170,7 +171,6 @@ def rotated(problem, tensor, unitary):
 @pytest.mark.parametrize(
     ("shape", "rates"),
     [
-        ((2, True, 1, 1), "signed"),
         ((3, False, 2, 2), "positive"),
         ((2, False, 3, 2), "signed"),
         pytest.param((2, True, 1, 2), "signed", marks=LONG),

@@ -35,10 +35,10 @@ def with_default_size(
     variants = variants or [problem]
     dearest = max(variants, key=lambda own: len(own.model.general().two_body))
     cheap = min(_CHEAP_RESPONSE if problem.susceptibility else _CHEAP, _CHEAP_SWEEP / points)
-    if any(map(trouble_of_positive_baths, variants)):
-        # Noise feels every leak, and without interaction a site costs next to nothing.
-        most = 2 if problem.noise and not dearest.model.general().two_body else 1
-        for size in range(usual + most, usual, -1):
+    # Noise feels every leak, and without interaction a site costs next to nothing.
+    is_free_noise = problem.noise and not dearest.model.general().two_body
+    if is_free_noise or any(map(trouble_of_positive_baths, variants)):
+        for size in range(usual + (2 if is_free_noise else 1), usual, -1):
             if _seconds(dearest, size) < cheap:
                 return replace(problem, bath_sites=size)
     if _seconds(dearest, usual) > AFFORDABLE > _seconds(dearest, FIRST_TRUSTED_SIZE):
