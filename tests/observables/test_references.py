@@ -195,14 +195,20 @@ def test_the_noise_of_the_self_dual_irlm(hopping):
 
 
 @pytest.mark.parametrize(
-    ("interaction", "allowed"),
-    [(2, 0.03), pytest.param(4, 0.03, marks=LONG), pytest.param(6, 0.08, marks=LONG)],
+    ("interaction", "sites", "allowed"),
+    [
+        (2, None, 0.03),
+        (4, None, 0.03),
+        pytest.param(6, None, 0.08, marks=LONG),
+        pytest.param(6, 6, 0.08, marks=LONG),
+    ],
 )
-def test_the_spin_susceptibility_meets_bethe_and_shiba(interaction, allowed):
+def test_the_spin_susceptibility_meets_bethe_and_shiba(interaction, sites, allowed):
+    """At U = 6Γ, five sites leave too much weight in S below the peak, as its error says."""
     weight, excess = BETHE_ANSATZ[interaction]
     exact, lead = (1 + excess) / (2 * np.pi * weight), FlatBand(half_width=1e3, temperature=0)
     problem = Problem(model=Anderson(interaction=interaction), leads=lead, susceptibility=True)
-    result = gpuamea.run(problem, method="ci")
+    result = gpuamea.run(problem, method="ci", bath_sites=sites)
     static, systematic = (
         result.static_spin_susceptibility,
         result.static_spin_susceptibility_systematic,
@@ -218,6 +224,7 @@ def test_the_spin_susceptibility_meets_bethe_and_shiba(interaction, allowed):
         abs(result.spin_correlation[lowest - 1]) <= result.spin_correlation_systematic[lowest - 1]
     )
     assert shiba == pytest.approx(1, abs=0.05) and at_peak < 0.05
+    assert theorem.max() < 0.05 or (interaction, sites) == (6, None)
 
 
 @LONG
