@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 
 import gpuamea
-from gpuamea import Impurity, Lorentzian, Problem, Semicircle, SpectrumOptions, TabulatedLead
+from gpuamea import (
+    FlatBand,
+    Impurity,
+    Lorentzian,
+    Problem,
+    Semicircle,
+    SpectrumOptions,
+    TabulatedLead,
+)
 from tests.oracles import dense
 from tests.oracles.scattering import green, scattering
 from tests.support import POSITIVE, assert_within, cpu
@@ -45,6 +53,26 @@ def test_a_ring_with_a_flux_meets_landauer_and_lesovik(flux):
     result, exact = gpuamea.run(problem, method="ci"), scattering(H, ring(flux))
     assert_meets(result, exact, ["currents", "heat_currents", "noise", "one_body"])
     assert abs(exact["currents"][0] / scattering(H, ring(0))["currents"][0] - 1) > 0.05
+
+
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(k, marks=LONG) for k in range(3, 24))])
+def test_random_rings_meet_landauer_and_lesovik(seed):
+    random = np.random.default_rng(seed + 100)
+    h = np.diag(random.uniform(-1, 1, 2)) + random.uniform(0, 0.5) * np.eye(2)[::-1]
+    flux, bias = random.uniform(0, 2 * np.pi), random.uniform(0.2, 3)
+    temperature, shape = 10 ** random.uniform(-2, 0), (Lorentzian, Semicircle, FlatBand)[seed % 3]
+    leads = [
+        shape(
+            gamma=random.uniform(0.1, 0.5),
+            half_width=5,
+            mu=side * bias / 2,
+            temperature=temperature,
+            couplings=[1, random.uniform(0.4, 1.2) * np.exp(0.5j * side * flux)],
+        )
+        for side in (1, -1)
+    ]
+    problem = Problem(model=Impurity(h, spin=False), leads=leads, noise=True)
+    assert_meets(gpuamea.run(problem, method="ci"), scattering(h, leads), ["currents", "noise"])
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,43 @@ def test_a_checkpoint_resumes_on_other_ranks(tmp_path, command):
     assert numbers(run_cli("resume", file, "--json", launcher=mpiexec(3)).stdout) == numbers(whole)
 
 
+MOLECULE = """[model]
+kind = "impurity"
+hamiltonian = [[-1.2, 0.2], [0.2, -0.7]]
+kanamori = { interaction = 1.0, hund = 0.2 }
+[[leads]]
+shape = "semicircle"
+temperature = 0.5
+couplings = { real = [1, 0.3], imag = [0, 0.5] }
+polarization = 0.3
+[measure]
+matsubara = 3
+susceptibility = true
+[solver]
+bath_sites = 2
+"""
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "ci --excitations 2",
+        pytest.param("trajectories --trajectories 32 --tolerance 0.03", marks=pytest.mark.validate),
+    ],
+)
+def test_a_molecule_and_its_functions_on_ranks_and_from_a_file(tmp_path, method):
+    (problem := tmp_path / "molecule.toml").write_text(MOLECULE)
+    words, file = ["run", problem, "--method", *method.split(), *SAME], tmp_path / "run.h5"
+    alone = json.loads(run_cli(*words).stdout)
+    shared = json.loads(run_cli(*words, "-o", file, launcher=mpiexec(2)).stdout)
+    stored = json.loads(run_cli("resume", file, "--json").stdout)
+    for name in ("one_body", "spin_susceptibility", "charge_susceptibility", "matsubara_green"):
+        assert stored[name] == shared[name]
+        for part in ("real", "imag"):
+            assert np.any(alone[name][part])
+            assert np.allclose(shared[name][part], alone[name][part], rtol=0, atol=1e-6)
+
+
 def test_bad_input_is_reported_once():
     done = run_cli("current", "--sites", "8", launcher=mpiexec(3), status=2)
     assert done.stderr.count("odd") == 1 and "Traceback" not in done.stderr
