@@ -79,13 +79,27 @@ def project(edges: Array, fine: Array, weighted: Array, order: int) -> Array:
     return np.asarray(values.reshape(*weighted.shape[:-1], -1))
 
 
+def surprises(grid: Array, values: Array) -> Array:
+    """How far the `values` are from the cubic through their four neighbours, along the first axis.
+    It is zero at the two points at either end."""
+    found, inner = np.zeros_like(values), np.arange(2, len(grid) - 2)
+    places = inner + np.array([-2, -1, 1, 2])[:, None]
+    weights = _lagrange_weights(grid[places], grid[inner])
+    found[inner] = values[inner] - np.einsum("np,np...->p...", weights, values[places])
+    return found
+
+
 def stencils(grid: Array, points: Array, count: int = 4) -> tuple[Array, Array]:
     """For Lagrange's interpolation from the nearest `count` nodes of an ascending grid: their
     places and weights, as [node, point]. SciPy's splines take half a second to import."""
     count = min(count, len(grid))
     first = np.clip(np.searchsorted(grid, points) - count // 2, 0, len(grid) - count)
     places = first + np.arange(count)[:, None]
-    nodes, weights = grid[places], np.ones(places.shape)
-    for own, other in permutations(range(count), 2):
+    return places, _lagrange_weights(grid[places], points)
+
+
+def _lagrange_weights(nodes: Array, points: Array) -> Array:
+    weights = np.ones(nodes.shape)
+    for own, other in permutations(range(len(nodes)), 2):
         weights[own] *= (points - nodes[other]) / (nodes[own] - nodes[other])
-    return places, weights
+    return weights

@@ -9,7 +9,7 @@ import numpy as np
 from gpuamea.base.arrays import Array, adjoint
 from gpuamea.base.serialisation import stored
 from gpuamea.baths.edges import FermiEdges
-from gpuamea.baths.transitions import transitions_of
+from gpuamea.baths.transitions import all_transitions, transitions_of
 from gpuamea.models.leads.lead import LESSER_AND_GREATER, Lead
 from gpuamea.models.problem import Problem
 
@@ -107,6 +107,12 @@ def scales_of(problem: Problem) -> EnergyScales:
     forbidden = _forbidden(problem, np.array(scales.transitions), broadest)
     responds = bool(problem.susceptibility)
     return replace(scales, resonance=resonance, forbidden=forbidden, responds=responds)
+
+
+@lru_cache(maxsize=8)
+def peaks_of(problem: Problem) -> Array:
+    """Where its spectrum may peak at weak coupling: `all_transitions`."""
+    return all_transitions(problem.model.general(), _damping(problem), FermiEdges(problem))
 
 
 def _damping(problem: Problem) -> Array:

@@ -14,6 +14,8 @@ _MOST_TRANSITIONS = 8
 _VISITED = 3.0  # a state is visited if it lies within this many T or Γ of what the bias reaches
 _FAINT = 0.02  # of the strongest transition
 _DEGENERATE = 1e-13  # of the largest energy; a splitting that only rounding has made
+_REACHED = 15.0  # as _VISITED, for a state whose peaks may still matter to a small current
+_INVISIBLE = 1e-6  # of the strongest transition
 _MOST_EXPONENT = 100  # of the Kondo temperature, so that it stays above zero
 
 
@@ -49,6 +51,21 @@ def transitions_of(
         splitting = 0.0
     centres, strongest = _merged(*involving(visited))
     return {"transitions": centres, "widths": strongest, "kondo": kondo, "splitting": splitting}
+
+
+def all_transitions(impurity: Impurity, damping: Array, edges: FermiEdges) -> Array:
+    """The energy of every peak that a spectrum may have at weak coupling, with those of the lowest
+    states first. A bias may reach a state in several steps."""
+    if (modes := impurity.orbitals * impurity.spins) > _MOST_MODES:
+        return np.zeros(0)
+    energies, numbers, strengths = _eigenstates(impurity, damping)
+    excitations = energies - edges.middle * numbers
+    fuller, emptier = np.nonzero(strengths > _INVISIBLE * strengths.max())
+    lower = np.minimum(excitations[fuller], excitations[emptier]) - excitations.min()
+    blur = np.hypot(np.linalg.eigvalsh(damping).max(), edges.warmest)
+    reached = np.count_nonzero(lower <= modes * edges.bias + _REACHED * blur)
+    order = np.argsort(lower, kind="stable")[:reached]
+    return np.asarray((energies[fuller] - energies[emptier])[order])
 
 
 def _exchange_field(excitations: Array, strengths: Array, blur: float) -> Array:

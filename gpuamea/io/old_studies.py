@@ -4,6 +4,8 @@ stored stages fit its questions. archive/migration.py says which files have them
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from gpuamea.base.arrays import Array
 from gpuamea.base.messages import Warnings
 from gpuamea.base.serialisation import stored
@@ -49,6 +51,29 @@ class _FirstAuxiliary(Auxiliary):
 class _FirstPlan(Plan):
     compare: bool = False
     observer = _FirstAuxiliary
+
+
+class _SecondFrequencies(Frequencies):
+    def _peaks(self) -> Array:
+        return np.zeros(0)
+
+
+class _SecondAuxiliary(Auxiliary):
+    """Its frequencies are not refined at every transition of the impurity."""
+
+    @cached_property
+    def frequencies(self) -> Frequencies:
+        usual = super().frequencies
+        return _SecondFrequencies(usual.dynamics, usual.problem, usual.sampled, usual.window)
+
+
+class _SecondPlan(Plan):
+    observer = _SecondAuxiliary
+
+
+@stored("impurity_study_2")
+class SecondImpurityStudy(ImpurityStudy):
+    plan = _SecondPlan
 
 
 @stored("impurity_study_1")

@@ -20,6 +20,9 @@ _SLOWEST_POLE = 0.05  # in inverse relaxation times; a slower pole is taken to b
 _FREQUENCIES = 401
 _GRID_REACH = 1.4  # in bandwidths, to hold the tails
 _EVEN_DENSITY = 3  # of points, in units of 1/reach, beside those that the features attract
+_COVERED = 4  # in its widths; a peak that near to a feature needs no points of its own
+_MOST_PEAKS, _MOST_GROWTH = 120, 8  # that get such points; and the most that they multiply all by
+_LEAST_STEP = 0.1  # of the distance to a feature; more points are not added for a finer one
 # Where that density is evaluated around each feature, in its widths: the core, and the far flanks.
 _CORE, _FLANKS = np.linspace(-8, 8, 65), np.sinh(np.linspace(-9, 9, 73))
 
@@ -76,9 +79,11 @@ def frequency_grid(
     more: Sequence[complex] | Array = (),
     reach: float = 0.0,
     count: int = _FREQUENCIES,
+    peaks: Sequence[complex] | Array = (),
 ) -> Array:
     """Symmetric about zero, out to `reach` at least, and dense where the poles, the Fermi edges and
-    any `more` features (position − i width) are narrow."""
+    any `more` features (position − i width) are narrow. Those share `count` points. Any `peaks`
+    that would fall between them get points of their own, the first ones first."""
     edge = max(_GRID_REACH * bandwidth(dynamics), reach)
     poles = slow_poles(dynamics)
     narrowest = np.min(-poles.imag, initial=edge)
@@ -87,10 +92,29 @@ def frequency_grid(
     # Only ω ≥ 0 is laid out, so a feature below zero counts as its mirror image.
     features = np.unique(np.abs(features.real) + 1j * features.imag)
     offsets = np.concatenate([_CORE, _FLANKS]) if len(more) else _CORE
+    fine, total = _points_below(features, offsets, edge)
+    if (missed := _missed(np.asarray(peaks, complex), features)).size:
+        step = max(total[-1] / (count // 2), _LEAST_STEP)
+        fine, total = _points_below(np.append(features, missed), offsets, edge)
+        count = int(np.clip(2 * total[-1] / step, count, _MOST_GROWTH * count))
+    half = np.interp(np.linspace(0, total[-1], count // 2 + 1), total, fine)
+    return np.concatenate([-half[:0:-1], half])
+
+
+def _points_below(features: Array, offsets: Array, edge: float) -> tuple[Array, Array]:
+    """Frequencies from 0 to `edge`, and how many points belong below each, up to a factor."""
     near = np.abs(features.real + offsets[:, None] * features.imag)
     fine = np.union1d(np.linspace(0, edge, 4001), near)
     fine = fine[fine <= edge]
     density = 1 / distance_to_nearest(fine, features) + _EVEN_DENSITY / edge
-    total = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(fine)))
-    half = np.interp(np.linspace(0, total[-1], count // 2 + 1), total, fine)
-    return np.concatenate([-half[:0:-1], half])
+    return fine, np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(fine)))
+
+
+def _missed(peaks: Array, features: Array) -> Array:
+    """Those that are far from all features and from each other, mirrored to ω ≥ 0."""
+    known, left = list(features), np.abs(peaks.real) + 1j * peaks.imag
+    left = left[distance_to_nearest(left.real, features) > -_COVERED * left.imag]
+    while left.size and len(known) < len(features) + _MOST_PEAKS:
+        known.append(left[0])
+        left = left[np.abs(left.real - left[0]) > -_COVERED * left.imag]
+    return np.array(known[len(features) :])

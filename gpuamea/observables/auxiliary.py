@@ -228,7 +228,9 @@ class Auxiliary:
         samples, coarser = _fine_and_coarse(self._samples, outcomes)
         misses = self._misses(self.problem, samples["one_body"].mean) if with_misses else {}
         found = estimates_of(samples, coarser, misses)
-        currents = self._lead_currents(self.problem, found)  # it takes the baths' flows out of it
+        currents = self._lead_currents(
+            self.problem, found, outcomes
+        )  # takes the baths' flows out of it
         return found | currents
 
     def nearby_currents(self, outcomes: Outcomes, problem: Problem, with_misses: bool) -> Estimates:
@@ -237,7 +239,7 @@ class Auxiliary:
         misses = {}
         if with_misses and not problem.has_one_bath:
             misses = self._misses(problem, self._one_body(outcomes[STEADY].samples).mean)
-        return self._lead_currents(problem, estimates_of(samples, coarser, misses))
+        return self._lead_currents(problem, estimates_of(samples, coarser, misses), outcomes)
 
     def _samples(self, answers: Mapping[str, Answers]) -> dict[str, Samples]:
         found = {
@@ -317,7 +319,7 @@ class Auxiliary:
             misses |= self._response.misses(free)
         return misses
 
-    def _lead_currents(self, problem: Problem, found: Estimates) -> Estimates:
+    def _lead_currents(self, problem: Problem, found: Estimates, outcomes: Outcomes) -> Estimates:
         """Each lead has its share of its baths' flows, and what it passes to its neighbours."""
         flows, shared = (
             [found.pop(name) for name in ("particles", "energy")],
@@ -325,6 +327,9 @@ class Auxiliary:
         )
         if not (shared or self.finds_currents):
             return {}
+        if shared and SPECTRA in outcomes and not self.sampled:
+            green = outcomes[SPECTRA].samples["retarded"].mean[: len(self.frequencies.own)]
+            shared = shared.doubted(self._integrators[problem].unresolved(green))
         shares = shared.value[2:] if shared else problem.membership
         flows = [flow.reshaped(lambda values: values @ shares) for flow in flows]
         if shared:

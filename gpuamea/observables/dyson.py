@@ -101,7 +101,7 @@ class Dyson:
         """Σ^R = F G⁻¹, where F is G with the `commutator` [c, H_U] in place of c. That leaves out
         the potential of half filling."""
         amputated = inverse(self.layout.matrices(retarded))
-        return self._on_orbitals(self.layout.matrices(commutator) @ amputated)
+        return self.on_orbitals(self.layout.matrices(commutator) @ amputated)
 
     def whole_sigma(self, retarded: Array, commutator: Array) -> Array:
         return np.asarray(self.sigma(retarded, commutator) + self._of_half_filling[:, None])
@@ -110,7 +110,7 @@ class Dyson:
         """Σ^K = (G^R)⁻¹ G^K (G^A)⁻¹ − Δ^K"""
         amputated = inverse(self.layout.matrices(retarded))
         whole = amputated @ self.layout.matrices(keldysh) @ adjoint(amputated)
-        return self._on_orbitals(whole - self._free_keldysh if self.layout.block else whole)
+        return self.on_orbitals(whole - self._free_keldysh if self.layout.block else whole)
 
     def dressed(self, retarded: Array, commutator: Array) -> Array:
         """G^R with the true leads, from the answers of the auxiliary system."""
@@ -120,7 +120,7 @@ class Dyson:
         total = sigma_keldysh + self.leads.delta_keldysh
         return np.asarray(retarded @ total @ adjoint(retarded))
 
-    def _on_orbitals(self, block: Array) -> Array:
+    def on_orbitals(self, block: Array) -> Array:
         found = np.zeros((*block.shape[:-2], *self.hamiltonian.shape[1:]), complex)
         found[self._block] = block
         return found

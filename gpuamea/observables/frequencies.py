@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuamea.base.arrays import Array
 from gpuamea.base.errors import InputError
-from gpuamea.baths.scales import scales_of
+from gpuamea.baths.scales import peaks_of, scales_of
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.lindblad.windows import bandwidth, frequency_grid, time_grid
 from gpuamea.models.leads.lead import distribution
@@ -50,16 +50,16 @@ class Frequencies:
     def own(self) -> Array:
         leads = self.problem.all_leads
         scales, ends = scales_of(self.problem), np.array(leads.band())
-        # At weak coupling, the peaks are at the levels of the empty and the full impurity.
-        peaks = np.array(scales.levels) - 1j * scales.narrowest
-        features = np.append(peaks, ends - 1j * _BAND_EDGE * np.ptp(ends))
+        levels = np.array(scales.levels) - 1j * scales.narrowest
+        features = np.append(levels, ends - 1j * _BAND_EDGE * np.ptp(ends))
         if self.problem.susceptibility:  # it shares the grid, and has its peak at zero
             features = np.append(features, -1j * finest_response(self.problem))
         reach = _PAST_BANDS * np.abs(ends).max() + _PAST_LEVELS * np.abs(scales.levels).max()
         if self.sampled:
             reach = min(reach, _MOST_BANDWIDTHS * bandwidth(self.dynamics))
         count = _SAMPLED_POINTS if self.sampled else _NOISELESS_POINTS
-        grid = frequency_grid(self.dynamics, leads.fermi_edges(), features, reach, count)
+        peaks = self._peaks() - 1j * scales.narrowest
+        grid = frequency_grid(self.dynamics, leads.fermi_edges(), features, reach, count, peaks)
         if not self.window:
             return grid
         edges = np.concatenate([problem.all_leads.fermi_edges() for problem in self.window])
@@ -72,6 +72,11 @@ class Frequencies:
         places = np.linspace(0, len(inside) + 1, max(len(inside) + 2, _WINDOW_POINTS))
         points = np.concatenate([[low], inside, [high]])
         return np.asarray(np.interp(places, np.arange(len(points)), points))
+
+    def _peaks(self) -> Array:
+        """One orbital has none but its levels when it is empty, and when it is full."""
+        impurity = self.problem.model.general()
+        return peaks_of(self.problem) if impurity.orbitals > 1 else np.zeros(0)
 
     @cached_property
     def all(self) -> Array:

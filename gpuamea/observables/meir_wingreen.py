@@ -5,12 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from gpuamea.base.arrays import Array
-from gpuamea.base.quadrature import nodes_and_weights, stencils
+from gpuamea.base.quadrature import nodes_and_weights, stencils, surprises
 from gpuamea.models.leads.lead import LeadSum
 from gpuamea.models.problem import Problem
 from gpuamea.observables.dyson import Dyson, Layout
 
 _MOST_PANELS, _MANY_PANELS = 2000, 300  # by judgement; many get two nodes each, and not three
+_RESOLVED = 0.03  # by judgement: the largest part of G that a grid's neighbours may fail to foresee
 
 
 def current_density(
@@ -58,6 +59,27 @@ class SharedCurrents:
         if self.keldysh:
             sigma = self.dyson.sigma_keldysh(retarded, self._interpolated(keldysh))
         return self._flows(dressed, sigma)
+
+    def unresolved(self, retarded: Array) -> Array:
+        """[(particles, energy, share of each bath), lead]: about what peaks that are narrower than
+        the grid's steps may add. Such a peak hides from Im G, but its flanks show in Re G.
+        `retarded` is [frequency, entry], without noise."""
+        problem, own = self.problem, self.own
+        flows = np.zeros((2 + len(problem.reservoirs), len(problem.leads)))
+        green = self.dyson.layout.matrices(retarded[None])
+        for reservoir in problem.reservoirs if green.size else ():
+            local = _on_channels(self.dyson.on_orbitals(green), reservoir.contacts)[0]
+            size, miss = (np.linalg.norm(g, axis=(1, 2)) for g in (local, surprises(own, local)))
+            weight = np.where(miss > _RESOLVED * size, miss, 0) * np.gradient(own) / np.pi
+            if not weight.any():
+                continue
+            members = reservoir.members.leads
+            parts = np.stack([lead.matrix_parts(own) for lead in members], axis=1)
+            gamma, keldysh = -np.trace(parts, axis1=-2, axis2=-1).real
+            share = gamma / np.maximum(gamma.sum(axis=0), 1e-300)
+            drive = (share * keldysh.sum(axis=0) - keldysh) / 2  # 2Γ (f − the mean f)
+            flows[:2, list(reservoir.numbers)] += [drive @ weight, drive @ (weight * own)]
+        return flows
 
     def _interpolated(self, values: Array) -> Array:
         if not values.size:

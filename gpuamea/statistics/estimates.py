@@ -1,7 +1,7 @@
 """A result for one set of baths, with all that is known about its errors."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,12 @@ class Estimate:
     def reshaped(self, function: Callable[[Array], Array]) -> "Estimate":
         """By a function that picks entries along the last axes."""
         return Estimate(*(function(part) for part in vars(self).values()))
+
+    def doubted(self, shift: Array) -> "Estimate":
+        """For a real value that may be off by `shift`. That adds to the size of its truncation."""
+        larger = np.where(np.abs(shift) > np.abs(self.truncation), shift, self.truncation)
+        total = np.abs(shift) + np.abs(self.truncation)
+        return replace(self, truncation=np.copysign(total, larger))
 
 
 Estimates = dict[str, Estimate]

@@ -26,6 +26,8 @@ def migrated(tree: Any, version: int) -> Any:
     # A file of version 2 marks a study that it took over from version 1.
     if kind in _STUDIES and tree.get("first_format", version == 1):
         found["type"] = f"{kind}_1"
+    elif kind == "impurity_study" and version == 2:
+        found["type"] = "impurity_study_2"
     elif kind == "evolve_study" and not tree.get("by_lead", version > 2):
         found["type"] = "evolve_study_2"
     if kind and "warnings" in found:  # plain text becomes a warning of unknown kind
