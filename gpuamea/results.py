@@ -412,7 +412,8 @@ class SolveResult(Result):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EvolutionResult(Result):
     """As in `SolveResult`, with time as the first axis. `occupation` is `one_body`'s diagonal.
-    `currents` flow out of each lead, and `bath_currents` are their sums by bath."""
+    `currents` flow out of each lead, and `bath_currents` are their sums by bath.
+    `orbital_modes` are the impurity's: all orbitals, for each of its `spins` in turn."""
 
     times: Array
     occupation: Array
@@ -426,6 +427,7 @@ class EvolutionResult(Result):
     pair_density_systematic: Array | None = None
     leads: tuple[LeadState, ...] | None = None
     orbital_modes: Array | None = None
+    spins: int | None = None
     currents: Array | None = None
     currents_error: Array | None = None
     currents_systematic: Array | None = None

@@ -17,6 +17,12 @@ class InputError(GpuameaError, ValueError):
     """A parameter or a file is at fault."""
 
 
+class Undamped(InputError):
+    """No dissipation reaches these `modes`, or a combination of them."""
+
+    modes: tuple[int, ...] = ()
+
+
 class NotSolved(GpuameaError):
     """A solver has found no answer, but another might."""
 

@@ -226,8 +226,8 @@ def dmft(problem: Path, **shared: Any) -> None:
     "--occupations",
     "--initial",
     type=Numbers(int),
-    help="The start, as 1,0,1: of all modes of a system, or of a problem's impurity.  "
-    "[default: empty]",
+    help="The start, as 1,0,1: of all modes of a system, or of a problem's orbitals, first all "
+    "with spin up and then all with spin down.  [default: empty]",
 )
 @option("--t-max", "The last time.  [default: 10]")
 @option("--dt", "The time between samples.  [default: a fiftieth of the last]")

@@ -15,6 +15,8 @@ from gpuamea.io.quantities import (
     LABELS,
     Entry,
     coherences_of,
+    evolved_modes,
+    has_spin,
     matsubara_diagonal,
     numbers_of,
     responses_of,
@@ -159,9 +161,8 @@ def _tables(result: results.Result) -> Iterator[Rows]:
                     columns |= _complex_columns(f"G^{mark}", _column(green, name, 0))
                 yield from _series({"t": green.times}, columns)
         case results.EvolutionResult():
-            every = range(result.occupation.shape[1])
-            modes = every if result.orbital_modes is None else result.orbital_modes
-            columns = {f"⟨n_{k}⟩": _column(result, "occupation", k) for k in modes}
+            modes = evolved_modes(result).items()
+            columns = {f"⟨n⟩ of {name}": _column(result, "occupation", k) for k, name in modes}
             # A result may know only the currents of the baths.
             name, source = "currents", "bath" if result.bath_currents is None else "lead"
             if result.bath_currents is not None and np.isnan(_triple(result, name)[0]).all():
@@ -222,7 +223,8 @@ def _matsubara(result: results.ImpurityResult) -> Iterator[Rows]:
 
 def _sweep(result: results.SweepResult) -> Rows:
     grids = (grid.ravel() for grid in np.meshgrid(*result.axes.values(), indexing="ij"))
-    shown = [entry for entry in numbers_of(result) if entry.name in _SHOWN_IN_SWEEPS]
+    names = (*_SHOWN_IN_SWEEPS, *(() if has_spin(result) else ["static_charge_susceptibility"]))
+    shown = [entry for entry in numbers_of(result) if entry.name in names]
     columns = {
         LABELS[entry.name] + entry.mark: [entry.of(result, end).ravel() for end in SUFFIXES]
         for entry in sorted(shown, key=lambda entry: entry.name == "occupation")

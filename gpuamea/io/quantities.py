@@ -116,5 +116,16 @@ def responses_of(result: results.Result, function: str = "susceptibility") -> di
     return {kind: name for kind, name in names.items() if getattr(result, name, None) is not None}
 
 
+def evolved_modes(result: results.EvolutionResult) -> dict[int, str]:
+    """Those with physical occupations, and their names."""
+    every = range(result.occupation.shape[1])
+    modes = list(every if result.orbital_modes is None else result.orbital_modes.tolist())
+    if result.spins is None:
+        return {mode: f"mode {mode}" for mode in modes}
+    marks = [mark for _, mark in _SPINS] if result.spins > 1 else [""]
+    names = [f"orbital {a}{mark}" for mark in marks for a in range(len(modes) // result.spins)]
+    return dict(zip(modes, names, strict=True))
+
+
 def has_spin(result: results.Result) -> bool:
     return getattr(result, "double_occupancy", None) is not None

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from gpuamea.base.arrays import Array, hermitian_part
-from gpuamea.base.errors import InputError
+from gpuamea.base.errors import Undamped
 from gpuamea.lindblad.system import Dynamics
 from gpuamea.operators.algebra import commutator, one_body
 
@@ -104,16 +104,18 @@ def require_steady_state(dynamics: Dynamics) -> None:
     rates = dynamics.loss + dynamics.gain
     undamped = [modes for modes in dynamics.charges if not rates[modes].any()]
     if undamped:
-        what = f"modes {np.concatenate(undamped).tolist()}"
+        involved, what = np.concatenate(undamped).tolist(), "modes"
     elif (weights := _conserved_weights(dynamics)).any():
-        involved = np.flatnonzero(weights > _TAKES_PART * weights.max())
-        what = f"a combination of modes {involved.tolist()}"
+        involved = np.flatnonzero(weights > _TAKES_PART * weights.max()).tolist()
+        what = "a combination of modes"
     else:
         return
-    raise InputError(
-        f"no dissipation reaches {what}, so there is no unique steady state; "
+    error = Undamped(
+        f"no dissipation reaches {what} {involved}, so there is no unique steady state; "
         "couple them to a damped mode, or remove them"
     )
+    error.modes = tuple(involved)
+    raise error
 
 
 def _conserved_weights(dynamics: Dynamics) -> Array:

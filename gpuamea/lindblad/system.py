@@ -87,8 +87,22 @@ class LindbladSystem:
         """Whether some of its rates are negative."""
         return bool(self._negative_rates)
 
-    def sign_warnings(self, occupation: Array) -> Warnings:
+    def warnings(self, occupation: Array) -> Warnings:
         """For a system that users give, with the `occupation` [..., mode] that was found."""
+        return self._void_entries() + self._sign_warnings(occupation)
+
+    def _void_entries(self) -> Warnings:
+        entries = listed(self.two_body)
+        void = [own for own, value in entries if value and (own[0] == own[1] or own[2] == own[3])]
+        if not void:
+            return ()
+        text = (
+            f"{len(void)} of the entries of two_body have no effect, as {list(void[0])}: "
+            "[i, j, k, l] stands for c_i†c_j† c_l c_k, which vanishes for i = j or k = l"
+        )
+        return (Kind.IDLE_SETTING.warning(text),)
+
+    def _sign_warnings(self, occupation: Array) -> Warnings:
         if not self.signed:
             return ()
         modes = sorted({int(mode) for *_, block in self._negative_rates for mode in block})

@@ -1,12 +1,14 @@
 """An impurity and its baths as a Lindblad system."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from gpuamea.base.arrays import Array, adjoint
+from gpuamea.base.errors import InputError, Undamped
 from gpuamea.lindblad.system import Dynamics, LindbladSystem
 from gpuamea.models.bath import AuxiliaryBath
 from gpuamea.models.impurity import Model
@@ -76,6 +78,24 @@ class Embedding:
     @cached_property
     def dynamics(self) -> Dynamics:
         return Dynamics(self.system)
+
+    @contextmanager
+    def naming_orbitals(self) -> Iterator[None]:
+        """In a refusal of undamped modes. Users know their orbitals, but not these modes."""
+        try:
+            yield
+        except Undamped as error:
+            if not (dark := np.isin(self.orbital_modes, error.modes)).any():
+                raise
+            orbitals, spins = (np.flatnonzero(dark.any(axis=axis)).tolist() for axis in (0, 1))
+            what = f"orbital {orbitals[0]}"
+            if len(orbitals) > 1:
+                what = f"a combination of the orbitals {orbitals}"
+            spin = f" with spin {('up', 'down')[spins[0]]}" if len(spins) < len(dark) else ""
+            raise InputError(
+                f"no dissipation reaches {what}{spin}, so there is no unique steady state; let a "
+                "lead reach that state, or use `evolve`"
+            ) from None
 
     def current_operators(self) -> tuple[list[Array], Array]:
         """Matrices O, and [bath, operator] the weights with which the Σ O_ij ⟨c_i†c_j⟩ give the

@@ -97,6 +97,10 @@ def hermitian_terms(
         partner = conjugate.coefficients.get(own, 0j).conjugate()
         if abs(value - partner.conjugate()) > _ROUNDING * largest:
             i, j, k, m = map(index_of, own.creators + own.annihilators)
+            if (i, j) == (k, m):
+                raise InputError(
+                    f"{name} must be Hermitian, so V must be real for the indices {[i, j, k, m]}"
+                )
             raise InputError(
                 f"{name} must be Hermitian, but its entries add up to the term "
                 f"{_shown([i, j, k, m, factor * value])}, and to "

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gpuamea import results
 from gpuamea.base.arrays import Array, pack_hermitian
+from gpuamea.io.quantities import evolved_modes
 from gpuamea.models.irlm import (
     Irlm,
     biased_chains,
@@ -150,9 +151,18 @@ def draw_steady_state(figure: Figure, result: results.SolveResult) -> None:
 
 
 def draw_evolution(figure: Figure, result: results.EvolutionResult) -> None:
-    axes = figure.subplots()
-    for mode in range(result.occupation.shape[1]):
-        values, errors = result.occupation[:, mode], result.occupation_error[:, mode]
-        band(axes, result.times, values, errors, f"mode {mode}", ("-", "--", ":")[mode // 10])
-    axes.set(xlabel="$t$", ylabel="occupation")
-    figure.legend(loc="outside right upper", frameon=False, fontsize=8)
+    """Bands have both errors."""
+    curves = {"occupation": evolved_modes(result)}
+    if result.currents is not None and np.isfinite(result.currents).any():
+        source = "bath" if result.bath_currents is None else "lead"
+        curves["currents"] = {k: f"from {source} {k + 1}" for k in range(result.currents.shape[1])}
+    each = panels(figure, len(curves), 6.4 * len(curves), 4.4)
+    for axes, (name, labels) in zip(each, curves.items(), strict=True):
+        values, errors, systematic = (getattr(result, name + end) for end in results.SUFFIXES)
+        errors = np.hypot(errors, 0 if systematic is None else np.nan_to_num(systematic))
+        for count, (k, label) in enumerate(labels.items()):
+            band(
+                axes, result.times, values[:, k], errors[:, k], label, ("-", "--", ":")[count // 10]
+            )
+        axes.set(xlabel="$t$", ylabel=name.removesuffix("s"))
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)

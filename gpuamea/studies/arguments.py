@@ -48,6 +48,9 @@ def _idle_settings(file: ProblemFile) -> Iterator[str]:
         yield "bath_sites has no effect, since accuracy chooses the size"
     if problem.fit.fermi_width and problem.fit.fermi_weight is None and problem.fit.cost == "cold":
         yield "fermi_width has no effect without fermi_weight"
+    impurity = problem.model.general()
+    if impurity.coulomb is not None and not impurity.spin and not impurity.two_body:
+        yield "coulomb has no effect: without spin, an entry with a = b or c = d vanishes"
     method = problem.solver(AUTO)
     if not (method.is_open or method.has_noise):
         sampled = ("trajectories", "precision", "matvec", "control_variates", "roulette")

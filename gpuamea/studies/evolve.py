@@ -66,8 +66,8 @@ def evolve(
     Args:
         system: A `LindbladSystem`, a `Problem`, or the name of a file with either. A problem's
             baths start in their own steady state, and are coupled to the impurity at time 0.
-        occupations: 0 or 1 for each mode of a system, or for each orbital of a problem with spin
-            up first; by default all are empty.
+        occupations: 0 or 1 for each mode of a system. For a problem they are [spin, orbital], or
+            that as one list: 0↑, 1↑, 0↓, 1↓. By default all are empty.
         t_max: The last time; 10 by default.
         dt: The step in time; by default a fiftieth of that.
         method: "trajectories" (the default), "ci", "exact" or "auto".
@@ -131,7 +131,7 @@ class EvolveStudy:
         warnings = session.log.warn_early(self.warnings)
         if isinstance(self.system, LindbladSystem):
             fields = _fields(self._of_system(session, self.system))
-            warnings += self.system.sign_warnings(fields["occupation"])
+            warnings += self.system.warnings(fields["occupation"])
             return EvolutionResult(times=self.times, warnings=warnings, **fields)
         errors = self.of_problem(session, self.system)
         currents, doubts = self._lead_currents(session, errors)

@@ -123,7 +123,7 @@ class SolveStudy:
             **answered("one_body", steady, "one_body"),
             **answered("pair_density", steady, "densities"),
             binning=binning_of(steady),
-            warnings=self.system.sign_warnings(np.diag(steady.samples["one_body"].mean).real),
+            warnings=self.system.warnings(np.diag(steady.samples["one_body"].mean).real),
         )
         if self.times is None:
             return result

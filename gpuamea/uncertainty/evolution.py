@@ -148,6 +148,7 @@ class EvolutionErrors:
             "occupation_systematic": np.einsum("tii->ti", one_body),
             "pair_density_systematic": self.systematic("pair_density"),
             "orbital_modes": modes,
+            "spins": len(quench.embedding.orbital_modes),
         }
 
     def warnings(self) -> Warnings:

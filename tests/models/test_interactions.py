@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpuamea import Impurity, InputError, Kanamori, LindbladSystem
+import gpuamea
+from gpuamea import FlatBand, Impurity, InputError, Kanamori, LindbladSystem, Problem
 from tests.operators.dense import annihilators, dense
 
 
@@ -68,7 +69,7 @@ def test_what_a_sweep_varies():
     ("arguments", "cause"),
     [
         ({"coulomb": [[0, 0, 0, 1, 0.2]]}, r"Hermitian.*\[0, 0, 0, 1, 0.2\].*\[0, 1, 0, 0, 0\]"),
-        ({"coulomb": [[0, 1, 0, 1, 1j]]}, "Hermitian"),
+        ({"coulomb": [[0, 1, 0, 1, 1j]]}, r"V must be real for the indices \[0, 1, 0, 1\]"),
         ({"coulomb": [[0, 1, 2, 0, 0.2]]}, "index 2; indices are whole numbers from 0 to 1"),
         ({"coulomb": [[0, -1, 1, 0, 0.2]]}, "index -1"),
         ({"coulomb": [[0, 0.5, 1, 0, 0.2]]}, "index 0.5"),
@@ -95,3 +96,24 @@ def test_refusals(arguments, cause):
 def test_refusals_of_a_system(entry, cause):
     with pytest.raises(InputError, match=cause):
         LindbladSystem(np.eye(3), np.eye(3), np.eye(3), two_body=[entry])
+
+
+def test_entries_that_vanish_are_reported():
+    system = LindbladSystem(np.eye(3), np.eye(3), np.eye(3), two_body=[[0, 0, 1, 1, 2.0]])
+    assert "no effect, as [0, 0, 1, 1]" in gpuamea.solve(system, method="exact").warnings[0]
+    model = Impurity([[0.0]], spin=False, coulomb=[[0, 0, 0, 0, 2.0]])
+    problem = Problem(model=model, leads=FlatBand(temperature=1), bath_sites=2)
+    assert "coulomb has no effect" in gpuamea.run(problem, method="ci").warnings[0]
+
+
+@pytest.mark.parametrize("method", ["ci", "trajectories"])
+@pytest.mark.parametrize(
+    ("model", "lead", "cause"),
+    [
+        (Impurity([[0.0]], [[1.0]]), FlatBand(polarization=1), "orbital 0 with spin down"),
+        (Impurity(np.eye(2)), FlatBand(couplings=[1, 1]), r"combination of the orbitals \[0, 1\],"),
+    ],
+)
+def test_a_state_without_a_lead_is_named_by_its_orbitals(model, lead, cause, method):
+    with pytest.raises(InputError, match=cause):
+        gpuamea.run(Problem(model=model, leads=lead, bath_sites=2), method=method)

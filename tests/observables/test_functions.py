@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -209,3 +210,28 @@ def test_a_response_that_vanishes_is_no_overshoot(caplog):
         result = gpuamea.run(problem, method="ci", bath_sites=1)
         assert abs(result.static_spin_susceptibility) < 1e-12
         assert "oversho" not in caplog.text + "".join(result.warnings)
+
+
+def test_a_nearly_dark_state_responds():
+    """Its lifetime grows as the inverse square of the splitting, and S(0) with it."""
+    leads = [
+        Lorentzian(gamma=0.2, half_width=4, temperature=0.1, mu=mu, couplings=[1, 1])
+        for mu in (0.5, -0.5)
+    ]
+
+    def solved(splitting, method):
+        h = np.diag([0.3 - splitting, 0.3 + splitting])
+        problem = Problem(model=Impurity(h, [[0, 2], [2, 0]], spin=False), leads=leads)
+        problem = replace(problem, susceptibility=On(omega=[0, 0.5]), bath_sites=2)
+        return gpuamea.run(problem, method=method, rates="positive")
+
+    dark, brighter = solved(2e-4, "ci"), solved(2e-2, "exact")
+    for name, factor in (("static_charge_susceptibility", 1), ("charge_correlation", [1e4, 1])):
+        assert getattr(dark, name) == pytest.approx(getattr(brighter, name) * factor, rel=0.02)
+
+
+def test_an_evolution_names_its_orbitals(cli, tmp_path):
+    (tmp_path / "hund.toml").write_text(HUND)
+    printed = cli("evolve hund.toml --occupations 0,1,0,0 --t-max 0.1 --dt 0.1 --plot n.png").out
+    titles, _, start = (re.split(r"\s{2,}", line) for line in printed.splitlines()[:3])
+    assert start[titles.index("⟨n⟩ of orbital 1 ↑")].startswith("1")

@@ -5,6 +5,7 @@ it holds the result file, the JSON that the command printed and the header of it
 `options.json` lists all options. Version 2 also has the input files, the commands in
 `commands.json`, and in `KIND.finished.json` what the release printed when it resumed an unfinished
 file. The files named `killed` are checkpoints without a result, and their JSON is that of `show`.
+`version-2-orbitals.tar.xz` adds a run of three weakly coupled orbitals, on that release's grid.
 """
 
 import json
@@ -64,9 +65,10 @@ def released(tmp_path_factory):
     """The folder of each version's files."""
     folders = {version: tmp_path_factory.mktemp("released") for version in (1, 2)}
     for version, folder in folders.items():
-        with tarfile.open(HERE / f"version-{version}.tar.xz") as archive:
-            for member in archive:
-                (folder / member.name).write_bytes(archive.extractfile(member).read())
+        for path in HERE.glob(f"version-{version}*.tar.xz"):
+            with tarfile.open(path) as archive:
+                for member in archive:
+                    (folder / member.name).write_bytes(archive.extractfile(member).read())
     return folders
 
 
@@ -203,6 +205,11 @@ def test_noiseless_files_of_0_2_resume_to_the_same_values(cli, released, kind, o
     resumed = resume(cli, options)
     assert baths(then).items() <= resumed.items()
     assert_holds(resumed, then, abs=within)
+
+
+def test_a_file_of_0_2_with_sharp_peaks_keeps_its_frequencies(cli, released):
+    then = values(take(released[2], "sharp-peaks"))
+    assert_holds(resume(cli), then, rel=1e-6, abs=1e-9)
 
 
 @pytest.mark.parametrize(("kind", "within"), [("ci-killed", 1e-3), ("sweep-killed", 1e-2)])

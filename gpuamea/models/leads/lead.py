@@ -199,7 +199,7 @@ def checked_couplings(couplings: ArrayLike | None) -> tuple[complex, ...] | None
         raise InputError(
             f"couplings must list one number for each orbital, but has shape {vector.shape}"
         )
-    if not 1 / MAX_ENERGY < np.linalg.norm(vector) ** 2 < MAX_ENERGY:
+    if not MAX_ENERGY**-0.5 < np.abs(vector).max(initial=0) < MAX_ENERGY**0.5:
         raise InputError(f"couplings must be neither all zero nor huge, but are {couplings}")
     return tuple((vector if vector.imag.any() else vector.real).tolist())
 

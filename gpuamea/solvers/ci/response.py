@@ -12,6 +12,7 @@ import numpy as np
 from gpuamea.base.arrays import Array
 from gpuamea.operators.algebra import one_body
 from gpuamea.solvers.ci.generator import DISCOUNT, Generator
+from gpuamea.solvers.ci.krylov import Stalled
 from gpuamea.solvers.ci.product.engine import Product
 from gpuamea.solvers.ci.product.terms import Term, mirrored
 from gpuamea.solvers.ci.readers import Readers
@@ -50,11 +51,23 @@ class SteadyResponse:
         sizes, places = np.unique(np.abs(omega) / scale, return_inverse=True)
         generator = Generator(readers.engine, expansion, packing, left=True, discount=DISCOUNT)
         mirror = readers.mirror(packing, reader)
-        resolvent = Resolvent(generator, reader, probes, sizes, np.ones(len(sizes)), mirror)
-        if start:
-            resolvent.start_from(*start)
-        values = 1j / scale * resolvent.converge(max(_SLACK * accuracy, _FINEST))[places].T
-        return values.real + 1j * np.sign(omega) * values.imag, resolvent.seeds()
+        precision = max(_SLACK * accuracy, _FINEST)
+
+        def resolved(at: Array) -> tuple[Array, Array]:
+            resolvent = Resolvent(generator, reader, probes, at, np.ones(len(at)), mirror)
+            if start:
+                resolvent.start_from(*start)
+            return 1j * resolvent.converge(precision), resolvent.seeds()
+
+        try:
+            values, seeds = resolved(sizes)
+        except Stalled:
+            # A resolvent's normal equations lose a very slow mode, so ω = 0 is solved by itself.
+            static = generator.solve(0, reader, precision * readers.engine.norm(reader))
+            values, seeds = resolved(sizes[1:] if len(sizes) > 1 else np.ones(1))
+            values = np.vstack([probes @ static, values])
+        values = values[places].T / scale
+        return values.real + 1j * np.sign(omega) * values.imag, seeds
 
     def _kicked(self, terms: list[Term]) -> Array:
         readers = self.readers

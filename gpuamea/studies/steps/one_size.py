@@ -60,10 +60,11 @@ def solve_baths(session: Session, plan: Plan, baths: Baths, name: str) -> Solved
         plan = replace(plan, starts={})
     effort = replace(plan.effort, for_difference=bool(steps) and problem.driven)
     efforts = effort.split([1] * len(runs))
-    solved = [
-        _solve_run(session, replace(plan, effort=effort), auxiliary, stage)
-        for (stage, auxiliary), effort in zip(runs.items(), efforts, strict=True)
-    ]
+    with main.embedding.naming_orbitals():
+        solved = [
+            _solve_run(session, replace(plan, effort=effort), auxiliary, stage)
+            for (stage, auxiliary), effort in zip(runs.items(), efforts, strict=True)
+        ]
 
     # Put their estimates together.
     first, found = solved[0], solved[0].estimates

@@ -83,7 +83,9 @@ def plan_method(
 def check_size(session: Session, problem: Problem, method: Method) -> None:
     """Refuses a size that cannot fit in memory, before the fit."""
     baths = placeholder_baths(problem.channels, problem.sizes[-1])
-    check(session, Auxiliary(replace(problem.without_functions(), aim=None), baths).steady, method)
+    auxiliary = Auxiliary(replace(problem.without_functions(), aim=None), baths)
+    with auxiliary.embedding.naming_orbitals():
+        check(session, auxiliary.steady, method)
 
 
 def advise(session: Session, problem: Problem, question: Question | None = None) -> None:
