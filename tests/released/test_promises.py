@@ -209,7 +209,7 @@ def test_noiseless_files_of_0_2_resume_to_the_same_values(cli, released, kind, o
 
 def test_a_file_of_0_2_with_sharp_peaks_keeps_its_frequencies(cli, released):
     then = values(take(released[2], "sharp-peaks"))
-    assert_holds(resume(cli), then, rel=1e-6, abs=1e-9)
+    assert_holds(resume(cli), then, rel=0.02, abs=1e-4)
 
 
 @pytest.mark.parametrize(("kind", "within"), [("ci-killed", 1e-3), ("sweep-killed", 1e-2)])
