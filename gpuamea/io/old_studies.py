@@ -54,6 +54,8 @@ class _FirstPlan(Plan):
 
 
 class _SecondFrequencies(Frequencies):
+    _most_step = np.inf
+
     def _peaks(self) -> Array:
         return np.zeros(0)
 

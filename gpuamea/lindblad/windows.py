@@ -22,7 +22,7 @@ _GRID_REACH = 1.4  # in bandwidths, to hold the tails
 _EVEN_DENSITY = 3  # of points, in units of 1/reach, beside those that the features attract
 _COVERED = 4  # in its widths; a peak that near to a feature needs no points of its own
 _MOST_PEAKS, _MOST_GROWTH = 120, 8  # that get such points; and the most that they multiply all by
-_LEAST_STEP = 0.1  # of the distance to a feature; more points are not added for a finer one
+_LEAST_STEP = 0.05  # of the distance to a feature; more points are not added for a finer one
 # Where that density is evaluated around each feature, in its widths: the core, and the far flanks.
 _CORE, _FLANKS = np.linspace(-8, 8, 65), np.sinh(np.linspace(-9, 9, 73))
 
@@ -80,10 +80,12 @@ def frequency_grid(
     reach: float = 0.0,
     count: int = _FREQUENCIES,
     peaks: Sequence[complex] | Array = (),
+    most_step: float = np.inf,
 ) -> Array:
     """Symmetric about zero, out to `reach` at least, and dense where the poles, the Fermi edges and
     any `more` features (position − i width) are narrow. Those share `count` points. Any `peaks`
-    that would fall between them get points of their own, the first ones first."""
+    that would fall between them get points of their own, the first ones first. More are also added
+    where a step would exceed the part `most_step` of its distance from a feature."""
     edge = max(_GRID_REACH * bandwidth(dynamics), reach)
     poles = slow_poles(dynamics)
     narrowest = np.min(-poles.imag, initial=edge)
@@ -93,16 +95,18 @@ def frequency_grid(
     features = np.unique(np.abs(features.real) + 1j * features.imag)
     offsets = np.concatenate([_CORE, _FLANKS]) if len(more) else _CORE
     fine, total = _points_below(features, offsets, edge)
+    step = most_step
     if (missed := _missed(np.asarray(peaks, complex), features)).size:
-        step = max(total[-1] / (count // 2), _LEAST_STEP)
+        step = min(max(total[-1] / count, _LEAST_STEP), most_step)
         fine, total = _points_below(np.append(features, missed), offsets, edge)
-        count = int(np.clip(2 * total[-1] / step, count, _MOST_GROWTH * count))
+    count = int(np.clip(total[-1] / step, count, _MOST_GROWTH * count))
     half = np.interp(np.linspace(0, total[-1], count // 2 + 1), total, fine)
     return np.concatenate([-half[:0:-1], half])
 
 
 def _points_below(features: Array, offsets: Array, edge: float) -> tuple[Array, Array]:
-    """Frequencies from 0 to `edge`, and how many points belong below each, up to a factor."""
+    """Frequencies from 0 to `edge`, and how many points lie nearer to zero than each, on both
+    sides, if a step is as long as its distance from the nearest feature."""
     near = np.abs(features.real + offsets[:, None] * features.imag)
     fine = np.union1d(np.linspace(0, edge, 4001), near)
     fine = fine[fine <= edge]

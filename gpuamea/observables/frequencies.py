@@ -23,6 +23,7 @@ _BAND_EDGE = 0.1  # of a band; the width with which the grid resolves its ends
 _PAST_BANDS, _PAST_LEVELS = 1.5, 2  # the grid reaches to the sum of these multiples of them,
 _MOST_BANDWIDTHS = 6  # but with sampling no farther than this, since time steps must resolve it
 _SAMPLED_POINTS, _NOISELESS_POINTS, _WINDOW_POINTS = 401, 801, 12  # the last is a least number
+_MOST_STEP = 0.1  # of the distance from the nearest feature
 SLOPE_REACH = 0.08  # of a level's width; Z comes from the slope of Σ that near to the Fermi edge
 _LEAST_MARGIN = 1e-3  # of that width, so that a window at T = 0 without bias is not empty
 _LEAST_RELEVANCE = 1e-2  # so that no frequency is ignored
@@ -59,7 +60,9 @@ class Frequencies:
             reach = min(reach, _MOST_BANDWIDTHS * bandwidth(self.dynamics))
         count = _SAMPLED_POINTS if self.sampled else _NOISELESS_POINTS
         peaks = self._peaks() - 1j * scales.narrowest
-        grid = frequency_grid(self.dynamics, leads.fermi_edges(), features, reach, count, peaks)
+        grid = frequency_grid(
+            self.dynamics, leads.fermi_edges(), features, reach, count, peaks, self._most_step
+        )
         if not self.window:
             return grid
         edges = np.concatenate([problem.all_leads.fermi_edges() for problem in self.window])
@@ -72,6 +75,11 @@ class Frequencies:
         places = np.linspace(0, len(inside) + 1, max(len(inside) + 2, _WINDOW_POINTS))
         points = np.concatenate([[low], inside, [high]])
         return np.asarray(np.interp(places, np.arange(len(points)), points))
+
+    @property
+    def _most_step(self) -> float:
+        """A huge U spreads the points over many decades. For currents alone, more cost little."""
+        return np.inf if self.sampled or self.problem.spectrum else _MOST_STEP
 
     def _peaks(self) -> Array:
         """One orbital has none but its levels when it is empty, and when it is full."""
