@@ -150,6 +150,7 @@ def test_a_moment_in_a_small_field(bath_sites, allowed):
     assert result.double_occupancy == pytest.approx(0.0289, abs=0.002)
 
 
+@LONG
 def test_a_bath_of_four_sharp_levels():
     """The answer is that of the five sites in their thermal state. It lacks the broadening, so it
     is too rough to test the systematic error."""

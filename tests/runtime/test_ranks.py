@@ -44,7 +44,10 @@ def test_any_number_of_ranks_gives_the_same_bits(command, counts):
         assert json.loads(printed)["ranks"] == ranks and numbers(printed) == numbers(alone)
 
 
-@pytest.mark.parametrize("command", ["run", "evolve --occupations 1,0 --t-max 2"])
+@pytest.mark.parametrize(
+    "command",
+    ["run", pytest.param("evolve --occupations 1,0 --t-max 2", marks=pytest.mark.validate)],
+)
 def test_a_checkpoint_resumes_on_other_ranks(tmp_path, command):
     words = [
         *command.split(),

@@ -52,7 +52,10 @@ def start(*arguments):
     [
         ["iv", "--bias", "1,2", "--sites", "7,9", "--tolerance", "3e-4"],
         ["spectrum", "--sites", "7", "--hopping", "0.5", "--tolerance", "6e-3"],
-        ["evolve", path_of("irlm-7"), "--t-max", "5", "--tolerance", "2e-3"],
+        pytest.param(
+            ["evolve", path_of("irlm-7"), "--t-max", "5", "--tolerance", "2e-3"],
+            marks=pytest.mark.validate,
+        ),
     ],
     ids=lambda command: command[0],
 )

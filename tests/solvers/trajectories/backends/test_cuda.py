@@ -206,7 +206,13 @@ def test_probes_that_shared_memory_cannot_hold(gpu, monkeypatch):
 
 @pytest.mark.parametrize(
     ("file", "barrier"),
-    [("tile.hpp", 0), ("gram.hpp", 1), ("jump.hpp", 0), ("cuda/block.cuh", 3)],
+    [
+        ("gram.hpp", 1),
+        *(
+            pytest.param(*place, marks=pytest.mark.validate)
+            for place in [("tile.hpp", 0), ("jump.hpp", 0), ("cuda/block.cuh", 3)]
+        ),
+    ],
 )
 def test_a_missing_barrier_is_noticed(emulator, tmp_path, monkeypatch, file, barrier):
     copy = kernel_copy(tmp_path, monkeypatch)

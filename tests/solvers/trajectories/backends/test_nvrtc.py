@@ -19,7 +19,9 @@ pytestmark = pytest.mark.cuda
 MOST_REGISTERS, MOST_SPILL_BYTES, MOST_SHARED_BYTES = 128, 0, 8192
 
 
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize(
+    "architecture", ["sm_80", pytest.param("sm_90", marks=pytest.mark.validate)]
+)
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_kernels_compile_within_budget_and_match_their_launches(request, precision, architecture):
     ptx, log = compile_kernels(precision == "single", architecture)
