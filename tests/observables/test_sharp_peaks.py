@@ -52,7 +52,7 @@ def test_currents_meet_the_rate_equation(seed, orbitals, spin):
         miss = np.abs(getattr(result, name) - truth).max() / size
         bar = getattr(result, f"{name}_systematic").max() / size
         print(f"{name}: miss {miss:.2%}, bar {bar:.2%}", result.warnings)
-        assert miss < min(0.03, bar + 0.005) and bar < 0.25
+        assert miss < min(0.01, bar + 0.002) and bar < 0.05
 
 
 def test_the_spectrum_holds_all_weight():
