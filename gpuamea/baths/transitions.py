@@ -27,7 +27,7 @@ def transitions_of(
     if impurity.orbitals * impurity.spins > _MOST_MODES:
         return {}
     energies, numbers, strengths = _eigenstates(impurity, damping)
-    blur = np.hypot(np.linalg.eigvalsh(damping).max(), edges.warmest)
+    blur = _blur(damping, edges)
     excitations = energies - edges.middle * numbers
     if (polarised := damping - damping.mean(axis=0)).any():
         excitations += _exchange_field(excitations, _eigenstates(impurity, polarised)[2], blur)
@@ -62,10 +62,15 @@ def all_transitions(impurity: Impurity, damping: Array, edges: FermiEdges) -> Ar
     excitations = energies - edges.middle * numbers
     fuller, emptier = np.nonzero(strengths > _INVISIBLE * strengths.max())
     lower = np.minimum(excitations[fuller], excitations[emptier]) - excitations.min()
-    blur = np.hypot(np.linalg.eigvalsh(damping).max(), edges.warmest)
+    blur = _blur(damping, edges)
     reached = np.count_nonzero(lower <= modes * edges.bias + _REACHED * blur)
     order = np.argsort(lower, kind="stable")[:reached]
     return np.asarray((energies[fuller] - energies[emptier])[order])
+
+
+def _blur(damping: Array, edges: FermiEdges) -> float:
+    """The energy within which Γ and T do not tell two states apart."""
+    return float(np.hypot(np.linalg.eigvalsh(damping).max(), edges.warmest))
 
 
 def _exchange_field(excitations: Array, strengths: Array, blur: float) -> Array:

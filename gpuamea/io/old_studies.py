@@ -32,6 +32,8 @@ class _FirstFrequencies(Frequencies):
 class _FirstAuxiliary(Auxiliary):
     """It has no pair densities but a double occupancy, and no spectrum for the currents alone."""
 
+    grid = _FirstFrequencies
+
     @cached_property
     def pairs(self) -> Array:
         pairs = super().pairs
@@ -41,11 +43,6 @@ class _FirstAuxiliary(Auxiliary):
     def shares_currents(self) -> bool:
         return bool(self.problem.spectrum) and super().shares_currents
 
-    @cached_property
-    def frequencies(self) -> Frequencies:
-        usual = super().frequencies
-        return _FirstFrequencies(usual.dynamics, usual.problem, usual.sampled, usual.window)
-
 
 @dataclass(frozen=True, eq=False)
 class _FirstPlan(Plan):
@@ -54,6 +51,8 @@ class _FirstPlan(Plan):
 
 
 class _SecondFrequencies(Frequencies):
+    """Their number is fixed, and they are not refined at every transition of the impurity."""
+
     _most_step = np.inf
 
     def _peaks(self) -> Array:
@@ -61,12 +60,7 @@ class _SecondFrequencies(Frequencies):
 
 
 class _SecondAuxiliary(Auxiliary):
-    """Its frequencies are not refined at every transition of the impurity."""
-
-    @cached_property
-    def frequencies(self) -> Frequencies:
-        usual = super().frequencies
-        return _SecondFrequencies(usual.dynamics, usual.problem, usual.sampled, usual.window)
+    grid = _SecondFrequencies
 
 
 class _SecondPlan(Plan):

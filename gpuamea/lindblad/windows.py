@@ -116,9 +116,10 @@ def _points_below(features: Array, offsets: Array, edge: float) -> tuple[Array, 
 
 def _missed(peaks: Array, features: Array) -> Array:
     """Those that are far from all features and from each other, mirrored to ω ≥ 0."""
-    known, left = list(features), np.abs(peaks.real) + 1j * peaks.imag
+    missed: list[complex] = []
+    left = np.abs(peaks.real) + 1j * peaks.imag
     left = left[distance_to_nearest(left.real, features) > -_COVERED * left.imag]
-    while left.size and len(known) < len(features) + _MOST_PEAKS:
-        known.append(left[0])
+    while left.size and len(missed) < _MOST_PEAKS:
+        missed.append(left[0])
         left = left[np.abs(left.real - left[0]) > -_COVERED * left.imag]
-    return np.array(known[len(features) :])
+    return np.array(missed)

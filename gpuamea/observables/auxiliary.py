@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -47,6 +48,7 @@ class Auxiliary:
     with_noise: bool = True
     guarded: bool = False
     _stand_ins: dict[Problem, StandIns] = field(default_factory=dict, init=False, repr=False)
+    grid: ClassVar[type[Frequencies]] = Frequencies  # files of earlier formats have others
 
     @cached_property
     def embedding(self) -> Embedding:
@@ -144,7 +146,7 @@ class Auxiliary:
         few = asked is not None and np.size(np.asarray(asked)) < _FEW
         whole = problem.spectrum and (self.sampled or not few or checked_contact(problem))
         window = () if whole or needs_keldysh(problem) else (problem, *self.nearby)
-        return Frequencies(self.embedding.dynamics, problem, self.sampled, window)
+        return self.grid(self.embedding.dynamics, problem, self.sampled, window)
 
     def _spectra(self) -> Spectra:
         problem, frequencies = self.problem, self.frequencies
@@ -228,9 +230,8 @@ class Auxiliary:
         samples, coarser = _fine_and_coarse(self._samples, outcomes)
         misses = self._misses(self.problem, samples["one_body"].mean) if with_misses else {}
         found = estimates_of(samples, coarser, misses)
-        currents = self._lead_currents(
-            self.problem, found, outcomes
-        )  # takes the baths' flows out of it
+        # This takes the baths' flows out of what was found.
+        currents = self._lead_currents(self.problem, found, outcomes)
         return found | currents
 
     def nearby_currents(self, outcomes: Outcomes, problem: Problem, with_misses: bool) -> Estimates:

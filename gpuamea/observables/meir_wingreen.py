@@ -66,15 +66,14 @@ class SharedCurrents:
         `retarded` is [frequency, entry], without noise."""
         problem, own = self.problem, self.own
         flows = np.zeros((2 + len(problem.reservoirs), len(problem.leads)))
-        green = self.dyson.layout.matrices(retarded[None])
-        for reservoir in problem.reservoirs if green.size else ():
-            local = _on_channels(self.dyson.on_orbitals(green), reservoir.contacts)[0]
+        green = self.dyson.on_orbitals(self.dyson.layout.matrices(retarded[None]))
+        for reservoir in problem.reservoirs:
+            local = _on_channels(green, reservoir.contacts)[0]
             size, miss = (np.linalg.norm(g, axis=(1, 2)) for g in (local, surprises(own, local)))
             weight = np.where(miss > _RESOLVED * size, miss, 0) * np.gradient(own) / np.pi
             if not weight.any():
                 continue
-            members = reservoir.members.leads
-            parts = np.stack([lead.matrix_parts(own) for lead in members], axis=1)
+            parts = _parts_by_lead(reservoir.members, own)
             gamma, keldysh = -np.trace(parts, axis1=-2, axis2=-1).real
             share = gamma / np.maximum(gamma.sum(axis=0), 1e-300)
             drive = (share * keldysh.sum(axis=0) - keldysh) / 2  # 2Γ (f − the mean f)
@@ -89,11 +88,7 @@ class SharedCurrents:
 
     @cached_property
     def _members(self) -> list[Array]:
-        """For each reservoir, [(Im Δ^R, Im Δ^K), member, frequency, channel, channel]."""
-        return [
-            np.stack([lead.matrix_parts(self.omega) for lead in reservoir.members.leads], axis=1)
-            for reservoir in self.problem.reservoirs
-        ]
+        return [_parts_by_lead(own.members, self.omega) for own in self.problem.reservoirs]
 
     def _flows(self, dressed: Array, sigma_keldysh: Array) -> Array:
         problem, keldysh = self.problem, self.dyson.keldysh(dressed, sigma_keldysh)
@@ -112,6 +107,11 @@ class SharedCurrents:
             flows[:, :2, numbers] += own - share[:, None] * own.sum(axis=-1, keepdims=True)
             flows[:, 2 + bath, numbers] = share
         return flows
+
+
+def _parts_by_lead(members: LeadSum, omega: Array) -> Array:
+    """[(Im Δ^R, Im Δ^K), member, frequency, channel, channel]"""
+    return np.stack([lead.matrix_parts(omega) for lead in members.leads], axis=1)
 
 
 def _on_channels(functions: Array, contacts: Array) -> Array:

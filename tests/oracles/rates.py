@@ -1,26 +1,18 @@
 """Sequential tunnelling by Pauli's rate equation, which is exact for Γ far below T and below all
 splittings. Only the function Δ(ω) is the package's."""
 
-from functools import reduce
 from itertools import product
 
 import numpy as np
 
-
-def _annihilators(modes):
-    lowering, parity = np.array([[0, 1], [0, 0]]), np.diag([1, -1])
-    return np.array(
-        [
-            reduce(np.kron, [parity] * k + [lowering] + [np.eye(2)] * (modes - k - 1))
-            for k in range(modes)
-        ]
-    )
+from tests.operators.dense import annihilators
 
 
 def currents(hamiltonian, coulomb, leads, spins):
     """[(particles, heat), lead]. The `coulomb` tensor has ½ V_abcd c†_aσ c†_bσ' c_dσ' c_cσ."""
     orbitals = len(hamiltonian)
-    c = _annihilators(spins * orbitals).reshape(spins, orbitals, *[2 ** (spins * orbitals)] * 2)
+    size = 2 ** (spins * orbitals)
+    c = np.real(annihilators(spins * orbitals)).reshape(spins, orbitals, size, size)
     atom = np.einsum("ab,saji,sbjk->ik", hamiltonian, c, c).astype(complex)
     for one, two in product(c, c):
         pairs = np.einsum("bij,ajk->abik", two, one)
